@@ -1,0 +1,36 @@
+"""Differentiable Chebyshev approximation on boxes, from lattices that need fewer samples.
+
+The method is from R. Connor Greene, "Bravais Lattices for Euclidean Degree Efficient Polynomial
+Interpolation".
+"""
+
+from ._calculus import curl, derivative, divergence, gradient, hessian, integral, laplacian
+from ._coefficients import inverse_transform, transform
+from ._interpolate import interpolate
+from ._lattice.families import bcc, cartesian, fcc, hexagonal, octagonal, padua
+from ._lattice.lattice import Lattice
+from ._series import Series
+
+__all__ = [
+    "Lattice",
+    "Series",
+    "bcc",
+    "cartesian",
+    "curl",
+    "derivative",
+    "divergence",
+    "fcc",
+    "gradient",
+    "hessian",
+    "hexagonal",
+    "integral",
+    "interpolate",
+    "inverse_transform",
+    "laplacian",
+    "octagonal",
+    "padua",
+    "transform",
+]
+
+# Pickles name a class by its module, so they must see the public one.
+Lattice.__module__ = Series.__module__ = __name__

@@ -1,0 +1,99 @@
+"""Exact derivatives and integrals of a series."""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from ._cell.calculus import differentiate, integrate
+from ._kernels.arrays import columnwise
+from ._lattice.arguments import check_axis, integer
+from ._lattice.box import half_widths
+from ._lattice.lattice import Lattice
+from ._series import Series, check_series
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2, 3))
+def _partial(lattice: Lattice, coefficients: Array, axis: int, order: int = 1) -> Array:
+    result = columnwise(functools.partial(differentiate, lattice._cell, axis, order), coefficients)
+    # One factor at a time, since the power alone can overflow on a tiny or huge box.
+    for _ in range(order):
+        result = result / float(half_widths(lattice.domain)[axis])
+    return result
+
+
+def derivative(p: Series, axis: int, order: int = 1) -> Series:
+    """The partial derivative of the given order along `axis`: exact, on the same lattice, O(size)."""
+    p = check_series(p)
+    axis, order = check_axis(axis, p.lattice.dim), integer(order, "order", 0)
+    return Series(p.lattice, _partial(p.lattice, p.coefficients, axis, order)) if order else p
+
+
+def gradient(p: Series) -> Series:
+    """All first derivatives, with values of shape `(*value_shape, dim)`."""
+    p = check_series(p)
+    parts = [_partial(p.lattice, p.coefficients, axis) for axis in range(p.lattice.dim)]
+    return Series(p.lattice, jnp.stack(parts, axis=-1))
+
+
+def hessian(p: Series) -> Series:
+    """All second derivatives, with values of shape `(*value_shape, dim, dim)`."""
+    p = check_series(p)
+    axes = range(p.lattice.dim)
+    first = [_partial(p.lattice, p.coefficients, axis) for axis in axes]
+    second = {(i, j): _partial(p.lattice, first[i], j) for i in axes for j in axes if i <= j}
+    rows = [jnp.stack([second[min(i, j), max(i, j)] for j in axes], axis=-1) for i in axes]
+    return Series(p.lattice, jnp.stack(rows, axis=-2))
+
+
+def laplacian(p: Series) -> Series:
+    """The sum of the second derivatives along each axis, for each component."""
+    p = check_series(p)
+    parts = (_partial(p.lattice, p.coefficients, axis, 2) for axis in range(p.lattice.dim))
+    return Series(p.lattice, functools.reduce(operator.add, parts))
+
+
+def _components(p: Series, name: str) -> tuple[Array, ...]:
+    if p.coefficients.shape[1:][-1:] != (p.lattice.dim,):
+        raise ValueError(
+            f"`{name}` needs a vector field, with values of shape (..., {p.lattice.dim}); got "
+            f"{p.coefficients.shape[1:]}."
+        )
+    return jnp.unstack(p.coefficients, axis=-1)
+
+
+def divergence(p: Series) -> Series:
+    """The divergence over the last value axis, which must have length `dim`."""
+    p = check_series(p)
+    parts = (_partial(p.lattice, c, axis) for axis, c in enumerate(_components(p, "divergence")))
+    return Series(p.lattice, functools.reduce(operator.add, parts))
+
+
+def curl(p: Series) -> Series:
+    """The curl over the last value axis: a vector in 3-D, and the scalar ∂₀p₁ − ∂₁p₀ in 2-D."""
+    p = check_series(p)
+    if p.lattice.dim not in (2, 3):
+        raise ValueError(f"`curl` needs a series in 2 or 3 dimensions; got {p.lattice.dim}.")
+    field = _components(p, "curl")
+
+    def turn(i: int, j: int) -> Array:
+        return _partial(p.lattice, field[j], i) - _partial(p.lattice, field[i], j)
+
+    if p.lattice.dim == 2:
+        return Series(p.lattice, turn(0, 1))
+    return Series(p.lattice, jnp.stack([turn(1, 2), turn(2, 0), turn(0, 1)], axis=-1))
+
+
+@jax.jit
+def _integral(p: Series) -> Array:
+    result = columnwise(functools.partial(integrate, p.lattice._cell), p.coefficients)
+    for half_width in half_widths(p.lattice.domain).tolist():
+        result = result * half_width
+    return result
+
+
+def integral(p: Series) -> Inexact[Array, "*value"]:
+    """The exact integral over the domain, which equals `lattice.weights @ p.values`."""
+    return _integral(check_series(p))

@@ -1,0 +1,1 @@
+"""What a lattice is without its box: sub-grids, aliasing classes and the polynomial basis."""

@@ -1,0 +1,67 @@
+"""The public transforms between a lattice's values and its coefficients."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import Array, ArrayLike, Inexact
+
+from ._cell.cell import Cell
+from ._kernels.arrays import as_inexact, columnwise
+from ._lattice.lattice import Lattice, check_lattice
+from ._transform import Method, check_method, to_coefficients, to_values
+
+
+def per_node(lattice: Lattice, given: Any, name: str) -> Inexact[Array, "size *value"]:
+    """`given` as an array with one entry for each node or mode of `lattice`."""
+    size = check_lattice(lattice).size
+    array = as_inexact(given, name)
+    if array.shape[:1] != (size,):
+        raise ValueError(
+            f"`{name}` must have shape ({size}, *value_shape) on this lattice; got {array.shape}. "
+            "Put the lattice's axis first, and use `jax.vmap` for a batch."
+        )
+    return array
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _apply(step: Callable, cell: Cell, method: Method, array: Array) -> Array:
+    return columnwise(lambda column: step(cell, column, method), array)
+
+
+def transform(
+    lattice: Lattice, values: ArrayLike, *, method: Method = "auto"
+) -> Inexact[Array, "size *value"]:
+    """The coefficients of the polynomial that takes `values` at the nodes, in O(size log size).
+
+    `jax.linear_transpose` of this function gives its adjoint.
+
+    Args:
+        lattice: Any lattice.
+        values: Shape `(size, *value_shape)`, in the order of `lattice.points`.
+        method: `"ilfft"` takes every lattice. `"hfft"` takes Padua's and other 2-D lattices of two
+            sub-grids with one odd period. `"auto"` picks the faster.
+
+    Returns:
+        An array of the same shape, in the order of `lattice.modes`.
+    """
+    values = per_node(lattice, values, "values")
+    return _apply(to_coefficients, lattice._cell, check_method(lattice._cell, method), values)
+
+
+def inverse_transform(
+    lattice: Lattice, coefficients: ArrayLike, *, method: Method = "auto"
+) -> Inexact[Array, "size *value"]:
+    """The values at the nodes of the polynomial with `coefficients`, in O(size log size).
+
+    Args:
+        lattice: Any lattice.
+        coefficients: Shape `(size, *value_shape)`, in the order of `lattice.modes`.
+        method: As for `transform`.
+
+    Returns:
+        An array of the same shape, in the order of `lattice.points`.
+    """
+    coefficients = per_node(lattice, coefficients, "coefficients")
+    return _apply(to_values, lattice._cell, check_method(lattice._cell, method), coefficients)

@@ -1,0 +1,98 @@
+"""From a user's function, or its samples, to a series."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from ._coefficients import per_node, transform
+from ._kernels.arrays import as_inexact
+from ._lattice.lattice import Lattice, check_lattice, nodes
+from ._series import Series
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+def _check_takes_one_argument(f: Callable, batched: bool) -> None:
+    try:
+        inspect.signature(f).bind(None)
+    except ValueError:
+        return  # Some compiled functions have no signature.
+    except TypeError:
+        fix = "lambda x: f(*x.T)" if batched else "lambda x: f(*x)"
+        raise TypeError(
+            "The function must take one argument, which holds all the coordinates; got one with "
+            f"signature {inspect.signature(f)}. Write `{fix}`, or use x[..., 0], x[..., 1], ..."
+        ) from None
+
+
+def sample(
+    f: Callable, points: Float[Array | np.ndarray, "m dim"], batched: bool = False
+) -> Inexact[Array, "m *value"]:
+    """A user's function at `points`: mapped over them, or called once on a NumPy array."""
+    _check_takes_one_argument(f, batched)
+    if not batched:
+        try:
+            return jax.vmap(lambda x: as_inexact(f(x), "f(x)"))(points)
+        except _UNTRACEABLE as error:
+            raise TypeError(
+                "JAX cannot trace the function. Write it with `jax.numpy`, and `jnp.where` in "
+                "place of `if`. Or pass `batched=True`, and it is called once, untraced, on a NumPy "
+                "array of shape (m, dim)."
+            ) from error
+    result = f(np.array(points))
+    with jax.ensure_compile_time_eval():
+        values = as_inexact(result, "f(x)")
+    if values.shape[:1] != (len(points),):
+        raise ValueError(
+            f"With `batched=True` the function gets shape {points.shape} and must return "
+            f"({len(points)}, *value_shape); got {values.shape}. Use x[:, 0] for a coordinate."
+        )
+    return values
+
+
+def check_finite(values: Inexact[Array, "m *value"], points: Callable[[], Any]) -> None:
+    """Refuse a concrete NaN or infinity, naming its point. `points` is called only then."""
+    if isinstance(values, jax.core.Tracer):
+        return
+    finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+    if not finite.all():
+        first = int(finite.argmin())
+        raise ValueError(
+            f"The sample at the point {tuple(np.asarray(points())[first].tolist())} is "
+            f"{np.asarray(values)[first]}, and {np.sum(~finite)} of {len(finite)} are not finite. "
+            "The function must be finite on the closed box: give its limit there, or move the domain."
+        )
+
+
+def interpolate(
+    f_or_values: Callable | ArrayLike, lattice: Lattice, *, batched: bool = False
+) -> Series:
+    """The polynomial that agrees with a function at the lattice's nodes.
+
+    Args:
+        f_or_values: A function of one point of shape `(dim,)`, or its values at `lattice.points`,
+            of shape `(size, *value_shape)`.
+        lattice: Any lattice.
+        batched: Call the function once, untraced, on a float64 NumPy array `(size, dim)`. This is
+            the way in for SciPy and simulators.
+
+    Raises:
+        ValueError: If a concrete sample is NaN or infinite. A traced one propagates.
+    """
+    check_lattice(lattice)
+    if callable(f_or_values):
+        values = sample(f_or_values, nodes(lattice) if batched else lattice.points, batched)
+    else:
+        with jax.ensure_compile_time_eval():
+            values = per_node(lattice, f_or_values, "values")
+    check_finite(values, lambda: nodes(lattice))
+    return Series(lattice, transform(lattice, values))

@@ -1,0 +1,1 @@
+"""Array helpers and one-dimensional kernels that know no lattice."""

@@ -1,0 +1,108 @@
+"""Small array operations that every layer shares."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Inexact, Int, Shaped
+
+# Anything less lets a GPU multiply float32 matrices in TF32.
+PRECISION = lax.Precision.HIGHEST
+
+
+def as_array(given: Any, name: str) -> Shaped[Array, "..."]:
+    """`given` as a JAX array, or a `TypeError` that calls it `name`."""
+    if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
+        raise TypeError(f"`{name}` has masked entries. Fill or drop them first.")
+    try:
+        if given is None:
+            raise TypeError("None is not a number")
+        return jnp.asarray(given)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must be a rectangular array of numbers; got {type(given).__name__}."
+        ) from error
+
+
+def working_dtype(*dtypes: DTypeLike) -> np.dtype:
+    """The promoted type of `dtypes`, made inexact and at least single precision."""
+    with jax.numpy_dtype_promotion("standard"):
+        inexact = jnp.result_type(*dtypes, float)
+        return jnp.promote_types(inexact, jnp.float32)
+
+
+def as_inexact(given: Any, name: str) -> Inexact[Array, "..."]:
+    """`given` as a real or complex JAX array of at least single precision."""
+    array = as_array(given, name)
+    dtype = working_dtype(array.dtype)
+    return array if array.dtype == dtype and not array.weak_type else array.astype(dtype)
+
+
+def like(table: Any, array: Shaped[Array, "..."]) -> Inexact[Array, "..."]:
+    """A static table in the type of `array`."""
+    return jnp.asarray(np.asarray(table, array.dtype))
+
+
+def along(vector: Any, axis: int, ndim: int) -> Any:
+    """A vector reshaped to lie along one of `ndim` axes."""
+    return vector.reshape([-1 if i == axis % ndim else 1 for i in range(ndim)])
+
+
+def take(
+    array: Shaped[Array, "..."], index: Int[np.ndarray | Array, "..."], axis: int = 0
+) -> Shaped[Array, "..."]:
+    """`jnp.take` for indices known to be in bounds.
+
+    The usual wrapping and clamping would be constant-folded, slowly, over each static table.
+    """
+    axis %= array.ndim
+    kept = [*range(axis), *range(axis + index.ndim, array.ndim - 1 + index.ndim)]
+    return lax.gather(
+        array,
+        index.astype(np.int32)[..., None],
+        lax.GatherDimensionNumbers(tuple(kept), (axis,), (axis,)),
+        (*array.shape[:axis], 1, *array.shape[axis + 1 :]),
+        mode="promise_in_bounds",
+    )
+
+
+def put(
+    array: Shaped[Array, " n"], index: Int[np.ndarray | Array, " k"], entries: Shaped[Array, " k"]
+) -> Shaped[Array, " n"]:
+    """`array.at[index].set(entries)` for distinct indices known to be in bounds."""
+    return lax.scatter(
+        array,
+        index.astype(np.int32)[:, None],
+        entries,
+        lax.ScatterDimensionNumbers((), (0,), (0,)),
+        unique_indices=True,
+        mode="promise_in_bounds",
+    )
+
+
+def matmul(left: Inexact[Array, "..."], right: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """A matrix product in full precision on every device."""
+    return jnp.matmul(left, right, precision=PRECISION)
+
+
+def pad_to(array: Shaped[Array, "..."], shape: Sequence[int]) -> Shaped[Array, "..."]:
+    """`array` with zeros appended on each axis until it has `shape`."""
+    return jnp.pad(array, [(0, n - m) for n, m in zip(shape, array.shape, strict=True)])
+
+
+def columnwise(
+    operator: Callable[[Array], Array], array: Inexact[Array, "n *value"]
+) -> Inexact[Array, "..."]:
+    """Apply a real linear map of vectors to each component of real or complex data."""
+    if jnp.iscomplexobj(array):
+        parts = jax.vmap(lambda part: columnwise(operator, part))(
+            jnp.stack([array.real, array.imag])
+        )
+        return lax.complex(parts[0], parts[1])
+    for _ in range(array.ndim - 1):
+        operator = jax.vmap(operator, in_axes=-1, out_axes=-1)
+    return operator(array)

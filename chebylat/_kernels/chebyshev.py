@@ -1,0 +1,55 @@
+"""Chebyshev polynomials of one variable on [-1, 1]."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .arrays import like, matmul, pad_to
+
+_RADIX = 8
+_LONGEST_MATRIX = 64
+
+
+def polynomials(x: Float[Array, " m"], count: int, order: int = 0) -> Float[Array, "count m"]:
+    """T_0 to T_(count − 1) at each x, or their derivatives of the given order.
+
+    With x = cos θ, the pair (T_k, U_(k−1)) is (cos kθ, sin kθ / sin θ), and the angle-sum rules
+    combine such pairs without ever taking a root or an arc cosine. So the result is a polynomial
+    in x, smooth at ±1 and valid beyond, and takes log(count) steps with an error of count × eps.
+    """
+    if order:
+        return jax.jvp(lambda x: polynomials(x, count, order - 1), (x,), (jnp.ones_like(x),))[1]
+    x = x[None]
+    sine_squared = (1 - x) * (1 + x)
+
+    def add_angles(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return a[0] * b[0] - sine_squared * a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+    table, step = (jnp.ones_like(x), jnp.zeros_like(x)), (x, jnp.ones_like(x))
+    while len(table[0]) < count:
+        table = tuple(map(jnp.concatenate, zip(table, add_angles(table, step), strict=True)))
+        step = add_angles(step, step)
+    return table[0][:count]
+
+
+def differentiate(coefficients: Float[Array, "count lines"]) -> Float[Array, "count lines"]:
+    """The coefficients of each column's derivative: 2 Σ j c_j over j = k + 1, k + 3, ..."""
+    count, lines = coefficients.shape
+    degree = np.arange(count)
+    if count <= _LONGEST_MATRIX:
+        gap = degree - degree[:, None]
+        matrix = np.where((gap > 0) & (gap % 2 == 1), degree, 0) * np.where(degree, 2, 1)[:, None]
+        return matmul(like(matrix, coefficients), coefficients)
+    scaled = (coefficients * like(degree[:, None], coefficients))[1:]
+    pairs = pad_to(scaled, (count + count % 2, lines)).reshape(-1, 2, lines)
+    sums = lax.cumsum(pairs, reverse=True).reshape(-1, lines)[:count]
+    return sums * like(np.where(degree, 2, 1)[:, None], coefficients)
+
+
+def integrals(degree: Int[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """The integral of each T_degree over [-1, 1]."""
+    return np.divide(
+        2, 1 - degree.astype(float) ** 2, np.zeros(degree.shape), where=degree % 2 == 0
+    )

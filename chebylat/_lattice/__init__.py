@@ -1,0 +1,1 @@
+"""The public `Lattice`, and the named families that are instances of it."""

@@ -1,0 +1,139 @@
+"""Checks that turn what a user typed into static, hashable descriptions."""
+
+import math
+import operator
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+Domain = tuple[tuple[float, float], ...]
+DomainLike = Sequence[Sequence[float]] | ArrayLike | None
+Degree = int | Sequence[int]
+
+MOST_NODES = 2**31
+
+
+def _refuse_traced(given: Any, name: str) -> None:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
+        remedy = (
+            " To differentiate in the bounds, work on a fixed box and map the points to yours."
+            if name == "domain"
+            else ""
+        )
+        raise TypeError(
+            f"`{name}` must be static; got a traced value. Pass Python or NumPy numbers, and "
+            f"mark them static under `jax.jit`.{remedy}"
+        )
+
+
+def integer(given: Any, name: str, least: int | None = None) -> int:
+    """A static integer that is at least `least`."""
+    _refuse_traced(given, name)
+    try:
+        if isinstance(given, bool):
+            raise TypeError
+        value = operator.index(given)
+    except TypeError:
+        raise TypeError(f"`{name}` must be an integer; got {given!r}.") from None
+    if least is not None and value < least:
+        raise ValueError(f"`{name}` must be at least {least}; got {value}.")
+    return value
+
+
+def _is_sequence(given: Any) -> bool:
+    return isinstance(given, tuple | list | range) or getattr(given, "ndim", 0) > 0
+
+
+def check_axis(given: Any, dim: int) -> int:
+    """An axis from 0, counted from the end if negative."""
+    axis = integer(given, "axis")
+    if not -dim <= axis < dim:
+        raise ValueError(f"`axis` must be from {-dim} to {dim - 1} in {dim}-D; got {axis}.")
+    return axis % dim
+
+
+def check_degree(given: Any, dim: int) -> tuple[int, ...]:
+    """One degree per axis."""
+    _refuse_traced(given, "degree")
+    entries = given if _is_sequence(given) else [given] * dim
+    if len(entries) != dim:
+        raise ValueError(
+            f"`degree` must be one integer, or {dim} of them for a {dim}-D lattice; got {given!r}."
+        )
+    return tuple(integer(entry, "degree", 0) for entry in entries)
+
+
+def check_periods(given: Any) -> tuple[int, ...]:
+    _refuse_traced(given, "periods")
+    if not _is_sequence(given) or not len(given):
+        raise ValueError(f"`periods` must hold one positive integer per axis; got {given!r}.")
+    return tuple(integer(entry, "periods", 1) for entry in given)
+
+
+def real_table(given: Any, name: str, expected: str) -> np.ndarray:
+    """Static real numbers, as a float64 array."""
+    _refuse_traced(given, name)
+    try:
+        if np.asarray(given).dtype.kind not in "biufO":
+            raise TypeError
+        return np.asarray(given, float) + 0.0  # adding zero turns −0.0 into 0.0
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"`{name}` must be {expected}; got {given!r}.") from None
+
+
+def check_motif(given: Any, dim: int) -> tuple[tuple[float, ...], ...]:
+    expected = f"a list of distinct points, each of {dim} offsets from 0 to 0.5"
+    table = real_table(given, "motif", expected)
+    if table.ndim == 2 and table.size and table.shape[1] == dim:
+        motif = tuple(map(tuple, table.tolist()))
+        if np.all((table >= 0) & (table <= 0.5)) and len(set(motif)) == len(motif):
+            return motif
+    raise ValueError(f"`motif` must be {expected}; got {given!r}.")
+
+
+def check_scale(given: Any, dim: int) -> tuple[int, ...]:
+    """Coprime integers in the given proportions."""
+    if given is None:
+        return (1,) * dim
+    expected = f"{dim} positive numbers, one per axis"
+    table = real_table(given, "scale", expected)
+    if table.shape != (dim,) or not np.all((table > 0) & np.isfinite(table)):
+        raise ValueError(f"`scale` must be {expected}; got {given!r}.")
+    if all(isinstance(entry, int | np.integer) for entry in given):
+        ratios = [Fraction(int(entry)) for entry in given]
+    else:
+        # Read 0.1 : 0.3 as 1 : 3, so that the ties that the user meant are found.
+        ratios = [Fraction(ratio).limit_denominator(10**6) for ratio in table / table.min()]
+    common = math.lcm(*(ratio.denominator for ratio in ratios))
+    whole = [int(ratio * common) for ratio in ratios]
+    return tuple(entry // math.gcd(*whole) for entry in whole)
+
+
+def check_domain(given: Any, dim: int | None = None) -> Domain:
+    """One `(low, high)` per axis. With no `dim`, the domain itself says how many there are."""
+    if given is None and dim is not None:
+        return ((-1.0, 1.0),) * dim
+    expected = "one (low, high) pair per axis"
+    if dim is not None:
+        expected += f", {dim} in all, such as {[(0, 1)] * dim}"
+    table = real_table(given, "domain", expected)
+    if table.ndim != 2 or table.shape[1] != 2 or not len(table) or dim not in (None, len(table)):
+        raise ValueError(f"`domain` must be {expected}; got {given!r}.")
+    for axis, (low, high) in enumerate(table.tolist()):
+        if not -math.inf < low < high < math.inf:
+            raise ValueError(
+                f"`domain` needs finite bounds with low < high; got ({low}, {high}) on axis {axis}."
+            )
+    return tuple((low, high) for low, high in table.tolist())
+
+
+def check_size(size: int, exact: bool = True) -> None:
+    if size > MOST_NODES:
+        raise ValueError(
+            f"This lattice would have {'' if exact else 'about '}{size:,} nodes, and the most is "
+            f"2^31 = {MOST_NODES:,}. Lower the degree, on some axes or on all."
+        )

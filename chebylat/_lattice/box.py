@@ -1,0 +1,55 @@
+"""The affine map between [-1, 1] and each axis of a domain."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from .._kernels.arrays import along, like
+from .arguments import Domain
+
+# How far outside the domain, in units of the bounds' rounding error, a point still counts as inside.
+_SLACK = 4
+
+
+def centres(domain: Domain) -> Float[np.ndarray, " dim"]:
+    return np.array([low / 2 + high / 2 for low, high in domain])
+
+
+def half_widths(domain: Domain) -> Float[np.ndarray, " dim"]:
+    return np.array([high / 2 - low / 2 for low, high in domain])
+
+
+def from_reference(
+    bounds: tuple[float, float], reference: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    """Static coordinates mapped into `bounds`, with ±1 landing exactly on them."""
+    low, high = bounds
+    mapped = np.clip(centres((bounds,)) + half_widths((bounds,)) * reference, low, high)
+    return np.select([reference == -1, reference == 1], [low, high], mapped)
+
+
+def to_reference(
+    domain: Domain, x: Float[Array, "*points dim"], dtype: DTypeLike, extrapolate: bool
+) -> tuple[Float[Array, "*points dim"], Bool[Array, "*points"]]:
+    """Points mapped to [-1, 1]^dim in `dtype`, and which of them a series may be evaluated at.
+
+    The others are replaced by the centre, so that they cannot spoil a gradient in the coefficients.
+    """
+    rounding = jnp.finfo(x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else dtype).eps
+    x = x.astype(dtype)
+
+    def per_axis(table: np.ndarray) -> Array:
+        return like(along(table, -1, x.ndim), x)
+
+    reference = (x - per_axis(centres(domain))) / per_axis(half_widths(domain))
+    if extrapolate:
+        allowed = jnp.isfinite(reference).all(axis=-1)
+    else:
+        low, high = np.array(domain).T
+        slack = _SLACK * float(rounding) * np.maximum(abs(low), abs(high))
+        allowed = ((x >= per_axis(low - slack)) & (x <= per_axis(high + slack))).all(axis=-1)
+        # Clip the value but not the derivative, which `clip` would halve on the boundary.
+        reference += lax.stop_gradient(jnp.clip(reference, -1, 1) - reference)
+    return jnp.where(allowed[..., None], reference, 0), allowed

@@ -1,0 +1,185 @@
+"""The one class that every lattice is an instance of."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._cell.basis import frontier, terms_of
+from .._cell.calculus import integrate
+from .._cell.cell import Cell
+from .._cell.code import code_of
+from .._transform import to_coefficients
+from . import arguments, box
+from .arguments import Domain, DomainLike
+
+
+@final
+@jax.tree_util.register_static
+@dataclass(frozen=True, init=False, repr=False)
+class Lattice:
+    """Chebyshev nodes on a box, with the polynomial basis that they determine.
+
+    With x = cos θ, each offset s of the motif gives one Cartesian sub-grid, of the angles
+    θ_i = 2π (j ± s_i) / periods_i that lie in [0, π]. The basis holds the modes of least norm that
+    the nodes can tell apart. The named families, such as `bcc`, choose periods from a degree.
+
+    A lattice is immutable, hashable and picklable, and a pytree with no leaves.
+
+    Args:
+        periods: One positive integer per axis.
+        motif: Distinct points of [0, ½]^dim.
+        scale: One positive number per axis; modes are ordered by ‖k / scale‖₂. Only the
+            proportions matter, and the default is equal ones.
+        domain: One `(low, high)` per axis. The default is [-1, 1]^dim.
+
+    Raises:
+        ValueError: If the basis is not unisolvent or not closed under differentiation, or there
+            would be more than 2^31 nodes.
+    """
+
+    _cell: Cell
+    _domain: Domain
+
+    def __init__(
+        self,
+        periods: Sequence[int],
+        motif: Sequence[Sequence[float]] | ArrayLike,
+        *,
+        scale: Sequence[float] | None = None,
+        domain: DomainLike = None,
+    ) -> None:
+        periods = arguments.check_periods(periods)
+        dim = len(periods)
+        cell = Cell(periods, arguments.check_motif(motif, dim), arguments.check_scale(scale, dim))
+        object.__setattr__(self, "_cell", cell)
+        object.__setattr__(self, "_domain", arguments.check_domain(domain, dim))
+        arguments.check_size(cell.size)
+        # A Bravais lattice is always fit for use. Any other proves it by building its basis.
+        if code_of(cell.motif) is None:
+            terms_of(cell)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Pickles hold the public description alone, so they outlive changes to the private one.
+        return {name: getattr(self, name) for name in ("periods", "motif", "scale", "domain")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__init__(**state)
+
+    def __repr__(self) -> str:
+        fields = [f"periods={self.periods}", f"sub_grids={len(self.motif)}", f"size={self.size}"]
+        if set(self.scale) != {1}:
+            fields.append(f"scale={self.scale}")
+        if set(self.domain) != {(-1, 1)}:
+            fields.append(f"domain={self.domain}")
+        return f"Lattice({', '.join(fields)})"
+
+    @property
+    def dim(self) -> int:
+        """The number of axes."""
+        return self._cell.dim
+
+    @property
+    def size(self) -> int:
+        """The number of nodes, which is also the number of coefficients."""
+        return self._cell.size
+
+    @property
+    def domain(self) -> Domain:
+        """One `(low, high)` per axis."""
+        return self._domain
+
+    @property
+    def periods(self) -> tuple[int, ...]:
+        """The number of unit cells per turn of each angle."""
+        return self._cell.periods
+
+    @property
+    def motif(self) -> tuple[tuple[float, ...], ...]:
+        """The offset of each Cartesian sub-grid."""
+        return self._cell.motif
+
+    @property
+    def scale(self) -> tuple[int, ...]:
+        """The proportions of the norm that orders the modes, as coprime integers."""
+        return self._cell.scale
+
+    @property
+    def points(self) -> Float[Array, "size dim"]:
+        """The nodes: sub-grid by sub-grid, each in C order from the upper corner downwards."""
+        return _device_nodes(self)
+
+    @property
+    def weights(self) -> Float[Array, " size"]:
+        """Clenshaw-Curtis weights, which integrate the whole basis exactly over the domain.
+
+        A few can be negative, except on tensor grids and the FCC lattice.
+        """
+        return _reference_weights(self._cell) * float(box.half_widths(self.domain).prod())
+
+    @property
+    def modes(self) -> Int[np.ndarray, "size dim"]:
+        """Each coefficient's multi-index; for a tie, the lexicographically first one.
+
+        This is a NumPy array, so masks made from it stay static under `jax.jit`.
+        """
+        return terms_of(self._cell).modes[: self.size].astype(np.int64, order="C")
+
+    @property
+    def euclidean_degree(self) -> int:
+        """The largest n for which every T_k with ‖k‖₂ ≤ n is reproduced."""
+        return math.isqrt(self._least_missing_square() - 1)
+
+    @property
+    def total_degree(self) -> int:
+        """The largest n for which every T_k with ‖k‖₁ ≤ n is reproduced."""
+        return int(frontier(self._cell).sum(axis=1).min()) - 1
+
+    @property
+    def efficiency(self) -> float:
+        """The volume of the largest ball of reproduced modes, in one orthant, per node."""
+        half = self.dim / 2
+        ball = (math.pi * self._least_missing_square()) ** half / math.gamma(half + 1)
+        return ball / (2**self.dim * self.size)
+
+    def _least_missing_square(self) -> int:
+        return int((frontier(self._cell) ** 2).sum(axis=1).min())
+
+
+def check_lattice(given: Any) -> Lattice:
+    if not isinstance(given, Lattice):
+        raise TypeError(
+            f"`lattice` must be a Lattice, such as `chebylat.bcc(16)`; got {type(given).__name__}. "
+            "Check the order of the arguments."
+        )
+    return given
+
+
+def grid_axes(lattice: Lattice) -> list[list[Float[np.ndarray, " n"]]]:
+    """The coordinates along each axis of each sub-grid."""
+    return [
+        list(map(box.from_reference, lattice.domain, (axis.nodes() for axis in grid)))
+        for grid in lattice._cell.grids
+    ]
+
+
+def nodes(lattice: Lattice, backend: ModuleType = np) -> Any:
+    """`lattice.points` in NumPy's float64, or built by `jax.numpy` from the per-axis tables."""
+    grids = [backend.meshgrid(*axes, indexing="ij") for axes in grid_axes(lattice)]
+    return backend.concatenate([backend.stack(g, axis=-1).reshape(-1, lattice.dim) for g in grids])
+
+
+_device_nodes = jax.jit(functools.partial(nodes, backend=jnp))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _reference_weights(cell: Cell) -> Float[Array, " size"]:
+    # The integral is linear in the values, so its gradient is the adjoint transform of the moments.
+    return jax.grad(lambda v: integrate(cell, to_coefficients(cell, v)))(jnp.zeros(cell.size))

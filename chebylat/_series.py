@@ -1,0 +1,170 @@
+"""The user's function object."""
+
+import functools
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Inexact
+
+from ._cell.basis import terms_of
+from ._coefficients import inverse_transform, per_node
+from ._evaluate import evaluate, evaluate_on_grid
+from ._kernels.arrays import along, as_array, as_inexact, columnwise, working_dtype
+from ._lattice.arguments import DomainLike, check_domain
+from ._lattice.box import to_reference
+from ._lattice.families import cartesian
+from ._lattice.lattice import Lattice
+
+
+@final
+class Series(eqx.Module):
+    """A polynomial on a box, as Chebyshev coefficients on a lattice.
+
+    `coefficients` is its only leaf, so `jax.grad`, `jax.vmap` and Optax take a series as it is.
+
+    Attributes:
+        lattice: The nodes, basis and domain.
+        coefficients: Shape `(size, *value_shape)`, in the order of `lattice.modes`.
+    """
+
+    lattice: Lattice = eqx.field(static=True)
+    coefficients: Inexact[Array, "size *value"]
+
+    def __init__(self, lattice: Lattice, coefficients: ArrayLike) -> None:
+        self.coefficients = per_node(lattice, coefficients, "coefficients")
+        self.lattice = lattice
+
+    def __hash__(self) -> int:
+        # `jax.jit(p)` needs a hash, which arrays lack. By identity, as for any other function.
+        return id(self)
+
+    def __call__(self, x: ArrayLike, *, extrapolate: bool = False) -> Inexact[Array, "..."]:
+        """Evaluate at points of shape `(..., dim)`, giving `x.shape[:-1] + value_shape`.
+
+        It costs O(size × points) or O(size log size + points), whichever is less.
+
+        Args:
+            x: One point `(dim,)` or many, in one dimension too.
+            extrapolate: Whether to continue the polynomial beyond the domain. If not, a point
+                outside by more than rounding gives NaN, for that point alone.
+        """
+        x, dim = real_points(x, "x"), self.lattice.dim
+        if x.shape[-1:] != (dim,):
+            remedy = (
+                "Write `x[..., None]`." if dim == 1 else "Put the coordinates on the last axis."
+            )
+            raise ValueError(f"`x` must have shape (..., {dim}); got {x.shape}. {remedy}")
+        return _at_points(check_series(self), x, extrapolate)
+
+    @property
+    def values(self) -> Inexact[Array, "size *value"]:
+        """The values at `lattice.points`, by the inverse transform."""
+        return inverse_transform(self.lattice, self.coefficients)
+
+    def on_grid(self, *axes: ArrayLike, extrapolate: bool = False) -> Inexact[Array, "..."]:
+        """Evaluate on a tensor grid, far faster than at its points one by one.
+
+        Args:
+            *axes: The coordinates along each axis, as one vector per axis.
+            extrapolate: As when calling the series.
+
+        Returns:
+            Shape `(len(axes[0]), len(axes[1]), ..., *value_shape)`: `meshgrid`'s `ij` order.
+        """
+        vectors = [real_points(axis, "axes") for axis in axes]
+        if len(vectors) != self.lattice.dim or any(vector.ndim != 1 for vector in vectors):
+            raise ValueError(
+                f"`on_grid` takes {self.lattice.dim} one-dimensional arrays, one per axis; got "
+                f"shapes {[vector.shape for vector in vectors]}."
+            )
+        return _on_grid(check_series(self), vectors, extrapolate)
+
+    def to_dense(self) -> Inexact[Array, "..."]:
+        """The coefficients as `numpy.polynomial.chebyshev` lays them out, then `value_shape`.
+
+        Entry k multiplies T_k of the point mapped to [-1, 1]^dim.
+        """
+        return _to_dense(check_series(self))
+
+    @classmethod
+    def from_dense(cls, array: ArrayLike, *, domain: DomainLike = None) -> "Series":
+        """The series, on a tensor grid, of coefficients laid out as `to_dense` gives them.
+
+        Args:
+            array: One axis per variable, then any value axes.
+            domain: One `(low, high)` per variable. Without it the domain is [-1, 1]^dim, and
+                every axis of `array` is a variable.
+        """
+        array = as_inexact(array, "array")
+        dim = array.ndim if domain is None else len(check_domain(domain))
+        if not 0 < dim <= array.ndim or 0 in array.shape[:dim]:
+            raise ValueError(
+                f"`array` needs a non-empty axis for each of {max(dim, 1)} variables; got shape "
+                f"{array.shape}."
+            )
+        lattice = cartesian([count - 1 for count in array.shape[:dim]], dim, domain=domain)
+        return cls(lattice, array.reshape(lattice.size, *array.shape[dim:]))
+
+
+def check_series(given: Any, name: str = "p") -> Series:
+    """`given`, if it is a single series. Pytree operations bypass the constructor's checks."""
+    if not isinstance(given, Series):
+        raise TypeError(
+            f"`{name}` must be a Series; got {type(given).__name__}. `chebylat.interpolate` makes one."
+        )
+    coefficients = per_node(given.lattice, given.coefficients, f"{name}.coefficients")
+    return given if coefficients is given.coefficients else Series(given.lattice, coefficients)
+
+
+def real_points(given: Any, name: str) -> Array:
+    array = as_array(given, name)
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"`{name}` must be real; got {array.dtype}.")
+    return array
+
+
+def _promoted(p: Series, *points: Array) -> tuple[Array, np.dtype]:
+    """The coefficients in the result's type, and the real type that goes with it."""
+    dtype = working_dtype(p.coefficients.dtype, *points)  # pyright: ignore[reportArgumentType]
+    return p.coefficients.astype(dtype), np.finfo(dtype).dtype
+
+
+def _blank(values: Array, allowed: Bool[Array, "..."], x: Array) -> Array:
+    """NaN at the points not allowed, in the values and in their derivatives in the points."""
+    shape = allowed.shape + (1,) * (values.ndim - allowed.ndim)
+    poison = jnp.where(allowed, 0, jnp.nan).astype(values.dtype) * x.astype(values.dtype)
+    return jnp.where(allowed.reshape(shape), values, 0) + poison.reshape(shape)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _at_points(p: Series, x: Array, extrapolate: bool) -> Array:
+    coefficients, dtype = _promoted(p, x)
+    reference, allowed = to_reference(p.lattice.domain, x, dtype, extrapolate)
+    path = "contraction" if extrapolate else "auto"
+    values = evaluate(p.lattice._cell, coefficients, reference, path)
+    return _blank(values, allowed, x.astype(dtype).sum(axis=-1))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _on_grid(p: Series, axes: list[Array], extrapolate: bool) -> Array:
+    coefficients, dtype = _promoted(p, *axes)
+    mapped = [
+        to_reference((bounds,), x[:, None], dtype, extrapolate)
+        for bounds, x in zip(p.lattice.domain, axes, strict=True)
+    ]
+    path = "contraction" if extrapolate else "auto"
+    on_grid = functools.partial(
+        evaluate_on_grid, p.lattice._cell, [x[:, 0] for x, _ in mapped], path
+    )
+    values = columnwise(on_grid, coefficients)
+    for axis, (x, (_, allowed)) in enumerate(zip(axes, mapped, strict=True)):
+        values = _blank(values, along(allowed, axis, len(axes)), along(x, axis, len(axes)))
+    return values
+
+
+@jax.jit
+def _to_dense(p: Series) -> Array:
+    return columnwise(terms_of(p.lattice._cell).to_dense, p.coefficients)
