@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._cell.basis import staircase_of, terms_of
 from .._cell.cell import Cell
 from .._cell.staircase import Staircase
-from .._kernels.arrays import matmul, take
+from .._kernels.arrays import matmul, sum_along, take
 from .._kernels.chebyshev import polynomials
 from .chunks import fold_chunks, map_chunks
 
@@ -47,7 +47,7 @@ class Contraction:
         """A rough run time, to choose between the two ways to evaluate."""
         stairs = self._staircase
         shared = 3 * sum(terms_of(self.cell).box) + 0.7 * len(stairs.columns)
-        return points * (shared + 0.05 * stairs.area * self.copies)
+        return points * (shared + 0.04 * stairs.area * self.copies)
 
     def _pack(self, coefficients: Array) -> list[Array]:
         return self._staircase.pack(terms_of(self.cell).expand(coefficients))
@@ -74,7 +74,7 @@ class Contraction:
         # The column axes come first, so derivatives along the row axes share their products.
         return jnp.stack(
             [
-                jnp.sum(
+                sum_along(
                     row_sums(order[: len(stairs.column_axes)])
                     * products(stairs.row_axes, stairs.rows, order),
                     axis=0,

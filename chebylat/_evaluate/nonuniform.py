@@ -17,11 +17,12 @@ from jaxtyping import Array, Float, Int
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._kernels import dct
-from .._kernels.arrays import along, like, put, take
+from .._kernels.arrays import like, put, sum_along, take
 from .._kernels.axis import Axis
 from .._kernels.chebyshev import differentiate
 from .chunks import fold_chunks, map_chunks
 from .contraction import Orders, transpose
+from .patches import add_patches
 
 _SHARPNESS = 2.3
 _MOST_GRID_BYTES = 2**30
@@ -85,7 +86,7 @@ class NonUniform:
         grid = math.prod(self._shape) * self.copies
         if grid * self.itemsize > _MOST_GRID_BYTES:
             return math.inf
-        each = 60 * self.cell.dim + 0.35 * self._width**self.cell.dim * self.copies
+        each = 25 * self.cell.dim + 0.18 * self._width**self.cell.dim * self.copies
         return 2e5 + 15 * grid + points * each
 
     def _oversample(self, order: tuple[int, ...], dense: Float[Array, "*box"]) -> Array:
@@ -154,22 +155,13 @@ class NonUniform:
                 total += weights[axis, :, i, None] * lines(axis + 1, start + shift)
             return total
 
-        return jnp.sum(lines(0, start) * weights[-1], axis=1)
+        return sum_along(lines(0, start) * weights[-1], 1)
 
     def _scatter(self, grid: Array, strengths: Array, first: Array, place: Array) -> Array:
         """The transpose of `_gather`, added to `grid`."""
         _, weights = self._neighbourhood(first, place)
-        dim, points = first.shape
-        patches = along(strengths, 0, dim + 1)
-        for axis in range(dim):
-            patches = patches * weights[axis].reshape(
-                points, *along(np.empty(self._width), axis, dim).shape
-            )
-        window = lax.ScatterDimensionNumbers(tuple(range(1, dim + 1)), (), tuple(range(dim)))
-        grid = lax.scatter_add(
-            grid.reshape(self._shape), first.T, patches, window, mode="promise_in_bounds"
-        )
-        return grid.ravel()
+        factors = [weights[0] * strengths[:, None], *weights[1:]]
+        return add_patches(grid.reshape(self._shape), first.T, factors).ravel()
 
     def evaluate(
         self, coefficients: Float[Array, " size"], x: Float[Array, "dim points"]

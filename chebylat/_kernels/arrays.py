@@ -89,6 +89,12 @@ def matmul(left: Inexact[Array, "..."], right: Inexact[Array, "..."]) -> Inexact
     return jnp.matmul(left, right, precision=PRECISION)
 
 
+def sum_along(array: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..."]:
+    """A sum as a product with ones, which a CPU does several times faster in a small loop body."""
+    ones = jnp.ones_like(array, shape=array.shape[axis])
+    return lax.dot_general(ones, array, (((0,), (axis,)), ((), ())), PRECISION)
+
+
 def pad_to(array: Shaped[Array, "..."], shape: Sequence[int]) -> Shaped[Array, "..."]:
     """`array` with zeros appended on each axis until it has `shape`."""
     return jnp.pad(array, [(0, n - m) for n, m in zip(shape, array.shape, strict=True)])

@@ -1,5 +1,7 @@
 """Chebyshev polynomials of one variable on [-1, 1]."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,8 @@ from jaxtyping import Array, Float, Int
 
 from .arrays import like, matmul, pad_to
 
-_RADIX = 8
+_Angle = tuple[Array, Array]
+
 _LONGEST_MATRIX = 64
 
 
@@ -17,21 +20,23 @@ def polynomials(x: Float[Array, " m"], count: int, order: int = 0) -> Float[Arra
 
     With x = cos θ, the pair (T_k, U_(k−1)) is (cos kθ, sin kθ / sin θ), and the angle-sum rules
     combine such pairs without ever taking a root or an arc cosine. So the result is a polynomial
-    in x, smooth at ±1 and valid beyond, and takes log(count) steps with an error of count × eps.
+    in x, smooth at ±1 and valid beyond, and takes 2√count steps with an error of count × eps.
     """
     if order:
         return jax.jvp(lambda x: polynomials(x, count, order - 1), (x,), (jnp.ones_like(x),))[1]
-    x = x[None]
     sine_squared = (1 - x) * (1 + x)
 
-    def add_angles(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        return a[0] * b[0] - sine_squared * a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+    def multiples(step: _Angle, count: int) -> tuple[_Angle, _Angle]:
+        def advance(a: _Angle, _: None) -> tuple[_Angle, _Angle]:
+            return (a[0] * step[0] - sine_squared * a[1] * step[1], a[0] * step[1] + a[1] * step[0]), a
 
-    table, step = (jnp.ones_like(x), jnp.zeros_like(x)), (x, jnp.ones_like(x))
-    while len(table[0]) < count:
-        table = tuple(map(jnp.concatenate, zip(table, add_angles(table, step), strict=True)))
-        step = add_angles(step, step)
-    return table[0][:count]
+        return lax.scan(advance, (jnp.ones_like(x), jnp.zeros_like(x)), length=count)
+
+    radix = math.isqrt(count - 1) + 1
+    stride, fine = multiples((x, jnp.ones_like(x)), radix)
+    _, coarse = multiples(stride, -(-count // radix))
+    sines = (sine_squared[None] * coarse[1])[:, None] * fine[1][None]
+    return (coarse[0][:, None] * fine[0][None] - sines).reshape(len(sines) * radix, len(x))[:count]
 
 
 def differentiate(coefficients: Float[Array, "count lines"]) -> Float[Array, "count lines"]:

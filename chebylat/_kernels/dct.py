@@ -27,6 +27,7 @@ _FFT_COST = 400
 _FEW_LINES = 16
 _SHORT_AXIS = 256
 _LONGEST_SPLIT_PERIOD = 8192
+_CACHED_SAMPLES = 2**13
 
 
 def analyse(axis: Axis, samples: Float[Array, "lines size"]) -> Float[Array, "waves lines"]:
@@ -46,6 +47,9 @@ def synthesise(
 
 def _rotate(matrix: np.ndarray, lines: Float[Array, "lines n"]) -> Float[Array, "k lines"]:
     """`matrix @ lines.T`."""
+    if lines.size <= _CACHED_SAMPLES:
+        # Under `vmap` this form transposes each small grid in cache, rather than the whole batch.
+        return matmul(lines, like(matrix.T, lines)).T
     return lax.dot_general(like(matrix, lines), lines, (((1,), (1,)), ((), ())), PRECISION)
 
 

@@ -63,11 +63,12 @@ def _unflatten(cell: Cell, coefficients: Array) -> list[Array]:
 
 def _mix(matrices: np.ndarray, pattern: np.ndarray, planes: list[Array]) -> list[Array]:
     """Multiply the numbers of each class by its pattern's matrix."""
-    terms = (
-        take(like(matrices[:, :, column], plane), pattern) * plane[..., None]
-        for column, plane in enumerate(planes)
-    )
-    return list(jnp.unstack(functools.reduce(operator.add, terms), axis=-1))
+
+    def entry(values: np.ndarray, plane: Array) -> Array:
+        return take(like(values, plane), pattern) * plane
+
+    rows = matrices.transpose(1, 2, 0)
+    return [functools.reduce(operator.add, map(entry, row, planes)) for row in rows]
 
 
 def _fix_signs(cell: Cell, code: Code, coefficients: Array) -> Array:
