@@ -7,6 +7,7 @@ Interpolation".
 from ._calculus import curl, derivative, divergence, gradient, hessian, integral, laplacian
 from ._coefficients import inverse_transform, transform
 from ._interpolate import interpolate
+from ._lattice.codes import best_lattice, bravais
 from ._lattice.families import bcc, cartesian, fcc, hexagonal, octagonal, padua
 from ._lattice.lattice import Lattice
 from ._series import Series
@@ -15,6 +16,8 @@ __all__ = [
     "Lattice",
     "Series",
     "bcc",
+    "best_lattice",
+    "bravais",
     "cartesian",
     "curl",
     "derivative",

@@ -8,6 +8,7 @@ its *syndrome*, and the basis holds the flips of least norm for each syndrome.
 
 import functools
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -23,11 +24,14 @@ def to_word(bits: Iterable[float]) -> int:
     return sum(1 << axis for axis, bit in enumerate(bits) if bit)
 
 
-def span(words: Iterable[int]) -> list[int]:
-    """All sums of `words`. Bit j of a sum's index says whether it takes the j-th independent one."""
+def span(words: Iterable[int], most: float = math.inf) -> list[int]:
+    """All sums of `words`, stopping once there are more than `most`.
+
+    Bit j of a sum's index says whether it takes the j-th independent word.
+    """
     sums = [0]
     for word in words:
-        if word not in sums:
+        if len(sums) <= most and word not in sums:
             sums += [word ^ other for other in sums]
     return sums
 
@@ -61,7 +65,7 @@ def code_of(motif: tuple[tuple[float, ...], ...]) -> Code | None:
         return None
     places = {to_word(point): place for place, point in enumerate(motif)}
     shift = 0 if 0 in places else next(iter(places))
-    words = span(word ^ shift for word in places)
+    words = span((word ^ shift for word in places), len(motif))
     if len(words) != len(motif):
         return None
     return Code(len(motif[0]), shift, tuple(words), tuple(places[shift ^ word] for word in words))

@@ -62,7 +62,7 @@ class Terms:
 
     def to_dense(self, coefficients: Float[Array, " size"]) -> Float[Array, "*box"]:
         """The plain Chebyshev coefficients, in an array of shape `box`."""
-        places = np.ravel_multi_index(tuple(self.modes.T), self.box)
+        places = np.asarray(np.ravel_multi_index(tuple(self.modes.T), self.box))
         empty = jnp.zeros_like(coefficients, shape=int(np.prod(self.box)))
         return put(empty, places, self.expand(coefficients)).reshape(self.box)
 

@@ -78,13 +78,17 @@ def _shrink(
     """
     periods = [max(1, step * math.ceil(length / step)) for length in ideal]
     lengths = set(ideal) - {0} if count_nodes(periods, motif) <= 4 * MOST_NODES else set()
-    while lengths:
-        length = max(lengths, key=lambda n: ((periods[ideal.index(n)] - step) / n, n))
-        trial = [p - step * (n == length) for p, n in zip(periods, ideal, strict=True)]
+    # Long periods try long strides first, so that a very anisotropic search stays short.
+    strides = {length: step << (int(length) >> 8).bit_length() for length in lengths}
+    while strides:
+        length = max(strides, key=lambda n: ((periods[ideal.index(n)] - step) / n, n))
+        trial = [p - strides[length] * (n == length) for p, n in zip(periods, ideal, strict=True)]
         if min(trial) > 0 and works(trial):
             periods = trial
+        elif strides[length] > step:
+            strides[length] //= 2
         else:
-            lengths.remove(length)
+            del strides[length]
     return tuple(periods)
 
 
