@@ -150,7 +150,7 @@ class NonUniform:
 
             total = jnp.zeros_like(weights[0])
             if axis < self.cell.dim - 2:
-                return lax.scan(add, total, (shifts, weights[axis].T))[0]
+                return lax.scan(add, total, (jnp.asarray(shifts), weights[axis].T))[0]
             for i, shift in enumerate(shifts):
                 total += weights[axis, :, i, None] * lines(axis + 1, start + shift)
             return total

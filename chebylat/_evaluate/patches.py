@@ -9,7 +9,9 @@ from jaxtyping import Array, Float, Int
 
 
 def add_patches(
-    grid: Float[Array, "*grid"], corners: Int[Array, "m dim"], factors: list[Float[Array, "m width"]]
+    grid: Float[Array, "*grid"],
+    corners: Int[Array, "m dim"],
+    factors: list[Float[Array, "m width"]],
 ) -> Float[Array, "*grid"]:
     """`grid` plus, at each corner, the outer product of one factor per axis."""
     return lax.platform_dependent(grid, corners, factors, cpu=_one_by_one, default=_all_at_once)

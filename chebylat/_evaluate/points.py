@@ -19,9 +19,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import PartitionSpec
+from jax.sharding import AbstractMesh, PartitionSpec, use_abstract_mesh
 from jaxtyping import Array, Float, Inexact
 
 from .._cell.cell import Cell
@@ -140,12 +141,13 @@ def _result_type(data: Any, x: Any, *, task: _Task, transposed: bool) -> Any:
 def _lower(context: Any, *operands: Any, task: _Task, transposed: bool) -> Any:
     # Within the loops the compiler places the data itself, so drop the shardings from the types.
     def bare(avals: Any) -> list[Any]:
-        return [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in avals]
+        return [ShapedArray(aval.shape, aval.dtype) for aval in avals]
 
     devices = getattr(context.module_context.axis_context, "num_devices", 1)
     run = functools.partial(_run, task=task, transposed=transposed, devices=devices)
     context = context.replace(avals_in=bare(context.avals_in), avals_out=bare(context.avals_out))
-    return mlir.lower_fun(run, multiple_results=False)(context, *operands)
+    with use_abstract_mesh(AbstractMesh((), ())):
+        return mlir.lower_fun(run, multiple_results=False)(context, *operands)
 
 
 def _raised(task: _Task) -> tuple[_Task, list[list[int]]]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.typing import NDArray
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class Axis:
         """What turns a wave's sum against the samples of one period into its coefficient."""
         return np.where(2 * self.frequencies() % self.period, 2, 1) / self.period
 
-    def phasors(self, step: Int[np.ndarray, " steps"]) -> np.ndarray:
+    def phasors(self, step: Int[np.ndarray, " steps"]) -> NDArray[np.complex128]:
         """Complex numbers, (waves, steps), whose real parts are the waves at each j."""
         frequency = self.frequencies()
         # At half the period the cosine and the sine are both multiples of (−1)^j, which stands in.

@@ -28,7 +28,10 @@ def polynomials(x: Float[Array, " m"], count: int, order: int = 0) -> Float[Arra
 
     def multiples(step: _Angle, count: int) -> tuple[_Angle, _Angle]:
         def advance(a: _Angle, _: None) -> tuple[_Angle, _Angle]:
-            return (a[0] * step[0] - sine_squared * a[1] * step[1], a[0] * step[1] + a[1] * step[0]), a
+            return (
+                a[0] * step[0] - sine_squared * a[1] * step[1],
+                a[0] * step[1] + a[1] * step[0],
+            ), a
 
         return lax.scan(advance, (jnp.ones_like(x), jnp.zeros_like(x)), length=count)
 

@@ -12,11 +12,11 @@ import functools
 import math
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from . import fourier
 from .arrays import PRECISION, like, matmul, pad_to, take
 from .axis import Axis
 
@@ -129,7 +129,7 @@ class _FFT:
 
     def analyse(self, samples: Array) -> Array:
         period = take(samples, self.axis.node_at(np.arange(self.axis.period)), axis=1)
-        sums = jnp.fft.rfft(period)[:, None]
+        sums = fourier.rfft(period)[:, None]
         cosine, sine = self._phases(samples)
         waves = (sums.real * cosine + sums.imag * sine).reshape(len(samples), -1)
         return waves.T * like(self.axis.gains()[:, None], samples)
@@ -140,7 +140,7 @@ class _FFT:
         waves = waves.reshape(len(spectra), -1, self.axis.residues)
         cosine, sine = self._phases(spectra)
         sums = lax.complex((waves * cosine).sum(axis=1), (waves * sine).sum(axis=1))
-        return take(jnp.fft.irfft(sums, self.axis.period), steps, axis=1).T
+        return take(fourier.irfft(sums, self.axis.period), steps, axis=1).T
 
 
 def _split_cost(axis: Axis, radix: int) -> float:

@@ -12,11 +12,9 @@ from .._kernels.axis import Axis
 def _each_axis(
     kernel: Callable[[Axis, Array], Array], axes: tuple[Axis, ...], grid: Array
 ) -> Array:
-    shape = grid.shape
     for axis in reversed(axes):
-        grid = kernel(axis, grid.reshape(-1, shape[-1]))
-        shape = (len(grid), *shape[:-1])
-    return grid.reshape(shape)
+        grid = kernel(axis, grid.reshape(-1, grid.shape[-1])).reshape(-1, *grid.shape[:-1])
+    return grid
 
 
 def analyse(cell: Cell, grids: list[Float[Array, "..."]]) -> list[Float[Array, "..."]]:
