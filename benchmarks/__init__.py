@@ -1,0 +1,1 @@
+"""Timings of chebylat beside its peers. `make bench` runs them all."""

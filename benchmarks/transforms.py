@@ -1,0 +1,124 @@
+"""Transforms and derivatives, beside DCTs on the tensor grid of the same Euclidean degree."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import ducc0
+import jax
+import jax.numpy as jnp
+import jax.scipy.fft
+import numpy as np
+import scipy.fft
+
+import chebylat as cl
+
+from .harness import CORES, check, milliseconds, race, ratio, table
+
+RNG = np.random.default_rng(0)
+
+
+def padua(degree: int) -> cl.Lattice:
+    """The smallest Padua lattice of a Euclidean degree."""
+    return cl.padua(max(k + math.isqrt(degree**2 - k**2) for k in range(degree + 1)))
+
+
+# Family, degree, batch, and the targets against SciPy and JAX in float64.
+CASES = [
+    *((cl.bcc, degree, (), 0.7, 0.25) for degree in (32, 64, 128)),
+    *((cl.fcc, degree, (), 0.85, 0.25) for degree in (32, 64, 128)),
+    *((family, degree, (), 1.5, 0.4) for family in (cl.hexagonal, padua) for degree in (256, 1024)),
+    (cl.bcc, 16, (256,), 0.8, None),
+    (cl.hexagonal, 32, (1024,), 0.8, None),
+]
+
+
+def checked_pair(lattice: cl.Lattice, dtype: type, batch: tuple = (), method: str = "auto") -> dict:
+    """The transform and its inverse, ready to time, once they agree with direct evaluation."""
+    forward = functools.partial(cl.transform, lattice, method=method)
+    inverse = functools.partial(cl.inverse_transform, lattice, method=method)
+    if batch:
+        forward, inverse = jax.jit(jax.vmap(forward)), jax.jit(jax.vmap(inverse))
+    values = jnp.asarray(RNG.normal(size=(*batch, lattice.size)), dtype)
+    coefficients = forward(values)
+    eps = np.finfo(dtype).eps
+    check("the round trip", inverse(coefficients), values, 200 * eps)
+    some = RNG.integers(lattice.size, size=16)
+    series = cl.Series(lattice, coefficients.reshape(-1, lattice.size)[0].astype(float))
+    check("the transform", series(lattice.points[some]), values.ravel()[some], 200 * eps + 1e-10)
+    return {"forward": lambda: forward(values), "inverse": lambda: inverse(coefficients)}
+
+
+def checked_peers(degree: int, dim: int, dtype: type, batch: tuple) -> dict:
+    grid = RNG.normal(size=batch + (degree + 1,) * dim).astype(dtype)
+    axes, on_device = tuple(range(len(batch), grid.ndim)), jnp.asarray(grid)
+    # JAX has only the DCT-II, which does the same job on the grid of the first kind.
+    jax_dct = jax.jit(functools.partial(jax.scipy.fft.dctn, axes=axes))
+    peers = {
+        "scipy": lambda: scipy.fft.dctn(grid, type=1, axes=axes, workers=CORES),
+        "ducc0": lambda: ducc0.fft.dct(grid, type=1, axes=axes, nthreads=CORES),
+        "jax": lambda: jax_dct(on_device),
+    }
+    tolerance = 200 * np.finfo(dtype).eps
+    check("ducc0", peers["ducc0"](), peers["scipy"](), tolerance)
+    check("JAX's DCT", peers["jax"](), scipy.fft.dctn(grid, axes=axes), tolerance)
+    return peers
+
+
+def against_peers(dtype: type) -> Iterator[list]:
+    for family, degree, batch, *targets in CASES:
+        lattice = family(degree)
+        ours = checked_pair(lattice, dtype, batch)
+        times = race(ours | checked_peers(degree, lattice.dim, dtype, batch))
+        limits = dict(zip(("scipy", "jax"), targets, strict=True)) if dtype is np.float64 else {}
+        yield [
+            f"{''.join(f'{n} × ' for n in batch)}{family.__name__} {degree}",
+            " / ".join(milliseconds(times[way]) for way in ours),
+            *(
+                " / ".join(ratio(times[way], times[peer], limits.get(peer)) for way in ours)
+                for peer in ("scipy", "jax", "ducc0")
+            ),
+        ]
+
+
+def against_ourselves() -> Iterator[list]:
+    def compare(name: str, first: dict, second: dict, target: float | None) -> list:
+        times = race(first | {f"other {way}": work for way, work in second.items()})
+        return [
+            name,
+            " / ".join(milliseconds(times[way]) for way in first),
+            " / ".join(ratio(times[way], times[f"other {way}"], target) for way in first),
+        ]
+
+    for degree in (256, 1024):
+        pair = (checked_pair(family(degree), np.float64) for family in (cl.octagonal, cl.hexagonal))
+        yield compare(f"octagonal over hexagonal, {degree}", *pair, 2)
+    for degree in (16, 64, 256, 1024):
+        pair = (checked_pair(padua(degree), np.float64, (), method) for method in ("hfft", "ilfft"))
+        yield compare(f"HFFT over ILFFT, padua {degree}", *pair, None)
+
+
+def derivative_row(family: type, degree: int) -> list:
+    lattice = family(degree)
+    p = cl.Series(lattice, RNG.normal(size=lattice.size))
+    x = RNG.uniform(-1, 1, lattice.dim)
+    axes = range(lattice.dim)
+    check("the derivative", [cl.derivative(p, axis)(x) for axis in axes], jax.grad(p)(x), 1e-11)
+    work = {axis: functools.partial(cl.derivative, p, axis) for axis in axes}
+    times = race(work | {"transform": lambda: cl.transform(lattice, p.coefficients)})
+    return [
+        f"{family.__name__} {degree}",
+        " / ".join(milliseconds(times[axis]) for axis in axes),
+        " / ".join(ratio(times[axis], times["transform"], 1.5) for axis in axes),
+    ]
+
+
+def main() -> None:
+    for dtype in (np.float64, np.float32):
+        header = ["lattice", "ms", "over SciPy", "over JAX", "over ducc0"]
+        table(f"Transform / inverse, {dtype.__name__}", header, against_peers(dtype))
+    table("Transform / inverse, among ourselves", ["work", "ms", "ratio"], against_ourselves())
+    cases = [(cl.bcc, 32), (cl.bcc, 64), (cl.bcc, 128), (cl.fcc, 64)]
+    cases += [(cl.hexagonal, 256), (cl.hexagonal, 1024)]
+    rows = (derivative_row(*case) for case in cases)
+    table("One partial derivative, along each axis", ["lattice", "ms", "over our transform"], rows)
