@@ -25,7 +25,7 @@ def _partial(lattice: Lattice, coefficients: Array, axis: int, order: int = 1) -
 
 
 def derivative(p: Series, axis: int, order: int = 1) -> Series:
-    """The partial derivative of the given order along `axis`: exact, on the same lattice, O(size)."""
+    """A partial derivative along `axis`: exact, on the same lattice, and in O(size)."""
     p = check_series(p)
     axis, order = check_axis(axis, p.lattice.dim), integer(order, "order", 0)
     return Series(p.lattice, _partial(p.lattice, p.coefficients, axis, order)) if order else p

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ._coefficients import per_node, transform
@@ -45,8 +46,8 @@ def sample(
         except _UNTRACEABLE as error:
             raise TypeError(
                 "JAX cannot trace the function. Write it with `jax.numpy`, and `jnp.where` in "
-                "place of `if`. Or pass `batched=True`, and it is called once, untraced, on a NumPy "
-                "array of shape (m, dim)."
+                "place of `if`. Or pass `batched=True`, and it is called once, untraced, on a "
+                "NumPy array of shape (m, dim)."
             ) from error
     result = f(np.array(points))
     with jax.ensure_compile_time_eval():
@@ -61,15 +62,15 @@ def sample(
 
 def check_finite(values: Inexact[Array, "m *value"], points: Callable[[], Any]) -> None:
     """Refuse a concrete NaN or infinity, naming its point. `points` is called only then."""
-    if isinstance(values, jax.core.Tracer):
+    if isinstance(values, Tracer):
         return
     finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
     if not finite.all():
         first = int(finite.argmin())
         raise ValueError(
             f"The sample at the point {tuple(np.asarray(points())[first].tolist())} is "
-            f"{np.asarray(values)[first]}, and {np.sum(~finite)} of {len(finite)} are not finite. "
-            "The function must be finite on the closed box: give its limit there, or move the domain."
+            f"{np.asarray(values)[first]}, and {np.sum(~finite)} of {len(values)} are not finite. "
+            "The function must be finite on the closed box: give its limit there, or move the box."
         )
 
 

@@ -113,7 +113,8 @@ def check_series(given: Any, name: str = "p") -> Series:
     """`given`, if it is a single series. Pytree operations bypass the constructor's checks."""
     if not isinstance(given, Series):
         raise TypeError(
-            f"`{name}` must be a Series; got {type(given).__name__}. `chebylat.interpolate` makes one."
+            f"`{name}` must be a Series; got {type(given).__name__}. "
+            "`chebylat.interpolate` makes one."
         )
     coefficients = per_node(given.lattice, given.coefficients, f"{name}.coefficients")
     return given if coefficients is given.coefficients else Series(given.lattice, coefficients)

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import ArrayLike
 
 Domain = tuple[tuple[float, float], ...]
@@ -18,7 +19,7 @@ MOST_NODES = 2**31
 
 
 def _refuse_traced(given: Any, name: str) -> None:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(given)):
         remedy = (
             " To differentiate in the bounds, work on a fixed box and map the points to yours."
             if name == "domain"

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from .._kernels.arrays import along, like
 from .arguments import Domain
 
-# How far outside the domain, in units of the bounds' rounding error, a point still counts as inside.
+# How far outside the domain, in units of the bounds' rounding error, a point counts as inside.
 _SLACK = 4
 
 

@@ -81,7 +81,7 @@ def octagonal(degree: Degree, *, domain: DomainLike = None) -> Lattice:
 
 
 def bcc(degree: Degree, *, domain: DomainLike = None) -> Lattice:
-    """The body-centred cubic lattice: the best in 3-D, with about 29% fewer nodes than a tensor grid.
+    """The body-centred cubic lattice: the best in 3-D, with 29% fewer nodes than a tensor grid.
 
     Args:
         degree: Every T_k with Σ (k_i / degree_i)² ≤ 1 is reproduced. One integer or three.
@@ -91,7 +91,7 @@ def bcc(degree: Degree, *, domain: DomainLike = None) -> Lattice:
 
 
 def fcc(degree: Degree, *, domain: DomainLike = None) -> Lattice:
-    """The face-centred cubic lattice: about 23% fewer nodes than a tensor grid, all of positive weight.
+    """The face-centred cubic lattice: 23% fewer nodes than a tensor grid, of positive weight.
 
     Args:
         degree: Every T_k with Σ (k_i / degree_i)² ≤ 1 is reproduced. One integer or three.

@@ -10,6 +10,7 @@ from typing import Any, final
 import jax
 import jax.numpy as jnp
 import numpy as np
+import wadler_lindig
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._cell.basis import frontier, terms_of
@@ -80,6 +81,10 @@ class Lattice:
         if set(self.domain) != {(-1, 1)}:
             fields.append(f"domain={self.domain}")
         return f"Lattice({', '.join(fields)})"
+
+    def __pdoc__(self, **_: Any) -> wadler_lindig.TextDoc:
+        # Equinox would otherwise print the private fields of a lattice inside a model.
+        return wadler_lindig.TextDoc(repr(self))
 
     @property
     def dim(self) -> int:

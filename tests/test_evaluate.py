@@ -1,0 +1,158 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.polynomial import chebyshev
+
+import chebylat as cl
+from chebylat._evaluate import evaluate, patches
+
+from . import oracle
+from .cases import FAMILIES, VARIETY, assert_close, each, random_points, random_series
+
+PATHS = pytest.mark.parametrize("path", ["contraction", "nonuniform"])
+
+
+@each(VARIETY)
+def test_points_and_grids_agree_with_the_dense_sum(lattice):
+    p, x = random_series(lattice, 2), random_points(lattice)
+    assert_close(p(x), oracle.evaluate(p, x))
+    axes = [x[: 2 + axis, axis] for axis in range(lattice.dim)]
+    grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    expected = oracle.evaluate(p, grid.reshape(-1, lattice.dim))
+    assert_close(p.on_grid(*axes), expected.reshape(*grid.shape[:-1], 2))
+
+
+@pytest.mark.parametrize(
+    ("lattice", "count"),
+    [(cl.cartesian(900, 1), 140_000), (cl.hexagonal(200), 3000), (cl.bcc(24), 2500)],
+    ids=repr,
+)
+def test_the_two_paths_agree_across_many_chunks(lattice, count, rng):
+    c, x = random_series(lattice).coefficients, jnp.asarray(random_points(lattice, count))
+    weights = jnp.asarray(rng.normal(size=count))
+
+    def run(path):
+        values, pull_back = jax.vjp(lambda c: evaluate(lattice._cell, c, x, path), c)
+        return values, *pull_back(weights)
+
+    direct, fast = (jax.jit(run, static_argnums=0)(path) for path in ("contraction", "nonuniform"))
+    assert_close(fast[0], direct[0])
+    assert_close(fast[1], direct[1])
+    assert_close(fast[1] @ c, weights @ direct[0])
+
+
+@PATHS
+@pytest.mark.parametrize("lattice", [cl.hexagonal(9), cl.bcc(4)], ids=repr)
+def test_first_and_second_derivatives_hold_on_the_boundary(lattice, path):
+    p, x = random_series(lattice), random_points(lattice)
+
+    def f(x):
+        return evaluate(lattice._cell, p.coefficients, x, path)
+
+    first, second = jax.jit(jax.vmap(lambda x: (jax.grad(f)(x), jax.hessian(f)(x))))(x)
+    dense = np.asarray(p.to_dense())
+    at_points = chebyshev.chebval2d if lattice.dim == 2 else chebyshev.chebval3d
+    for i, j in np.ndindex(lattice.dim, lattice.dim):
+        once = chebyshev.chebder(dense, axis=i)
+        assert_close(first[:, i], at_points(*x.T, once))
+        assert_close(second[:, i, j], at_points(*x.T, chebyshev.chebder(once, axis=j)))
+
+
+@PATHS
+def test_mixed_derivatives_in_coefficients_and_points(path):
+    lattice = cl.hexagonal(5)
+    c, x = random_series(lattice).coefficients, jnp.asarray(random_points(lattice, 4))
+
+    def loss(c, x):
+        return jnp.sum(evaluate(lattice._cell, c, x, path) ** 2)
+
+    def plain(c, x):
+        dense = cl.Series(lattice, c).to_dense()
+        powers = [np.eye(n) for n in dense.shape]
+        tables = [
+            jnp.stack([jnp.polyval(chebyshev.cheb2poly(row)[::-1], x[:, i]) for row in rows])
+            for i, rows in enumerate(powers)
+        ]
+        return jnp.sum(jnp.einsum("ab,am,bm->m", dense, *tables) ** 2)
+
+    expected = jax.jit(jax.hessian(plain, (0, 1)))(c, x)
+    for outer in (jax.jacfwd, jax.jacrev):
+        found = jax.jit(outer(jax.grad(loss, (0, 1)), (0, 1)))(c, x)
+        jax.tree.map(assert_close, found, expected)
+
+
+def test_both_ways_to_add_patches_agree(rng):
+    arguments = jnp.ones((7, 8)), rng.integers(4, size=(9, 2)), list(rng.normal(size=(2, 9, 4)))
+    expected = np.ones((7, 8))
+    for (i, j), rows, columns in zip(arguments[1], *arguments[2], strict=True):
+        expected[i : i + 4, j : j + 4] += np.outer(rows, columns)
+    assert_close(patches._all_at_once(*arguments), expected)
+    assert_close(patches._one_by_one(*arguments), expected)
+
+
+@pytest.mark.parametrize("axes", [(0, None), (None, 0), (0, 0)])
+def test_vmap_over_series_points_or_both(axes):
+    lattice = FAMILIES["hexagonal"]
+    p, x = random_series(lattice, 4), random_points(lattice).reshape(4, 3, 2)
+    table = oracle.evaluate(p, x.reshape(-1, 2)).reshape(4, 3, 4)
+    batch = jax.vmap(cl.Series, (None, 1))(lattice, p.coefficients)
+    first = cl.Series(lattice, p.coefficients[:, 0])
+    found = jax.vmap(lambda p, x: p(x), axes)(
+        first if axes[0] is None else batch, x[0] if axes[1] is None else x
+    )
+    expected = [
+        table[0 if axes[1] is None else i, :, 0 if axes[0] is None else i] for i in range(4)
+    ]
+    assert_close(found, expected)
+
+
+@pytest.mark.parametrize("shape", [(), (0,), (2, 0), (2, 3)])
+def test_shapes(shape):
+    p = random_series(cl.padua(3), 2, 4)
+    assert p(np.zeros((*shape, 2))).shape == (*shape, 2, 4)
+
+
+def test_a_point_outside_is_nan_and_spoils_no_other():
+    p = cl.interpolate(lambda x: x[0] ** 3 * x[1], cl.padua(4, domain=[(0, 1), (0, 2)]))
+    x = jnp.array([[0.5, 1], [1.001, 1], [np.nextafter(1, 2), 2], [np.nan, 1], [0.5, np.inf]])
+    np.testing.assert_allclose(p(x), [0.125, np.nan, 2, np.nan, np.nan], rtol=1e-13)
+    assert np.isnan(jax.grad(p)(x[1])).all()
+    assert_close(p([[3, -2]], extrapolate=True), [-54.0])
+    gradient = jax.grad(lambda p: jnp.nansum(p(x)))(p)
+    assert_close(gradient.coefficients, jax.grad(lambda p: p(x[:3:2]).sum())(p).coefficients)
+    np.testing.assert_allclose(p.on_grid([1, 2], [1]), [[1], [np.nan]])
+    assert_close(p.on_grid([1, 2], [1], extrapolate=True), [[1.0], [8.0]])
+
+
+def test_a_long_axis_on_a_grid():
+    p = cl.interpolate(lambda x: jnp.cos(300 * x[0]) * x[1], cl.cartesian((600, 1), 2))
+    x = np.linspace(-1, 1, 700)
+    assert_close(p.on_grid(x, [0.5, 1]), np.outer(np.cos(300 * x), [0.5, 1]))
+
+
+def test_dense_coefficients_are_numpys(rng):
+    dense, x = rng.normal(size=(4, 1, 3)), rng.uniform(-1, 1, (5, 3))
+    p = cl.Series.from_dense(dense)
+    assert_close(p(x), chebyshev.chebval3d(*x.T, dense))
+    assert_close(p.to_dense(), dense)
+    vector = cl.Series.from_dense(dense[:, 0], domain=[(0, 2)])
+    assert_close(vector(x[:, :1] + 1), chebyshev.chebval(x[:, 0], dense[:, 0]).T)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda p: p(np.zeros((2, 3))), ValueError, r"\(\.\.\., 2\); got \(2, 3\)"),
+        (lambda p: p(0.5), ValueError, "must have shape"),
+        (lambda p: p([1j, 0]), TypeError, "must be real"),
+        (lambda p: p.on_grid([0.0]), ValueError, "takes 2 one-dimensional"),
+        (lambda p: cl.Series.from_dense([1, 2])([0.1, 0.2]), ValueError, r"x\[\.\.\., None\]"),
+        (lambda p: cl.Series.from_dense(1.0), ValueError, "non-empty axis"),
+        (lambda p: cl.Series(p.lattice, np.ones(3)), ValueError, "must have shape"),
+        (lambda p: jax.tree.map(lambda c: c[None], p)([0, 0]), ValueError, "jax.vmap"),
+    ],
+)
+def test_bad_input_is_refused(call, error, message):
+    with pytest.raises(error, match=message):
+        call(random_series(cl.padua(3)))

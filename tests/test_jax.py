@@ -1,0 +1,115 @@
+"""Precision, compilation and autodiff: the promises that hold everywhere."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.test_util import check_grads
+
+import chebylat as cl
+
+from . import oracle
+from .cases import FAMILIES, assert_close, random_points, random_series
+
+
+def main_job(lattice, values, x):
+    p = cl.interpolate(values, lattice)
+    return p(x), p.values, cl.laplacian(p)(x), cl.integral(p), p.on_grid(*x.T), p.to_dense()
+
+
+@pytest.mark.parametrize("name", ["padua", "octagonal"])
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64, np.complex128])
+def test_results_follow_the_precision_of_the_input(name, dtype, strict):
+    lattice = FAMILIES[name]
+    values = np.asarray(random_series(lattice, 2, dtype=dtype).coefficients)
+    x = random_points(lattice).astype(np.finfo(dtype).dtype)
+    job = jax.jit(main_job)
+    parts = [
+        job(lattice, part.astype(float), x.astype(float)) for part in (values.real, values.imag)
+    ]
+    for result, real, imaginary in zip(job(lattice, values, x), *parts, strict=True):
+        assert result.dtype == dtype
+        assert_close(
+            result, np.asarray(real) + 1j * np.asarray(imaginary), 50 * np.finfo(dtype).eps
+        )
+
+
+def test_precisions_mix_by_jaxs_rules():
+    p = random_series(cl.padua(3), dtype=np.float32)
+    assert p(np.zeros(2)).dtype == np.float64
+    assert p(np.zeros(2, int)).dtype == np.float32
+    assert cl.transform(p.lattice, np.ones(10, np.float16)).dtype == np.float32
+
+
+def test_x64_can_be_switched_in_mid_process():
+    lattice = cl.hexagonal(40)
+    x = random_points(lattice, 20_000)
+    for x64, dtype in ((False, np.float32), (True, np.float64), (False, np.float32)):
+        with jax.enable_x64(x64):
+            p = cl.interpolate(lambda x: jnp.exp(x[0] - x[1]), lattice)
+            assert p(x).dtype == lattice.points.dtype == lattice.weights.dtype == dtype
+            assert_close(p(x), np.exp(x[:, 0] - x[:, 1]), 30 * np.finfo(dtype).eps)
+            slope = jax.grad(lambda p: p(x).mean())(p).coefficients
+            assert_close(slope @ p.coefficients, p(x).mean(), 100 * np.finfo(dtype).eps)
+
+
+def test_importing_changes_no_configuration_and_loads_no_matplotlib():
+    program = (
+        "import sys, jax; before = dict(jax.config.values); import chebylat;"
+        "assert all(jax.config.values[key] == before[key] for key in before);"
+        "assert 'matplotlib' not in sys.modules"
+    )
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+def test_forward_and_reverse_derivatives_to_second_order():
+    lattice = cl.hexagonal(3, domain=FAMILIES["hexagonal"].domain)
+    values, x = random_series(lattice).coefficients, random_points(lattice)[5:8]
+
+    @jax.jit
+    def job(values, coefficients, x):
+        p, q = cl.interpolate(values, lattice), cl.Series(lattice, coefficients)
+        return cl.derivative(p, 0)(x) * q(x) + cl.integral(q) * p.on_grid(*x.T)[0]
+
+    check_grads(job, (values, values[::-1], jnp.asarray(x)), order=2, eps=1e-6)
+
+
+def test_an_equal_lattice_is_not_traced_again():
+    traced = []
+
+    @jax.jit
+    def integral(p):
+        traced.append(p.lattice)
+        return cl.integral(p)
+
+    for domain in (None, [(-1, 1)] * 3, np.array([[-1.0, 1.0]] * 3)):
+        integral(random_series(cl.bcc(3, domain=domain)))
+    assert len(traced) == 1
+
+
+def test_eager_calls_are_compiled_once(caplog):
+    def job():
+        lattice = cl.fcc(2)
+        return main_job(lattice, np.ones(lattice.size), np.zeros((2, 3))), lattice.weights
+
+    job()
+    with jax.log_compiles():
+        job()
+    assert "Compiling" not in caplog.text
+
+
+def test_an_optax_step_moves_only_the_coefficients():
+    lattice = FAMILIES["bcc"]
+    p, x = random_series(lattice), random_points(lattice)
+    assert jax.tree.leaves(p) == [p.coefficients]
+    optimiser = optax.sgd(0.1)
+    updates, _ = optimiser.update(jax.grad(lambda p: p(x).sum())(p), optimiser.init(p))
+    stepped = optax.apply_updates(p, updates)
+    basis = oracle.evaluate(cl.Series(lattice, np.eye(lattice.size)), x)
+    assert stepped.lattice == lattice
+    assert_close(stepped.coefficients, p.coefficients - 0.1 * basis.sum(axis=0))
+    assert_close(jax.jit(p)(x), basis @ p.coefficients)
