@@ -4,17 +4,21 @@ The method is from R. Connor Greene, "Bravais Lattices for Euclidean Degree Effi
 Interpolation".
 """
 
-from ._calculus import curl, derivative, divergence, gradient, hessian, integral, laplacian
+from ._calculus import curl, derivative, divergence, gradient, hessian, laplacian
 from ._coefficients import inverse_transform, transform
+from ._integrals import antiderivative, inner, integral, norm, restrict
 from ._interpolate import interpolate
 from ._lattice.codes import best_lattice, bravais
 from ._lattice.families import bcc, cartesian, fcc, hexagonal, octagonal, padua
 from ._lattice.lattice import Lattice
+from ._resample import apply, resample
 from ._series import Series
 
 __all__ = [
     "Lattice",
     "Series",
+    "antiderivative",
+    "apply",
     "bcc",
     "best_lattice",
     "bravais",
@@ -26,12 +30,16 @@ __all__ = [
     "gradient",
     "hessian",
     "hexagonal",
+    "inner",
     "integral",
     "interpolate",
     "inverse_transform",
     "laplacian",
+    "norm",
     "octagonal",
     "padua",
+    "resample",
+    "restrict",
     "transform",
 ]
 

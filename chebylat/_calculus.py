@@ -1,13 +1,13 @@
-"""Exact derivatives and integrals of a series."""
+"""Exact derivatives of a series."""
 
 import functools
 import operator
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jaxtyping import Array
 
-from ._cell.calculus import differentiate, integrate
+from ._cell.calculus import differentiate
 from ._kernels.arrays import columnwise
 from ._lattice.arguments import check_axis, integer
 from ._lattice.box import half_widths
@@ -84,16 +84,3 @@ def curl(p: Series) -> Series:
     if p.lattice.dim == 2:
         return Series(p.lattice, turn(0, 1))
     return Series(p.lattice, jnp.stack([turn(1, 2), turn(2, 0), turn(0, 1)], axis=-1))
-
-
-@jax.jit
-def _integral(p: Series) -> Array:
-    result = columnwise(functools.partial(integrate, p.lattice._cell), p.coefficients)
-    for half_width in half_widths(p.lattice.domain).tolist():
-        result = result * half_width
-    return result
-
-
-def integral(p: Series) -> Inexact[Array, "*value"]:
-    """The exact integral over the domain, which equals `lattice.weights @ p.values`."""
-    return _integral(check_series(p))

@@ -6,11 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ._coefficients import per_node, transform
-from ._kernels.arrays import as_inexact
+from ._kernels.arrays import as_inexact, is_concrete
 from ._lattice.lattice import Lattice, check_lattice, nodes
 from ._series import Series
 
@@ -62,7 +61,7 @@ def sample(
 
 def check_finite(values: Inexact[Array, "m *value"], points: Callable[[], Any]) -> None:
     """Refuse a concrete NaN or infinity, naming its point. `points` is called only then."""
-    if isinstance(values, Tracer):
+    if not is_concrete(values):
         return
     finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
     if not finite.all():

@@ -1,7 +1,8 @@
 """The user's function object."""
 
 import functools
-from typing import Any, final
+from collections.abc import Iterator
+from typing import Any, NoReturn, final
 
 import equinox as eqx
 import jax
@@ -9,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Inexact
 
+from . import _arithmetic as arithmetic
 from ._cell.basis import terms_of
 from ._coefficients import inverse_transform, per_node
 from ._evaluate import evaluate, evaluate_on_grid
-from ._kernels.arrays import along, as_array, as_inexact, columnwise, working_dtype
+from ._kernels.arrays import along, as_array, as_inexact, columnwise, is_concrete, working_dtype
 from ._lattice.arguments import DomainLike, check_domain
 from ._lattice.box import to_reference
 from ._lattice.families import cartesian
@@ -108,6 +110,89 @@ class Series(eqx.Module):
         lattice = cartesian([count - 1 for count in array.shape[:dim]], dim, domain=domain)
         return cls(lattice, array.reshape(lattice.size, *array.shape[dim:]))
 
+    # NumPy must hand `array * p` over to the series, rather than loop over the array.
+    __array_ufunc__ = None
+
+    def __add__(self, other: "Series | ArrayLike") -> "Series":
+        """`p + q`, `p - q` and `p * q` are exact, on a lattice that holds the result.
+
+        The other operand is a series on the same domain or a constant. Values broadcast.
+        """
+        return Series(*arithmetic.add(*_operands(self, other)))
+
+    __radd__ = __add__
+
+    def __sub__(self, other: "Series | ArrayLike") -> "Series":
+        return -(-self + other)
+
+    def __rsub__(self, other: ArrayLike) -> "Series":
+        return -self + other
+
+    def __mul__(self, other: "Series | ArrayLike") -> "Series":
+        return Series(*arithmetic.multiply(*_operands(self, other)))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: ArrayLike) -> "Series":
+        if isinstance(other, Series):
+            return other.__rtruediv__(self)
+        return Series(*arithmetic.divide(*_operands(self, other)))
+
+    def __rtruediv__(self, other: Any) -> NoReturn:
+        raise TypeError(
+            "A quotient by a series is no polynomial. Write `chebylat.apply(jnp.divide, p, q)` to "
+            "stay on the lattice of `p`, or `chebylat.approximate` the quotient."
+        )
+
+    def __pow__(self, exponent: int) -> "Series":
+        """An exact power, for a static integer from 0."""
+        return Series(*arithmetic.power(_operands(self)[0], exponent))
+
+    def __neg__(self) -> "Series":
+        return Series(self.lattice, -self.coefficients)
+
+    def __pos__(self) -> "Series":
+        return self
+
+    def __getitem__(self, index: Any) -> "Series":
+        """Components: `p[i](x)` is `p(x)[i]` at one point."""
+        coefficients = check_series(self).coefficients
+        if is_concrete(index):
+            try:
+                # NumPy refuses an index out of range, where JAX would clamp it.
+                np.broadcast_to(0, coefficients.shape[1:])[index]
+            except IndexError as error:
+                raise IndexError(
+                    f"{index!r} is no index into values of shape {coefficients.shape[1:]}. An "
+                    "index picks components; to evaluate, write `p(x)`."
+                ) from error
+        index = np.asarray(index) if isinstance(index, list) else index
+        return Series(self.lattice, jax.vmap(lambda value: value[index])(coefficients))
+
+    def __iter__(self) -> Iterator["Series"]:
+        if self.coefficients.ndim < 2:
+            raise TypeError("A scalar series has no components to iterate over.")
+        return (self[i] for i in range(self.coefficients.shape[1]))
+
+    @property
+    def real(self) -> "Series":
+        """The real part."""
+        return Series(self.lattice, self.coefficients.real)
+
+    @property
+    def imag(self) -> "Series":
+        """The imaginary part."""
+        return Series(self.lattice, self.coefficients.imag)
+
+
+def _operands(p: Series, *others: Any) -> list[arithmetic.Operand]:
+    def unwrap(given: Any) -> arithmetic.Operand:
+        if isinstance(given, Series):
+            return given.lattice, check_series(given).coefficients
+        return arithmetic.constant(p.lattice, given)
+
+    return [unwrap(given) for given in (p, *others)]
+
 
 def check_series(given: Any, name: str = "p") -> Series:
     """`given`, if it is a single series. Pytree operations bypass the constructor's checks."""
@@ -129,7 +214,7 @@ def real_points(given: Any, name: str) -> Array:
 
 def _promoted(p: Series, *points: Array) -> tuple[Array, np.dtype]:
     """The coefficients in the result's type, and the real type that goes with it."""
-    dtype = working_dtype(p.coefficients.dtype, *points)  # pyright: ignore[reportArgumentType]
+    dtype = working_dtype(p.coefficients.dtype, *points)
     return p.coefficients.astype(dtype), np.finfo(dtype).dtype
 
 

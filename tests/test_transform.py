@@ -15,7 +15,7 @@ from chebylat._kernels.axis import Axis
 from . import oracle
 from .cases import FAMILIES, VARIETY, assert_close, each, random_points, random_series
 
-REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
+REFERENCE = json.loads((Path(__file__).parent / "fixtures/reference.json").read_text())
 
 
 @each(VARIETY)

@@ -1,15 +1,41 @@
 """Derivatives and integrals on [-1, 1]^dim, from coefficients to coefficients."""
 
 import functools
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._kernels import chebyshev
-from .._kernels.arrays import like, take
+from .._kernels.arrays import like, matmul, take
 from .basis import staircase_of, terms_of
 from .cell import Cell
+
+
+def map_lines(
+    cell: Cell, axis: int, operator: Callable[[Array], Array], terms: Float[Array, " terms"]
+) -> Float[Array, " terms"]:
+    """Apply a map of one variable's coefficients, in columns, to each line of terms along `axis`.
+
+    Lines end where the basis does, so the map must not raise their degree beyond that.
+    """
+    staircase = staircase_of(cell, (axis,))
+    return staircase.unpack([operator(block) for block in staircase.pack(terms)])
+
+
+def change_basis(
+    cell: Cell, matrices: Sequence[Float[Array, "n n"] | None], terms: Float[Array, " terms"]
+) -> Float[Array, " terms"]:
+    """Multiply by an upper triangular matrix along each axis that has one."""
+
+    def multiply(matrix: Array, block: Array) -> Array:
+        return matmul(matrix[: len(block), : len(block)], block)
+
+    for axis, matrix in enumerate(matrices):
+        if matrix is not None:
+            terms = map_lines(cell, axis, functools.partial(multiply, matrix), terms)
+    return terms
 
 
 def differentiate(
@@ -19,11 +45,35 @@ def differentiate(
     terms = terms_of(cell)
     if order >= terms.box[axis]:
         return jnp.zeros_like(coefficients)
-    staircase = staircase_of(cell, (axis,))
-    blocks = staircase.pack(terms.expand(coefficients))
-    for _ in range(order):
-        blocks = [chebyshev.differentiate(block) for block in blocks]
-    return terms.collapse(staircase.unpack(blocks, cell.size))
+
+    def repeatedly(block: Array) -> Array:
+        for _ in range(order):
+            block = chebyshev.differentiate(block)
+        return block
+
+    return terms.collapse(map_lines(cell, axis, repeatedly, terms.expand(coefficients)))
+
+
+def antidifferentiate(
+    cell: Cell, axis: int, coefficients: Float[Array, " size"]
+) -> Float[Array, " size"]:
+    """The integral from −1 along `axis`, on a cell that has room for it."""
+    terms = terms_of(cell)
+    lines = map_lines(cell, axis, chebyshev.antidifferentiate, terms.expand(coefficients))
+    return terms.collapse(lines)
+
+
+def contract(
+    cell: Cell, axis: int, weights: Float[Array, " degrees"], coefficients: Float[Array, " size"]
+) -> Float[Array, " lines"]:
+    """Replace each T_k along `axis` by `weights[k]`, which leaves the modes of `line_modes`."""
+    blocks = staircase_of(cell, (axis,)).pack(terms_of(cell).expand(coefficients))
+    return jnp.concatenate([matmul(weights[: len(block)], block) for block in blocks])
+
+
+def line_modes(cell: Cell, axis: int) -> Int[np.ndarray, "lines dim-1"]:
+    """The cell's modes without `axis`."""
+    return staircase_of(cell, (axis,)).columns
 
 
 @functools.lru_cache(maxsize=16)

@@ -109,8 +109,6 @@ class Staircase:
         padded = jnp.concatenate([terms, jnp.zeros_like(terms[:1])])
         return [take(padded, block.terms) for block in self.blocks]
 
-    def unpack(
-        self, blocks: list[Float[Array, "height width"]], count: int
-    ) -> Float[Array, " count"]:
-        """The numbers of the first `count` terms, read back from the blocks."""
-        return take(jnp.concatenate([block.ravel() for block in blocks]), self.places[:count])
+    def unpack(self, blocks: list[Float[Array, "height width"]]) -> Float[Array, " terms"]:
+        """Each term's number, read back from the blocks."""
+        return take(jnp.concatenate([block.ravel() for block in blocks]), self.places)

@@ -53,8 +53,9 @@ class Terms:
         others = shares(np.arange(self.size, len(self.modes)))
         return put(jnp.concatenate([coefficients, others]), self.tied, shares(self.tied))
 
-    def collapse(self, leading: Float[Array, " size"]) -> Float[Array, " size"]:
-        """Undo `expand`, from the first `size` terms of a polynomial that the basis spans."""
+    def collapse(self, terms: Float[Array, " terms"]) -> Float[Array, " size"]:
+        """Undo `expand`, for a polynomial that the basis spans."""
+        leading = terms[: self.size]
         if not len(self.tied):
             return leading
         whole = take(leading, self.tied) / like(self.weights[self.tied], leading)

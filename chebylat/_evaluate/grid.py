@@ -1,7 +1,7 @@
 """Evaluation on a tensor grid, by summing over one axis at a time."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import lax
@@ -10,7 +10,9 @@ from jaxtyping import Array, Float
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._cell.staircase import Staircase
-from .._kernels.arrays import PRECISION
+from .._kernels import dct
+from .._kernels.arrays import PRECISION, like
+from .._kernels.axis import Axis
 from .._kernels.chebyshev import polynomials
 from .points import Path, evaluate
 
@@ -27,23 +29,42 @@ def _stages(cell: Cell) -> list[Staircase]:
     return stages
 
 
-def _along_lines(
-    block: Float[Array, "height lines *grid"], x: Float[Array, " n"], path: Path
-) -> Float[Array, "lines n *grid"]:
-    if len(block) <= _LONGEST_TABLE:
-        table = polynomials(x, len(block))
-        values = lax.dot_general(table, block, (((0,), (0,)), ((), ())), PRECISION)
-    else:
+def _sum_by_axes(
+    cell: Cell, kernels: Sequence[Callable[[Array], Array]], coefficients: Float[Array, " size"]
+) -> Float[Array, "*grid"]:
+    """Each axis's kernel turns the first axis of a block from degrees into coordinates."""
+    partial = terms_of(cell).expand(coefficients)
+    for stage, kernel in zip(_stages(cell), reversed(kernels), strict=True):
+        partial = jnp.concatenate([kernel(block).swapaxes(0, 1) for block in stage.pack(partial)])
+    return partial[0]
+
+
+def _at_coordinates(
+    x: Float[Array, " n"], path: Path, block: Float[Array, "height *lines"]
+) -> Float[Array, "n *lines"]:
+    if len(block) > _LONGEST_TABLE:
         line = Cell((2 * len(block) - 2,), ((0.0,),), (1,))
-        values = evaluate(line, block, x[:, None], path)
-    return values.swapaxes(0, 1)
+        return evaluate(line, block, x[:, None], path)
+    return lax.dot_general(polynomials(x, len(block)), block, (((0,), (0,)), ((), ())), PRECISION)
+
+
+def _at_nodes(axis: Axis, block: Float[Array, "height *lines"]) -> Float[Array, "size *lines"]:
+    waves, weights = axis.aliases(len(block))
+    shares = block.reshape(1, len(block), -1) * like(weights[..., None], block)
+    spectra = jnp.zeros_like(block, shape=(waves.max() + 1, shares.shape[2])).at[waves].add(shares)
+    return dct.synthesise(axis, spectra.T).reshape(axis.size, *block.shape[1:])
 
 
 def evaluate_on_grid(
     cell: Cell, axes: Sequence[Float[Array, " n"]], path: Path, coefficients: Float[Array, " size"]
 ) -> Float[Array, "*grid"]:
     """The values at every combination of the axes' coordinates, in `ij` order."""
-    partial = terms_of(cell).expand(coefficients)
-    for stage, x in zip(_stages(cell), reversed(axes), strict=True):
-        partial = jnp.concatenate([_along_lines(block, x, path) for block in stage.pack(partial)])
-    return partial[0]
+    kernels = [functools.partial(_at_coordinates, x, path) for x in axes]
+    return _sum_by_axes(cell, kernels, coefficients)
+
+
+def evaluate_on_nodes(
+    cell: Cell, axes: Sequence[Axis], coefficients: Float[Array, " size"]
+) -> Float[Array, "*grid"]:
+    """The values on a sub-grid of any lattice, by cosine transforms, which round no coordinate."""
+    return _sum_by_axes(cell, [functools.partial(_at_nodes, axis) for axis in axes], coefficients)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact, Int, Shaped
 
@@ -28,7 +29,12 @@ def as_array(given: Any, name: str) -> Shaped[Array, "..."]:
         ) from error
 
 
-def working_dtype(*dtypes: DTypeLike) -> np.dtype:
+def is_concrete(tree: Any) -> bool:
+    """Whether no leaf is being traced."""
+    return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def working_dtype(*dtypes: DTypeLike | Array) -> np.dtype:
     """The promoted type of `dtypes`, made inexact and at least single precision."""
     with jax.numpy_dtype_promotion("standard"):
         inexact = jnp.result_type(*dtypes, float)

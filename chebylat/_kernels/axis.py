@@ -89,6 +89,18 @@ class Axis:
         """What turns a wave's sum against the samples of one period into its coefficient."""
         return np.where(2 * self.frequencies() % self.period, 2, 1) / self.period
 
+    def aliases(
+        self, count: int
+    ) -> tuple[Int[np.ndarray, "w count"], Float[np.ndarray, "w count"]]:
+        """The one or two waves that each of the first `count` cos kθ equals, and their weights."""
+        degree = np.arange(count)
+        turns = (degree + (self.period - 1) // 2) // self.period
+        signed = degree - turns * self.period
+        phase = 2 * np.pi * ((turns + (2 * signed == self.period) / 2) * self.offset % 1)
+        waves = np.stack([abs(signed), abs(signed) + self.residues])[: len(self.spans)]
+        weights = np.stack([np.cos(phase), -np.sign(signed) * np.sin(phase)])[: len(self.spans)]
+        return waves, weights * self.visible()[waves]
+
     def phasors(self, step: Int[np.ndarray, " steps"]) -> NDArray[np.complex128]:
         """Complex numbers, (waves, steps), whose real parts are the waves at each j."""
         frequency = self.frequencies()

@@ -56,6 +56,29 @@ def differentiate(coefficients: Float[Array, "count lines"]) -> Float[Array, "co
     return sums * like(np.where(degree, 2, 1)[:, None], coefficients)
 
 
+def antidifferentiate(coefficients: Float[Array, "count lines"]) -> Float[Array, "count lines"]:
+    """The coefficients of each column's integral from −1. Each column must end in a zero."""
+    degree = np.arange(1, len(coefficients))[:, None]
+    below = coefficients[:-1] * like(np.where(degree == 1, 2, 1), coefficients)
+    upper = (below - pad_to(coefficients[2:], below.shape)) / like(2 * degree, coefficients)
+    constant = jnp.sum(upper * like(2 * (degree % 2) - 1, upper), axis=0, keepdims=True)
+    return jnp.concatenate([constant, upper])
+
+
+def to_legendre(count: int) -> Float[np.ndarray, "count count"]:
+    """The triangular matrix whose column k is T_k in orthonormal Legendre polynomials."""
+    degree = np.arange(1, count)
+    coupling = degree / np.sqrt(4 * degree**2 - 1)
+    columns = np.zeros((count, count))
+    columns[0, 0] = np.sqrt(2)
+    for k in range(1, count):
+        columns[k, 1:] += coupling * columns[k - 1, :-1]
+        columns[k, :-1] += coupling * columns[k - 1, 1:]
+        if k > 1:
+            columns[k] = 2 * columns[k] - columns[k - 2]
+    return columns.T
+
+
 def integrals(degree: Int[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
     """The integral of each T_degree over [-1, 1]."""
     return np.divide(

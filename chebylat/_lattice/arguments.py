@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
-import jax
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import ArrayLike
+
+from .._kernels.arrays import is_concrete
 
 Domain = tuple[tuple[float, float], ...]
 DomainLike = Sequence[Sequence[float]] | ArrayLike | None
@@ -19,7 +19,7 @@ MOST_NODES = 2**31
 
 
 def _refuse_traced(given: Any, name: str) -> None:
-    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(given)):
+    if not is_concrete(given):
         remedy = (
             " To differentiate in the bounds, work on a fixed box and map the points to yours."
             if name == "domain"

@@ -1,12 +1,14 @@
 """The affine map between [-1, 1] and each axis of a domain."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from .._kernels.arrays import along, like
+from .._kernels.arrays import along, working_dtype
 from .arguments import Domain
 
 # How far outside the domain, in units of the bounds' rounding error, a point counts as inside.
@@ -30,6 +32,15 @@ def from_reference(
     return np.select([reference == -1, reference == 1], [low, high], mapped)
 
 
+def contains(domain: Domain, x: Float[Array | np.ndarray, "*points dim"]) -> Any:
+    """Which points lie in the domain, or outside by no more than their rounding error."""
+    dtype = x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else working_dtype(x.dtype)
+    low, high = np.array(domain).T
+    slack = _SLACK * float(jnp.finfo(dtype).eps) * np.maximum(abs(low), abs(high))
+    low, high = (along(bound, -1, x.ndim).astype(dtype) for bound in (low - slack, high + slack))
+    return ((x.astype(dtype) >= low) & (x.astype(dtype) <= high)).all(axis=-1)
+
+
 def to_reference(
     domain: Domain, x: Float[Array, "*points dim"], dtype: DTypeLike, extrapolate: bool
 ) -> tuple[Float[Array, "*points dim"], Bool[Array, "*points"]]:
@@ -37,19 +48,14 @@ def to_reference(
 
     The others are replaced by the centre, so that they cannot spoil a gradient in the coefficients.
     """
-    rounding = jnp.finfo(x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else dtype).eps
-    x = x.astype(dtype)
-
-    def per_axis(table: np.ndarray) -> Array:
-        return like(along(table, -1, x.ndim), x)
-
-    reference = (x - per_axis(centres(domain))) / per_axis(half_widths(domain))
+    centre, half_width = (
+        along(table, -1, x.ndim).astype(dtype) for table in (centres(domain), half_widths(domain))
+    )
+    reference = (x.astype(dtype) - centre) / half_width
     if extrapolate:
         allowed = jnp.isfinite(reference).all(axis=-1)
     else:
-        low, high = np.array(domain).T
-        slack = _SLACK * float(rounding) * np.maximum(abs(low), abs(high))
-        allowed = ((x >= per_axis(low - slack)) & (x <= per_axis(high + slack))).all(axis=-1)
+        allowed = contains(domain, x)
         # Clip the value but not the derivative, which `clip` would halve on the boundary.
         reference += lax.stop_gradient(jnp.clip(reference, -1, 1) - reference)
     return jnp.where(allowed[..., None], reference, 0), allowed

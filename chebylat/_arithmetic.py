@@ -1,0 +1,98 @@
+"""Exact arithmetic on pairs of a lattice and coefficients, behind the operators of `Series`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from ._cell.embed import embed
+from ._coefficients import inverse_transform, transform
+from ._kernels.arrays import as_array, columnwise, working_dtype
+from ._lattice import holding
+from ._lattice.arguments import integer
+from ._lattice.families import cartesian
+from ._lattice.lattice import Lattice
+
+Operand = tuple[Lattice, Inexact[Array, "size *value"]]
+
+
+def check_same_domain(first: Lattice, second: Lattice) -> None:
+    if first.domain != second.domain:
+        raise ValueError(
+            f"The series must share one domain; got {first.domain} and {second.domain}. "
+            "`chebylat.resample` moves a series to a box within its own."
+        )
+
+
+def constant(lattice: Lattice, given: Any) -> Operand:
+    """A constant on the lattice's domain. A Python number keeps its weak type."""
+    return cartesian(0, lattice.dim, domain=lattice.domain), as_array(given, "operand")[None]
+
+
+def _aligned(first: Operand, second: Operand) -> list[Array]:
+    """Both coefficients in the result's type, with values that broadcast."""
+    check_same_domain(first[0], second[0])
+    arrays = first[1], second[1]
+    shapes = [array.shape[1:] for array in arrays]
+    try:
+        ndim = 1 + len(np.broadcast_shapes(*shapes))
+    except ValueError:
+        raise ValueError(
+            f"Values of shapes {shapes[0]} and {shapes[1]} do not broadcast. An array stands for a "
+            "constant value; for values at the nodes, use `chebylat.interpolate` first."
+        ) from None
+    dtype = working_dtype(*arrays)
+    return [jnp.expand_dims(a.astype(dtype), range(1, 1 + ndim - a.ndim)) for a in arrays]
+
+
+def moved(operand: Operand, target: Lattice) -> Inexact[Array, "size *value"]:
+    """The coefficients on a lattice that holds them."""
+    return columnwise(functools.partial(embed, operand[0]._cell, target._cell), operand[1])
+
+
+def _pointwise(operation: Callable[..., Array], target: Lattice, *operands: Operand) -> Operand:
+    values = [inverse_transform(target, moved(operand, target)) for operand in operands]
+    return target, transform(target, operation(*values))
+
+
+@jax.jit
+def add(first: Operand, second: Operand) -> Operand:
+    a, b = _aligned(first, second)
+    target = first[0] if second[0].size == 1 else holding.for_sum(first[0], second[0])
+    return target, moved((first[0], a), target) + moved((second[0], b), target)
+
+
+@jax.jit
+def multiply(first: Operand, second: Operand) -> Operand:
+    a, b = _aligned(first, second)
+    if 1 in (first[0].size, second[0].size):
+        return first[0] if second[0].size == 1 else second[0], a * b
+    target = holding.for_product(first[0], second[0])
+    return _pointwise(jnp.multiply, target, (first[0], a), (second[0], b))
+
+
+@jax.jit
+def divide(first: Operand, divisor: Operand) -> Operand:
+    """By a constant."""
+    return first[0], jnp.divide(*_aligned(first, divisor))
+
+
+def power(base: Operand, exponent: Any) -> Operand:
+    try:
+        exponent = integer(exponent, "exponent", 0)
+    except (TypeError, ValueError) as error:
+        remedy = "For any other power, write `chebylat.apply(lambda v: v**a, p)`."
+        raise type(error)(f"{error} {remedy}") from None
+    return base if exponent == 1 else _power(base, exponent)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _power(base: Operand, exponent: int) -> Operand:
+    target = holding.for_power(base[0], exponent)
+    if exponent == 0:
+        return target, jnp.ones_like(base[1][:1])
+    return _pointwise(lambda values: values**exponent, target, base)

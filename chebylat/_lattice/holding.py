@@ -1,0 +1,119 @@
+"""A small lattice that holds the exact result of an operation on series.
+
+A Bravais lattice reproduces the modes in the Voronoi cell of its reciprocal lattice. That cell is
+convex, so to hold a set of modes it need only exceed the set's *reach* along a few directions:
+the largest dot product with any mode. Reaches add up in a product, with no modes to multiply out.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import astuple
+from fractions import Fraction
+
+import numpy as np
+
+from .._cell.basis import terms_of
+from .._cell.cell import Cell, norm_weights
+from .._cell.code import code_of
+from .._cell.embed import holds
+from .arguments import Domain
+from .families import cartesian
+from .lattice import Lattice
+from .periods import Integers, reciprocal_vectors, round_for_speed
+
+Reach = Callable[[np.ndarray], int]
+
+
+def _reach_of(cell: Cell) -> Reach:
+    modes = terms_of(cell).modes
+
+    def reach(direction: np.ndarray) -> int:
+        small = max(direction) < 2**28
+        return int((modes @ direction.astype(np.int64 if small else object)).max())
+
+    return reach
+
+
+def _excess(cell: Cell, reach: Reach) -> tuple[Fraction, bool]:
+    """By what factor the modes overshoot a Bravais cell's spectrum, and whether they fit it."""
+    weights = norm_weights(cell.scale, cell.periods).astype(object)
+    ratios = {}
+    for vector in reciprocal_vectors(cell.motif):
+        wall = np.array(vector, object) * np.array(cell.periods, object)
+        ratios[vector] = Fraction(2 * reach(weights * wall), (weights * wall) @ wall)
+    # On the wall of twice a period a mode meets its own mirror image, which is no tie.
+    fits = all(ratio < 1 or (ratio == 1 and 2 in vector) for vector, ratio in ratios.items())
+    return max(ratios.values()), fits
+
+
+def _grown(template: Cell, reach: Reach, degree: Integers) -> Cell:
+    """The least multiple of a Bravais cell that holds the modes."""
+    longest = max(template.periods)
+    start = max(1, math.floor(_excess(template, reach)[0] * longest))
+
+    def multiple(length: int) -> Cell:
+        periods = tuple(-(-period * length // longest) for period in template.periods)
+        periods = round_for_speed(periods, template.motif, degree)
+        return Cell(periods, template.motif, template.scale)
+
+    return next(cell for cell in map(multiple, itertools.count(start)) if _excess(cell, reach)[1])
+
+
+def _holding(reach: Reach, templates: Iterable[Cell], domain: Domain) -> Lattice:
+    """The tensor grid of the modes, or a lattice like one of `templates` if that is smaller."""
+    degree = tuple(reach(axis) for axis in np.eye(len(domain), dtype=object))
+    bravais = (cell for cell in templates if len(cell.motif) > 1 and code_of(cell.motif))
+    grown = (_grown(cell, reach, degree) for cell in bravais)
+    best = min(grown, key=lambda cell: cell.size, default=None)
+    if best is None or best.size >= math.prod(n + 1 for n in degree):
+        return cartesian(degree, len(degree), domain=domain)
+    return Lattice(best.periods, best.motif, scale=best.scale, domain=domain)
+
+
+def _in_order(*lattices: Lattice) -> list[Cell]:
+    """So that `p + q` and `q + p` agree on their lattice."""
+    return sorted((lattice._cell for lattice in lattices), key=astuple)
+
+
+@functools.lru_cache(maxsize=256)
+def for_sum(first: Lattice, second: Lattice) -> Lattice:
+    cells = _in_order(first, second)
+    for target, source in (cells, cells[::-1]):
+        if holds(target, source):
+            return first if first._cell == target else second
+    return _holding(lambda v: max(_reach_of(cell)(v) for cell in cells), cells, first.domain)
+
+
+@functools.lru_cache(maxsize=256)
+def for_product(first: Lattice, second: Lattice) -> Lattice:
+    cells = _in_order(first, second)
+    return _holding(lambda v: sum(_reach_of(cell)(v) for cell in cells), cells, first.domain)
+
+
+@functools.lru_cache(maxsize=256)
+def for_power(lattice: Lattice, exponent: int) -> Lattice:
+    reach = _reach_of(lattice._cell)
+    return _holding(lambda v: exponent * reach(v), [lattice._cell], lattice.domain)
+
+
+@functools.lru_cache(maxsize=256)
+def for_antiderivative(lattice: Lattice, axis: int) -> Lattice:
+    reach = _reach_of(lattice._cell)
+    return _holding(lambda v: reach(v) + v[axis], [lattice._cell], lattice.domain)
+
+
+@functools.lru_cache(maxsize=256)
+def without_axis(lattice: Lattice, axis: int) -> Lattice:
+    """For a marginal or a slice."""
+
+    def drop(entries: tuple) -> tuple:
+        return entries[:axis] + entries[axis + 1 :]
+
+    motif = tuple(dict.fromkeys(map(drop, lattice.motif)))
+    template, reach = (
+        Cell(drop(lattice.periods), motif, drop(lattice.scale)),
+        _reach_of(lattice._cell),
+    )
+    return _holding(lambda v: reach(np.insert(v, axis, 0)), [template], drop(lattice.domain))
