@@ -8,6 +8,7 @@ from ._calculus import curl, derivative, divergence, gradient, hessian, laplacia
 from ._coefficients import inverse_transform, transform
 from ._integrals import antiderivative, inner, integral, norm, restrict
 from ._interpolate import interpolate
+from ._io import load, save
 from ._lattice.codes import best_lattice, bravais
 from ._lattice.families import bcc, cartesian, fcc, hexagonal, octagonal, padua
 from ._lattice.lattice import Lattice
@@ -35,11 +36,13 @@ __all__ = [
     "interpolate",
     "inverse_transform",
     "laplacian",
+    "load",
     "norm",
     "octagonal",
     "padua",
     "resample",
     "restrict",
+    "save",
     "transform",
 ]
 

@@ -1,0 +1,143 @@
+"""Saving and loading a series. docs/files.md describes the format."""
+
+import json
+import math
+import os
+import secrets
+import shutil
+import warnings
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._kernels.arrays import is_concrete
+from ._lattice.arguments import check_motif, check_periods
+from ._lattice.lattice import Lattice
+from ._lattice.periods import count_nodes
+from ._series import Series, check_series
+
+_FORMAT = "chebylat.Series"
+_VERSION = 1
+_LATTICE_FIELDS = ("periods", "motif", "scale", "domain")
+_DTYPES = ("float32", "float64", "complex64", "complex128")
+_DAMAGE = (ValueError, TypeError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
+
+
+def _check_path(given: Any) -> Path:
+    if not isinstance(given, str | bytes | os.PathLike):
+        raise TypeError(
+            f"`path` must be a string or a Path; got {type(given).__name__}. The path comes first."
+        )
+    return Path(os.fsdecode(given))
+
+
+def save(path: str | os.PathLike, p: Series) -> None:
+    """Write a series, bit for bit, to one `.npz` file at exactly `path`.
+
+    The file appears whole or not at all, so a failed save leaves an earlier one as it was.
+    """
+    # Through a symbolic link, replace its target rather than the link.
+    target = _check_path(path).resolve()
+    checked = check_series(p)
+    if not is_concrete(p):
+        raise TypeError(
+            "`save` needs concrete coefficients. Call it outside `jit`, `vmap`, `grad`."
+        )
+    # The check rounds double precision if x64 has been switched off since the series was made.
+    coefficients = np.asarray((p if p.coefficients.dtype.name in _DTYPES else checked).coefficients)
+    header = {"format": _FORMAT, "version": _VERSION}
+    header |= {name: getattr(p.lattice, name) for name in _LATTICE_FIELDS}
+    header |= {"dtype": coefficients.dtype.name, "shape": coefficients.shape}
+    draft = target.with_name(f".chebylat-{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            np.savez(file, header=json.dumps(header), coefficients=coefficients)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        # The draft's name would mean nothing to the caller.
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """An array, allocated only once the archive proves to hold that many bytes."""
+    if f"{name}.npy" not in archive.namelist():
+        raise ValueError(f"it has no array named '{name}'")
+    with archive.open(f"{name}.npy") as member:
+        np.lib.format.read_magic(member)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        promised = member.tell() + math.prod(shape) * dtype.itemsize
+        if dtype.hasobject or promised != archive.getinfo(f"{name}.npy").file_size:
+            raise ValueError(f"its array '{name}' does not hold the numbers that it announces")
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
+    header = json.loads(_read_array(archive, "header").item())
+    if not isinstance(header, dict) or header.get("format") != _FORMAT:
+        raise ValueError("its header belongs to another format")
+    if type(header["version"]) is not int or header["version"] < 1:
+        raise ValueError(f"its version is {header['version']!r}")
+    return header
+
+
+def _read_series(archive: zipfile.ZipFile, header: dict[str, Any]) -> tuple[Lattice, np.ndarray]:
+    coefficients = _read_array(archive, "coefficients")
+    periods = check_periods(header["periods"])
+    size = count_nodes(periods, check_motif(header["motif"], len(periods)))
+    found = coefficients.dtype.name, list(coefficients.shape)
+    if found != (header["dtype"], header["shape"]) or found[1][:1] != [size]:
+        raise ValueError(
+            f"its header gives {size} nodes and {header['dtype']}{header['shape']}, but the "
+            f"coefficients are {found[0]}{found[1]}"
+        )
+    if found[0] not in _DTYPES:
+        raise ValueError(f"its coefficients are {found[0]}")
+    lattice = Lattice(**{name: header[name] for name in _LATTICE_FIELDS})
+    return lattice, coefficients.astype(found[0], copy=False)
+
+
+def load(path: str | os.PathLike) -> Series:
+    """Read a series that `save` wrote, in this release or an earlier one. Nothing is unpickled.
+
+    Raises:
+        ValueError: If the file is truncated, damaged, foreign or from a newer release.
+
+    Warns:
+        UserWarning: If double precision is rounded because x64 is off.
+    """
+    with _check_path(path).open("rb") as file:
+        try:
+            archive = zipfile.ZipFile(file)
+            header = _read_header(archive)
+            contents = _read_series(archive, header) if header["version"] <= _VERSION else None
+        except (*_DAMAGE, OSError) as error:
+            reason = f"its header lacks {error}" if isinstance(error, KeyError) else error
+            raise ValueError(
+                f"{path} is truncated, damaged or not a chebylat file ({reason}). Restore it from "
+                "a copy, or write it again with `chebylat.save`."
+            ) from error
+    if contents is None:
+        raise ValueError(
+            f"{path} has format version {header['version']}, and this release reads up to "
+            f"{_VERSION}. Upgrade chebylat."
+        )
+    lattice, coefficients = contents
+    if jax.dtypes.canonicalize_dtype(coefficients.dtype) != coefficients.dtype:
+        warnings.warn(
+            f"{path} holds {coefficients.dtype}, which is rounded to single precision as x64 is "
+            'off. To keep every digit, call `jax.config.update("jax_enable_x64", True)` first.',
+            stacklevel=2,
+        )
+    return Series(lattice, coefficients)
