@@ -6,12 +6,15 @@ Interpolation".
 
 from ._calculus import curl, derivative, divergence, gradient, hessian, laplacian
 from ._coefficients import inverse_transform, transform
+from ._extrema import maximize, minimize
+from ._fit import fit
 from ._integrals import antiderivative, inner, integral, norm, restrict
 from ._interpolate import interpolate
 from ._io import load, save
 from ._lattice.codes import best_lattice, bravais
 from ._lattice.families import bcc, cartesian, fcc, hexagonal, octagonal, padua
 from ._lattice.lattice import Lattice
+from ._lebesgue import lebesgue_constant
 from ._resample import apply, resample
 from ._series import Series
 
@@ -28,6 +31,7 @@ __all__ = [
     "derivative",
     "divergence",
     "fcc",
+    "fit",
     "gradient",
     "hessian",
     "hexagonal",
@@ -36,7 +40,10 @@ __all__ = [
     "interpolate",
     "inverse_transform",
     "laplacian",
+    "lebesgue_constant",
     "load",
+    "maximize",
+    "minimize",
     "norm",
     "octagonal",
     "padua",
