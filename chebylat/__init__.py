@@ -4,19 +4,19 @@ The method is from R. Connor Greene, "Bravais Lattices for Euclidean Degree Effi
 Interpolation".
 """
 
-from ._calculus import curl, derivative, divergence, gradient, hessian, laplacian
-from ._coefficients import inverse_transform, transform
 from ._extrema import maximize, minimize
 from ._fit import fit
-from ._integrals import antiderivative, inner, integral, norm, restrict
-from ._interpolate import interpolate
 from ._io import load, save
 from ._lattice.codes import best_lattice, bravais
 from ._lattice.families import bcc, cartesian, fcc, hexagonal, octagonal, padua
 from ._lattice.lattice import Lattice
 from ._lebesgue import lebesgue_constant
-from ._resample import apply, resample
-from ._series import Series
+from ._series.calculus import curl, derivative, divergence, gradient, hessian, laplacian
+from ._series.coefficients import inverse_transform, transform
+from ._series.integrals import antiderivative, inner, integral, norm, restrict
+from ._series.interpolate import interpolate
+from ._series.resample import apply, resample
+from ._series.series import Series
 
 __all__ = [
     "Lattice",

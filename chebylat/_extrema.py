@@ -21,7 +21,7 @@ from ._kernels.arrays import like, matmul
 from ._kernels.axis import Axis
 from ._kernels.dct import fast_period
 from ._lattice.box import centres, half_widths
-from ._series import Series, check_series
+from ._series.series import Series, check_series
 
 _GRID_POINTS = 2**22
 # Starts × coefficients, within these bounds on the starts.

@@ -18,7 +18,7 @@ from ._kernels.arrays import is_concrete
 from ._lattice.arguments import check_motif, check_periods
 from ._lattice.lattice import Lattice
 from ._lattice.periods import count_nodes
-from ._series import Series, check_series
+from ._series.series import Series, check_series
 
 _FORMAT = "chebylat.Series"
 _VERSION = 1

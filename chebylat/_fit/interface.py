@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from .._kernels.arrays import as_inexact, is_concrete, working_dtype
 from .._lattice.box import contains, to_reference
 from .._lattice.lattice import Lattice, check_lattice
-from .._series import Series, real_points
+from .._series.series import Series, real_points
 from .solve import least_squares
 
 

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ._coefficients import per_node, transform
-from ._kernels.arrays import as_inexact, is_concrete
-from ._lattice.lattice import Lattice, check_lattice, nodes
-from ._series import Series
+from .._kernels.arrays import as_inexact, is_concrete
+from .._lattice.lattice import Lattice, check_lattice, nodes
+from .coefficients import per_node, transform
+from .series import Series
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,

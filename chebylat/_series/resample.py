@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from ._arithmetic import check_same_domain, moved
-from ._cell.embed import holds
-from ._coefficients import transform
-from ._evaluate import evaluate_on_grid, evaluate_on_nodes
-from ._interpolate import interpolate
-from ._kernels.arrays import as_inexact, columnwise, like
-from ._kernels.axis import Axis
-from ._lattice.box import contains, half_widths
-from ._lattice.lattice import Lattice, check_lattice
-from ._series import Series, check_series
+from .._cell.embed import holds
+from .._evaluate import evaluate_on_grid, evaluate_on_nodes
+from .._kernels.arrays import as_inexact, columnwise, like
+from .._kernels.axis import Axis
+from .._lattice.box import contains, half_widths
+from .._lattice.lattice import Lattice, check_lattice
+from .arithmetic import check_same_domain, moved
+from .coefficients import transform
+from .interpolate import interpolate
+from .series import Series, check_series
 
 
 @jax.jit

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._cell.calculus import differentiate
-from ._kernels.arrays import columnwise
-from ._lattice.arguments import check_axis, integer
-from ._lattice.box import half_widths
-from ._lattice.lattice import Lattice
-from ._series import Series, check_series
+from .._cell.calculus import differentiate
+from .._kernels.arrays import columnwise
+from .._lattice.arguments import check_axis, integer
+from .._lattice.box import half_widths
+from .._lattice.lattice import Lattice
+from .series import Series, check_series
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))

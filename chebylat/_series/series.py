@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Inexact
 
-from . import _arithmetic as arithmetic
-from ._cell.basis import terms_of
-from ._coefficients import inverse_transform, per_node
-from ._evaluate import evaluate, evaluate_on_grid
-from ._kernels.arrays import along, as_array, as_inexact, columnwise, is_concrete, working_dtype
-from ._lattice.arguments import DomainLike, check_domain
-from ._lattice.box import to_reference
-from ._lattice.families import cartesian
-from ._lattice.lattice import Lattice
+from .._cell.basis import terms_of
+from .._evaluate import evaluate, evaluate_on_grid
+from .._kernels.arrays import along, as_array, as_inexact, columnwise, is_concrete, working_dtype
+from .._lattice.arguments import DomainLike, check_domain
+from .._lattice.box import to_reference
+from .._lattice.families import cartesian
+from .._lattice.lattice import Lattice
+from . import arithmetic
+from .coefficients import inverse_transform, per_node
 
 
 @final

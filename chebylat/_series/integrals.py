@@ -10,17 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ._arithmetic import check_same_domain, moved
-from ._cell import calculus
-from ._cell.basis import terms_of
-from ._cell.embed import collect
-from ._kernels import chebyshev
-from ._kernels.arrays import columnwise, is_concrete, like, working_dtype
-from ._lattice import holding
-from ._lattice.arguments import check_axis
-from ._lattice.box import contains, half_widths, to_reference
-from ._lattice.lattice import Lattice
-from ._series import Series, check_series, real_points
+from .._cell import calculus
+from .._cell.basis import terms_of
+from .._cell.embed import collect
+from .._kernels import chebyshev
+from .._kernels.arrays import columnwise, is_concrete, like, working_dtype
+from .._lattice import holding
+from .._lattice.arguments import check_axis
+from .._lattice.box import contains, half_widths, to_reference
+from .._lattice.lattice import Lattice
+from .arithmetic import check_same_domain, moved
+from .series import Series, check_series, real_points
 
 # Beyond this degree the Legendre basis costs more than forming the product.
 _LONGEST_LEGENDRE = 512

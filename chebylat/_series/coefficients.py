@@ -7,10 +7,10 @@ from typing import Any
 import jax
 from jaxtyping import Array, ArrayLike, Inexact
 
-from ._cell.cell import Cell
-from ._kernels.arrays import as_inexact, columnwise
-from ._lattice.lattice import Lattice, check_lattice
-from ._transform import Method, check_method, to_coefficients, to_values
+from .._cell.cell import Cell
+from .._kernels.arrays import as_inexact, columnwise
+from .._lattice.lattice import Lattice, check_lattice
+from .._transform import Method, check_method, to_coefficients, to_values
 
 
 def per_node(lattice: Lattice, given: Any, name: str) -> Inexact[Array, "size *value"]:

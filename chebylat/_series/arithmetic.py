@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from ._cell.embed import embed
-from ._coefficients import inverse_transform, transform
-from ._kernels.arrays import as_array, columnwise, working_dtype
-from ._lattice import holding
-from ._lattice.arguments import integer
-from ._lattice.families import cartesian
-from ._lattice.lattice import Lattice
+from .._cell.embed import embed
+from .._kernels.arrays import as_array, columnwise, working_dtype
+from .._lattice import holding
+from .._lattice.arguments import integer
+from .._lattice.families import cartesian
+from .._lattice.lattice import Lattice
+from .coefficients import inverse_transform, transform
 
 Operand = tuple[Lattice, Inexact[Array, "size *value"]]
 

@@ -1,0 +1,1 @@
+"""The user's function object, and the exact operators on it."""
