@@ -6,7 +6,7 @@ import optax
 import pytest
 
 import chebylat as cl
-from chebylat._fit import interface, solve
+from chebylat._fit import interface, precondition, solve
 
 from . import oracle
 from .cases import FAMILIES, assert_close, each, random_points, random_series
@@ -22,10 +22,12 @@ def pseudo_inverse(lattice, x, weights, smoothing):
     return np.linalg.pinv(matrix)[:, : len(x)] * np.sqrt(weights)
 
 
-@pytest.fixture(params=["dense", "matrix-free"])
-def either_solver(request, monkeypatch):
-    if request.param == "matrix-free":
+@pytest.fixture(params=["dense", "joint", "separable"])
+def each_solver(request, monkeypatch):
+    if request.param != "dense":
         monkeypatch.setattr(solve, "_MOST_DENSE_ENTRIES", 0)
+    if request.param == "separable":
+        monkeypatch.setattr(precondition, "_LARGEST_GRAM", 0)
     yield
     interface._fit.clear_cache()
 
@@ -40,7 +42,7 @@ def test_fit_agrees_with_dense_least_squares(lattice, rng):
 
 
 @pytest.mark.parametrize(("count", "smoothing"), [(400, 0), (400, 0.1), (20, 1e-4)])
-def test_weights_smoothing_components_and_gradients(count, smoothing, either_solver, rng):
+def test_weights_smoothing_components_and_gradients(count, smoothing, each_solver, rng):
     lattice = FAMILIES["octagonal"]
     x, weights = random_points(lattice, count), rng.uniform(0, 2, count) * (np.arange(count) > 2)
     y = rng.normal(size=(count, 2)) * [1e-50, 1e50 + 1e40j]
@@ -61,7 +63,13 @@ def test_a_large_fit_never_forms_its_matrix(rng):
     shapes = jax.ShapeDtypeStruct((10**5, 3), float), jax.ShapeDtypeStruct((10**5,), float)
     compiled = jax.jit(cl.fit).lower(*shapes, lattice).compile()
     assert lattice.size > 4900
-    assert compiled.memory_analysis().temp_size_in_bytes < 2e8
+    assert compiled.memory_analysis().temp_size_in_bytes < 1e9  # the matrix would take 4e9
+
+
+def test_uniform_points_that_leave_the_corners_nearly_bare(rng):
+    p, x = random_series(cl.hexagonal(30)), rng.uniform(-1, 1, (12_000, 2))
+    assert len(x) * p.lattice.size > solve._MOST_DENSE_ENTRIES
+    assert_close(cl.fit(x, oracle.evaluate(p, x), p.lattice).coefficients, p.coefficients, 1e-8)
 
 
 def test_gradients_in_the_smoothing_and_the_points(rng):
@@ -75,7 +83,7 @@ def test_gradients_in_the_smoothing_and_the_points(rng):
     assert_close(jax.grad(total)(1.0), (total(1 + 1e-5) - total(1 - 1e-5)) / 2e-5, 1e-7)
 
 
-def test_single_precision(either_solver, strict):
+def test_single_precision(each_solver, strict):
     lattice = FAMILIES["hexagonal"]
     p, x = random_series(lattice), random_points(lattice, 600)
     y = oracle.evaluate(p, x)
@@ -85,7 +93,7 @@ def test_single_precision(either_solver, strict):
     assert_close(found, p.coefficients, 1e-4)
 
 
-def test_points_on_a_line_do_not_determine_a_surface(either_solver):
+def test_points_on_a_line_do_not_determine_a_surface(each_solver):
     x = np.linspace([-1, -1], [1, 1], 100)
     with pytest.raises(ValueError, match="do not determine 10 coefficients"):
         cl.fit(x, x[:, 0], cl.padua(3))
