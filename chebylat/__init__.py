@@ -4,6 +4,8 @@ The method is from R. Connor Greene, "Bravais Lattices for Euclidean Degree Effi
 Interpolation".
 """
 
+from . import pde
+from ._adaptive import ConvergenceError, approximate, error_estimate, truncate
 from ._extrema import maximize, minimize
 from ._fit import fit
 from ._io import load, save
@@ -19,10 +21,12 @@ from ._series.resample import apply, resample
 from ._series.series import Series
 
 __all__ = [
+    "ConvergenceError",
     "Lattice",
     "Series",
     "antiderivative",
     "apply",
+    "approximate",
     "bcc",
     "best_lattice",
     "bravais",
@@ -30,6 +34,7 @@ __all__ = [
     "curl",
     "derivative",
     "divergence",
+    "error_estimate",
     "fcc",
     "fit",
     "gradient",
@@ -47,10 +52,12 @@ __all__ = [
     "norm",
     "octagonal",
     "padua",
+    "pde",
     "resample",
     "restrict",
     "save",
     "transform",
+    "truncate",
 ]
 
 # Pickles name a class by its module, so they must see the public one.

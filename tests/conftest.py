@@ -1,7 +1,16 @@
+import os
+
 import hypothesis
 import jax
 import numpy as np
 import pytest
+
+# The tests are small and many, so compiling is most of their time. These flags cut it threefold.
+# The demo, the notebooks and the benchmarks run with XLA's defaults.
+QUICK_COMPILING = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    QUICK_COMPILING += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)

@@ -12,7 +12,7 @@ from .families import BCC, FCC, HEXAGONAL, cartesian, smallest_bravais, with_per
 from .lattice import Lattice
 from .periods import Integers, Motif
 
-_MOST_DIM = 8
+MOST_DIM = 8
 _MOST_RANK = 8
 # The [8, 4] Hamming code, whose spectrum is E8. Its first columns give E7, and D6 and D4 again,
 # in a turn that suits some degrees better than the repetition code's.
@@ -83,9 +83,9 @@ def best_lattice(degree: Degree, dim: int, *, domain: DomainLike = None) -> Latt
         domain: One `(low, high)` per axis. The default is [-1, 1]^dim.
     """
     dim = integer(dim, "dim", 1)
-    if dim > _MOST_DIM:
+    if dim > MOST_DIM:
         raise ValueError(
-            f"`dim` must be from 1 to {_MOST_DIM}; got {dim}. Beyond, use `bravais` with a code of "
+            f"`dim` must be from 1 to {MOST_DIM}; got {dim}. Beyond, use `bravais` with a code of "
             "your own, or `cartesian`."
         )
     degree, domain = check_degree(degree, dim), check_domain(domain, dim)

@@ -13,7 +13,7 @@ from .._lattice.lattice import Lattice, check_lattice, nodes
 from .coefficients import per_node, transform
 from .series import Series
 
-_UNTRACEABLE = (
+UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
     jax.errors.TracerArrayConversionError,
@@ -42,7 +42,7 @@ def sample(
     if not batched:
         try:
             return jax.vmap(lambda x: as_inexact(f(x), "f(x)"))(points)
-        except _UNTRACEABLE as error:
+        except UNTRACEABLE as error:
             raise TypeError(
                 "JAX cannot trace the function. Write it with `jax.numpy`, and `jnp.where` in "
                 "place of `if`. Or pass `batched=True`, and it is called once, untraced, on a "

@@ -1,0 +1,96 @@
+"""The same function on a smaller lattice."""
+
+import math
+
+import numpy as np
+from jaxtyping import Int
+
+from .._cell.basis import terms_of
+from .._cell.embed import find
+from .._kernels.arrays import is_concrete
+from .._lattice.arguments import real_table
+from .._lattice.codes import MOST_DIM
+from .._lattice.families import cartesian
+from .._lattice.lattice import Lattice
+from .._series.series import Series, check_series
+from .budget import lattice_within
+from .spectrum import Spectrum, plain_coefficients, spectrum_of
+
+_BISECTIONS = 5
+
+
+def check_tolerance(given: object) -> float:
+    table = real_table(given, "tol", "one finite number that is not negative")
+    if table.ndim or not 0 <= table < math.inf:
+        raise ValueError(f"`tol` must be one finite number that is not negative; got {given!r}.")
+    return float(table)
+
+
+def _rows(modes: Int[np.ndarray, "n dim"], lattice: Lattice) -> Int[np.ndarray, " size"]:
+    """For each coefficient of `lattice`, its row of `modes`; `len(modes)` for a tie or for none."""
+    terms = terms_of(lattice._cell)
+    rows = find(terms.modes[: lattice.size], modes)
+    rows[terms.tied] = len(modes)
+    return rows
+
+
+def project(p: Series, lattice: Lattice) -> Series:
+    """`p` without the modes that `lattice` does not reproduce."""
+    plain = plain_coefficients(p)
+    padded = np.concatenate([plain, np.zeros_like(plain[:1])])
+    return Series(lattice, padded[_rows(terms_of(p.lattice._cell).modes, lattice)])
+
+
+def truncate(p: Series, tol: float) -> Series:
+    """`p` without its negligible modes, on a lattice with as few nodes as they allow.
+
+    The coefficients dropped add up to at most `tol` in magnitude, so no component changes by more
+    anywhere in the domain. The others are kept as they are. The result lies on a `best_lattice`
+    or a tensor grid with a degree per axis, or is `p` itself if neither is smaller.
+
+    Args:
+        p: A series with concrete coefficients: the result's size depends on them.
+        tol: An **absolute** bound, like `error_estimate`'s result. For a relative one, multiply
+            by `abs(p.values).max()`.
+    """
+    p, tol = check_series(p), check_tolerance(tol)
+    if not is_concrete(p):
+        raise TypeError(
+            "`truncate` picks its lattice from concrete coefficients, so it cannot run under "
+            "`jit`, `vmap` or `grad`. Call it once outside, and inside use `chebylat.resample`."
+        )
+    if not np.isfinite(p.coefficients).all():
+        raise ValueError(
+            "`p` has NaN or infinite coefficients, so no change to it can be bounded. Check the "
+            "values that it was made from."
+        )
+    lattice = _smallest_lattice(spectrum_of(p), tol, p.lattice)
+    return p if lattice is p.lattice else project(p, lattice)
+
+
+def _smallest_lattice(spectrum: Spectrum, budget: float, current: Lattice) -> Lattice:
+    """The smallest lattice found that drops no more than `budget` of the mass."""
+    dim, domain = current.dim, current.domain
+
+    def holds(lattice: Lattice) -> bool:
+        dropped = np.append(spectrum.masses, 0)
+        dropped[_rows(spectrum.modes, lattice)] = 0
+        return dropped.sum() <= budget
+
+    best = current
+    # Each axis may spend the whole budget if they drop the same modes, or only one drops any.
+    for box in (spectrum.box(budget / dim), spectrum.box(budget)):
+        grid = cartesian(box.tolist(), dim, domain=domain)
+        best = grid if grid.size < best.size and holds(grid) else best
+    if 1 < dim <= MOST_DIM:
+        # A lattice reproduces more than its ellipsoid, so lower degrees often do.
+        radii, low, high = spectrum.ellipsoid(budget), 0.6, 1.4
+        for _ in range(_BISECTIONS):
+            factor = (low + high) / 2
+            degree = np.ceil(factor * radii).astype(int).tolist()
+            lattice = lattice_within(degree, best.size - 1, domain)
+            if lattice is not None and not holds(lattice):
+                low = factor
+            else:
+                best, high = lattice or best, factor
+    return best

@@ -1,0 +1,91 @@
+"""Tensor grids: sampling a user's data on them, and matrices applied axis by axis."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Inexact, Shaped
+
+from .._kernels.arrays import PRECISION, as_array, is_concrete
+from .._series.interpolate import UNTRACEABLE, check_finite, sample
+from .._series.series import Series, check_series
+
+Data = ArrayLike | Sequence[Any] | Callable[[Array], Any] | Series
+Axes = Sequence[Float[np.ndarray, " n"]]
+Matrices = Sequence[Shaped[np.ndarray | Array, "new old"]]
+
+
+def contract(matrices: Matrices, array: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """Apply one matrix to each leading axis of `array`. Any further axes come out in front."""
+    for matrix in matrices:
+        # Each product moves its axis to the end, so none needs a transpose.
+        matrix = jnp.asarray(matrix.astype(array.dtype))
+        array = lax.dot_general(array, matrix, (((0,), (1,)), ((), ())), PRECISION)
+    return array
+
+
+def grid_points(axes: Axes, backend: Any = np) -> Any:
+    """Every combination of the axes' coordinates, as rows in C order."""
+    return backend.stack(backend.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+@jax.jit
+def _device_points(axes: Axes) -> Float[Array, "m dim"]:
+    return grid_points(axes, jnp)
+
+
+def _series_on_grid(p: Series, axes: Axes, name: str) -> Inexact[Array, "..."]:
+    domain = check_series(p, name).lattice.domain
+    needed = tuple((float(x.min()), float(x.max())) for x in axes)
+    if len(domain) != len(axes) or any(
+        x.min() < low or x.max() > high for x, (low, high) in zip(axes, domain, strict=True)
+    ):
+        raise ValueError(
+            f"`{name}` is a series on {domain}, but is needed on {needed}. Build it on a lattice "
+            "with the domain of the unknown."
+        )
+    return p.on_grid(*(x.astype(np.finfo(p.coefficients.dtype).dtype) for x in axes))
+
+
+def sample_on_grid(
+    data: Data, axes: Axes, name: str, *value_shapes: tuple[int, ...]
+) -> Shaped[Array, "..."]:
+    """A number, function or series on a grid, with shape `(*grid, *value_shape)`.
+
+    A number keeps axes of length 1, and stays concrete under `jax.jit` so that it can be checked.
+    Its values must have one of `value_shapes`; the default is a scalar.
+    """
+    grid = tuple(map(len, axes))
+    if isinstance(data, Series):
+        values = _series_on_grid(data, axes, name)
+    elif callable(data):
+        try:
+            values = sample(data, _device_points(list(axes)))
+        except TypeError as error:
+            if not isinstance(error.__cause__, UNTRACEABLE):
+                raise
+            raise TypeError(
+                f"JAX cannot trace `{name}`. Write it with `jax.numpy`, and `jnp.where` in place "
+                "of `if`. Or pass the series `chebylat.interpolate(f, lattice, batched=True)`."
+            ) from error.__cause__
+        values = values.reshape(grid + values.shape[1:])
+    else:
+        with jax.ensure_compile_time_eval():
+            values = as_array(data, name)[(None,) * len(grid)]
+    value_shape, allowed = values.shape[len(grid) :], value_shapes or ((),)
+    if value_shape not in allowed:
+        raise ValueError(
+            f"`{name}` must have shape {' or '.join(map(str, dict.fromkeys(allowed)))} at each "
+            f"point; got {value_shape}. Give a constant, a function of one point or a Series; "
+            "`chebylat.interpolate` turns values at the nodes into one."
+        )
+    if is_concrete(values):
+        try:
+            rows: Any = np.asarray(values).reshape(-1, *value_shape)
+            check_finite(rows, lambda: grid_points(axes))
+        except ValueError as error:
+            raise ValueError(f"`{name}` is not finite. {error}") from None
+    return values

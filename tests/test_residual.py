@@ -1,0 +1,90 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import chebylat as cl
+from chebylat.pde import Dirichlet, residual
+
+from . import manufactured
+from .cases import assert_close, each, random_points, random_series
+from .manufactured import boundary, error, interpolation_error, source
+
+
+def gauss_newton(defects, start, steps):
+    linearised = jax.jit(lambda c: (defects(c), jax.jacfwd(defects)(c)))
+    for _ in range(steps):
+        values, jacobian = map(np.asarray, linearised(start))
+        step = np.linalg.lstsq(jacobian.reshape(len(values), -1), values)[0]
+        start = start - step.reshape(start.shape)
+    return start
+
+
+@each(manufactured.families(plane=24, solid=8))
+@pytest.mark.parametrize("kinds", ["D", "DNR"])
+def test_the_minimiser_is_as_accurate_as_the_interpolant(lattice, kinds):
+    load, faces = source(), boundary(lattice.dim, kinds)
+
+    def defects(c):
+        return residual(
+            lambda x, u, _, hess: jnp.trace(hess) + load(x), cl.Series(lattice, c), faces
+        )
+
+    u = cl.Series(lattice, gauss_newton(defects, np.zeros(lattice.size), 1))
+    assert error(u) < 30 * interpolation_error(lattice)
+
+
+def test_a_nonlinear_system():
+    lattice = cl.hexagonal(12)
+
+    def solution(x):
+        return jnp.stack([jnp.sin(x[0] + x[1] / 2), jnp.exp(x[0] * x[1] / 3)])
+
+    def burgers(u, grad, hess):
+        return grad @ u - jnp.trace(hess, axis1=1, axis2=2)
+
+    def equation(x, *u):
+        wanted = solution(x), jax.jacfwd(solution)(x), jax.hessian(solution)(x)
+        return burgers(*u) - burgers(*wanted)
+
+    def defects(c):
+        return residual(equation, cl.Series(lattice, c), Dirichlet(solution))
+
+    u = cl.Series(lattice, gauss_newton(defects, np.zeros((lattice.size, 2)), 6))
+    x = random_points(lattice, 100)
+    assert_close(u(x), jax.vmap(solution)(x), 1e-10)
+
+
+def test_it_traces_once_and_is_differentiable_in_what_the_equation_closes_over():
+    u, traces = random_series(cl.padua(5)), []
+
+    def loss(u, k):
+        traces.append(k)
+        return residual(lambda x, u, grad, _: k**2 * u + grad[1], u, Dirichlet(0.0))[:21].sum()
+
+    gradient = jax.jit(jax.grad(loss, (0, 1)))
+    for k in (1.0, 2.0):
+        in_series, in_k = gradient(u, k)
+        assert_close(in_k, 2 * k * u.values.sum())
+        whole = (k**2 * u.values + cl.derivative(u, 1).values).sum()
+        assert_close(in_series.coefficients @ u.coefficients, whole)
+    assert len(traces) == 1
+
+
+def test_unused_derivatives_cost_nothing():
+    def operations(equation):
+        program = jax.jit(lambda u: residual(equation, u, Dirichlet(0.0)))
+        return program.lower(random_series(cl.bcc(8))).compile().cost_analysis()["flops"]
+
+    one, all_six = operations(lambda x, u, g, h: h[0, 0]), operations(lambda x, u, g, h: h.sum())
+    assert one < all_six / 2
+
+
+def test_bad_input_is_refused():
+    u = random_series(cl.padua(3))
+    with pytest.raises(TypeError, match=r"equation\(x, u, grad, hess\)"):
+        residual(lambda x, u: u, u, Dirichlet(0.0))
+    with pytest.raises(ValueError, match="missing the faces"):
+        residual(lambda x, u, grad, hess: u, u, {(0, 0): Dirichlet(0.0)})
+    with pytest.raises(ValueError, match=r"must have shape \(\)"):
+        residual(lambda x, u, grad, hess: u, u, Dirichlet(lambda x: x))
