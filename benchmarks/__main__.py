@@ -1,4 +1,4 @@
-"""`python -m benchmarks [name ...]` prints the Markdown tables of docs/performance.md."""
+"""`python -m benchmarks [name ...]` prints the Markdown tables that the docs quote."""
 
 import argparse
 import importlib
@@ -7,7 +7,7 @@ import jax
 
 from .harness import describe_machine
 
-NAMES = ["transforms", "evaluation", "scale"]
+NAMES = ["transforms", "evaluation", "scale", "pde", "dimensions", "lebesgue"]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", metavar="name", help=f"any of {NAMES}; the default is all")

@@ -4,7 +4,7 @@ The method is from R. Connor Greene, "Bravais Lattices for Euclidean Degree Effi
 Interpolation".
 """
 
-from . import pde
+from . import pde, plot
 from ._adaptive import ConvergenceError, approximate, error_estimate, truncate
 from ._extrema import maximize, minimize
 from ._fit import fit
@@ -53,6 +53,7 @@ __all__ = [
     "octagonal",
     "padua",
     "pde",
+    "plot",
     "resample",
     "restrict",
     "save",

@@ -76,8 +76,10 @@ def test_unused_derivatives_cost_nothing():
         program = jax.jit(lambda u: residual(equation, u, Dirichlet(0.0)))
         return program.lower(random_series(cl.bcc(8))).compile().cost_analysis()["flops"]
 
-    one, all_six = operations(lambda x, u, g, h: h[0, 0]), operations(lambda x, u, g, h: h.sum())
-    assert one < all_six / 2
+    none = operations(lambda x, u, grad, hess: u)
+    one = operations(lambda x, u, grad, hess: u + hess[0, 0])
+    six = operations(lambda x, u, grad, hess: u + hess.sum())
+    assert one - none < (six - none) / 3
 
 
 def test_bad_input_is_refused():

@@ -99,9 +99,12 @@ def test_vmap_and_second_derivatives():
 
 
 def test_complex_single_precision(strict):
+    def wave(x):
+        return jax.lax.complex(jnp.cos(2 * x[0]), jnp.sin(2 * x[0]))
+
     with jax.enable_x64(False):
         lattice = cl.padua(14)
-        u = solve(lattice, 0.0, Dirichlet(lambda x: jnp.exp(x[0] * 2j)), reaction=-4.0)
+        u = solve(lattice, 0.0, Dirichlet(wave), reaction=-4.0)
     x = random_points(lattice).astype(np.float32)
     assert u.coefficients.dtype == np.complex64
     assert_close(u(x), np.exp(2j * x[:, 0]), 1e-4)

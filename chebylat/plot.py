@@ -1,0 +1,158 @@
+"""Pictures of lattices and series in one to three dimensions. They need Matplotlib.
+
+Each function draws on `ax`, or on a new figure, and returns the axes. Three dimensions get
+perspective axes by default, and on flat axes they are seen along the last coordinate.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ._adaptive.spectrum import spectrum_of
+from ._cell.basis import terms_of
+from ._cell.cell import split
+from ._lattice.lattice import Lattice, check_lattice, nodes
+from ._series.series import Series, check_series
+
+__all__ = ["basis", "coefficients", "function", "points"]
+
+
+def _prepare(ax: Any, dim: int, symbol: str) -> tuple[Any, int]:
+    """Labelled axes, and how many coordinates they show."""
+    if dim > 3:
+        raise ValueError(
+            f"Plots take 1 to 3 dimensions; got {dim}. Slice a series with `chebylat.restrict`."
+        )
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError("Plots need Matplotlib: `pip install matplotlib`.") from error
+        figure = pyplot.figure(layout="constrained")
+        ax = figure.add_subplot(projection="3d" if dim == 3 else None)
+    if ax.name == "3d" and dim < 3:
+        raise ValueError(f"`ax` has three dimensions, but the lattice has {dim}. Pass flat axes.")
+    shown = 3 if ax.name == "3d" else min(dim, 2)
+    ax.set(**{f"{name}label": f"${symbol}_{i}$" for i, name in enumerate("xyz"[:shown])})
+    if symbol == "k":
+        for name in "xyz"[:shown]:
+            getattr(ax, f"{name}axis").get_major_locator().set_params(integer=True)
+    return ax, shown
+
+
+def _dot_area(count: int) -> float:
+    return float(np.clip(4000 / count, 0.3, 24))
+
+
+def _scatter(ax: Any, shown: int, places: Float[np.ndarray, "n dim"], **style: Any) -> Any:
+    if shown == 1:
+        ax.set_yticks([])
+        return ax.scatter(places[:, 0], np.zeros(len(places)), **style)
+    return ax.scatter(*places.T[:shown], **style)
+
+
+def points(lattice: Lattice, ax: Any = None) -> Any:
+    """The nodes, with one colour for each Cartesian sub-grid."""
+    ax, shown = _prepare(ax, check_lattice(lattice).dim, "x")
+    x, shapes = nodes(lattice), lattice._cell.grid_shapes
+    for rows in split(np.arange(lattice.size), shapes):
+        _scatter(ax, shown, x[rows.ravel()], s=_dot_area(lattice.size), linewidths=0)
+    if shown == 2:
+        ax.set_box_aspect(1)
+    ax.set_title(f"{lattice.size:,} nodes")
+    return ax
+
+
+def basis(lattice: Lattice, ax: Any = None) -> Any:
+    """The modes, with crosses for ties. On flat axes, an arc marks the Euclidean degree."""
+    ax, shown = _prepare(ax, check_lattice(lattice).dim, "k")
+    terms, area, degree = terms_of(lattice._cell), _dot_area(lattice.size), lattice.euclidean_degree
+    _scatter(ax, shown, terms.pure_modes, s=area, color="C0", linewidths=0)
+    tied = terms.modes[np.isin(terms.owners, terms.tied)]
+    _scatter(ax, shown, tied, s=area, color="C1", marker="x", linewidths=1)
+    if shown == 2:
+        angle = np.linspace(0, np.pi / 2, 100)
+        ax.plot(degree * np.cos(angle), degree * np.sin(angle), color="black", linewidth=1)
+        ax.set_aspect("equal", adjustable="datalim")
+    elif shown == 3:
+        ax.view_init(25, 35)
+    ax.set_title(f"Euclidean degree {degree}")
+    return ax
+
+
+def coefficients(p: Series, ax: Any = None) -> Any:
+    """The magnitude of each Chebyshev coefficient, the largest of any components, by its log."""
+    p = check_series(p)
+    ax, shown = _prepare(ax, p.lattice.dim, "k")
+    spectrum = spectrum_of(p)
+    floor = np.finfo(p.coefficients.dtype).eps / 10 * (spectrum.masses.max() or 1)
+    modes, sizes = spectrum.modes, np.maximum(spectrum.masses, float(floor))
+    if shown == 1:
+        ax.semilogy(modes[:, 0], sizes, ".")
+        ax.set_ylabel("$|c_k|$")
+        return ax
+    if shown == 2:
+        image = np.full(modes.max(axis=0)[:2] + 1, np.nan)
+        np.fmax.at(image, tuple(modes.T[:2]), np.log10(sizes))
+        artist = ax.imshow(image.T, origin="lower", interpolation="nearest", aspect="auto")
+    else:
+        artist = ax.scatter(*modes.T, c=np.log10(sizes), s=3 * _dot_area(len(sizes)), alpha=1)
+        # From the origin's side, where the large coefficients are not hidden.
+        ax.view_init(-20, -150)
+    ax.figure.colorbar(artist, ax=ax, label=r"$\log_{10} |c_k|$", pad=0.12 if shown == 3 else 0.05)
+    return ax
+
+
+def _heights(p: Series, axes: list[np.ndarray]) -> tuple[Float[np.ndarray, "*grid"], str]:
+    """A real scalar on a grid, and its name: the value itself, or else its magnitude."""
+    values = np.asarray(p.on_grid(*axes))
+    if values.ndim == len(axes) and np.isrealobj(values):
+        return values, "$p$"
+    return np.hypot.reduce(abs(values).reshape(*map(len, axes), -1), axis=-1), "$|p|$"
+
+
+def _slices(p: Series, ax: Any) -> tuple[Any, str]:
+    """Three planes through the centre, as one collection so that their tiles sort by depth."""
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+    tiles, colours, label = [], [], ""
+    for normal in range(3):
+        edges = [np.linspace(*bounds, 41) for bounds in p.lattice.domain]
+        centres = [(x[1:] + x[:-1]) / 2 for x in edges]
+        edges[normal] = centres[normal] = edges[normal][20:21]
+        grid = np.stack(np.meshgrid(*edges, indexing="ij"), axis=-1).squeeze(normal)
+        corners = [grid[:-1, :-1], grid[1:, :-1], grid[1:, 1:], grid[:-1, 1:]]
+        heights, label = _heights(p, centres)
+        tiles += list(np.stack(corners, axis=2).reshape(-1, 4, 3))
+        colours += list(heights.ravel())
+    artist = Poly3DCollection(tiles, array=colours, antialiased=False)
+    ax.add_collection3d(artist)
+    ax.set(**dict(zip(("xlim", "ylim", "zlim"), p.lattice.domain, strict=True)))
+    return artist, label
+
+
+def function(p: Series, ax: Any = None) -> Any:
+    """A curve for each real component in 1-D, an image in 2-D, and slices through a 3-D box.
+
+    Beyond 1-D, complex or vector values are shown by their magnitude.
+    """
+    p = check_series(p)
+    ax, shown = _prepare(ax, p.lattice.dim, "x")
+    domain, box = p.lattice.domain, terms_of(p.lattice._cell).box
+    counts = np.clip(4 * np.array(box), 300, 20_000 if shown == 1 else 1000)
+    axes = [np.linspace(*bounds, count) for bounds, count in zip(domain, counts, strict=True)]
+    if shown == 1:
+        values = np.asarray(p.on_grid(*axes)).reshape(counts[0], -1)
+        ax.plot(axes[0], values.real)
+        if np.iscomplexobj(values):
+            ax.plot(axes[0], values.imag, "--")
+        return ax
+    if shown == 2:
+        heights, label = _heights(p, axes[:2] + [x.mean(keepdims=True) for x in axes[2:]])
+        image = heights.reshape(counts[:2]).T
+        artist = ax.imshow(image, origin="lower", extent=domain[0] + domain[1], aspect="auto")
+    else:
+        artist, label = _slices(p, ax)
+    ax.figure.colorbar(artist, ax=ax, label=label, pad=0.12 if shown == 3 else 0.05)
+    return ax
