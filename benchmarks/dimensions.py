@@ -35,13 +35,16 @@ def on_lattice(family: Callable, x: np.ndarray, budget: int) -> tuple[int, np.nd
 
 
 def with_minterpy(x: np.ndarray, budget: int) -> tuple[int, np.ndarray]:
-    import minterpy
+    import minterpy.dds
 
     def size(degree: int) -> int:
         return len(minterpy.MultiIndexSet.from_degree(x.shape[1], degree, 2.0))
 
-    degree = largest(size, budget)
-    return size(degree), minterpy.interpolate(functions, x.shape[1], degree, 2.0)(x)
+    modes = minterpy.MultiIndexSet.from_degree(x.shape[1], largest(size, budget), 2.0)
+    values = functions(minterpy.Grid(modes).unisolvent_nodes)
+    # Its divided differences take one function at a time.
+    columns = [minterpy.dds.dds(column.copy(), minterpy.Grid(modes).tree) for column in values.T]
+    return len(modes), minterpy.NewtonPolynomial(modes, np.column_stack(columns))(x)
 
 
 def with_smolyax(x: np.ndarray, budget: int) -> tuple[int, np.ndarray]:

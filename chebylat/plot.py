@@ -144,9 +144,9 @@ def function(p: Series, ax: Any = None) -> Any:
     axes = [np.linspace(*bounds, count) for bounds, count in zip(domain, counts, strict=True)]
     if shown == 1:
         values = np.asarray(p.on_grid(*axes)).reshape(counts[0], -1)
-        ax.plot(axes[0], values.real)
+        ax.plot(axes[0], np.real(values))
         if np.iscomplexobj(values):
-            ax.plot(axes[0], values.imag, "--")
+            ax.plot(axes[0], np.imag(values), "--")
         return ax
     if shown == 2:
         heights, label = _heights(p, axes[:2] + [x.mean(keepdims=True) for x in axes[2:]])

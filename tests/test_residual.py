@@ -78,8 +78,30 @@ def test_unused_derivatives_cost_nothing():
 
     none = operations(lambda x, u, grad, hess: u)
     one = operations(lambda x, u, grad, hess: u + hess[0, 0])
+    three = operations(lambda x, u, grad, hess: u + jnp.trace(hess))
     six = operations(lambda x, u, grad, hess: u + hess.sum())
     assert one - none < (six - none) / 3
+    assert three < 0.8 * six
+
+
+@pytest.mark.parametrize(
+    "equation",
+    [
+        lambda x, u, grad, hess: hess,
+        lambda x, u, grad, hess: hess[1, 0, -1] * grad[0, 1] + u[1],
+        lambda x, u, grad, hess: jnp.trace(hess[0], offset=1) + jnp.diag(hess[1]),
+        lambda x, u, grad, hess: hess[:, jnp.array([0, 1]), jnp.array([1, 1])].T,
+        lambda x, u, grad, hess: grad[0, (x[0] > 0).astype(int)],
+        lambda x, u, grad, hess: jnp.where(x[0] > 0, hess[0, 0, 0], grad[1, 1]),
+        lambda x, u, grad, hess: jnp.where(jnp.eye(2, dtype=bool), x[0], hess[0])[0],
+        lambda x, u, grad, hess: jax.lax.cond(u[0] > 0, lambda: grad[0], lambda: hess[0, 1]),
+    ],
+)
+def test_whatever_the_equation_reads_is_there(equation):
+    u = random_series(cl.padua(4), 2)
+    arguments = u.lattice.points, u.values, cl.gradient(u).values, cl.hessian(u).values
+    expected = jax.vmap(equation)(*arguments).ravel()
+    assert_close(residual(equation, u, Dirichlet(0.0))[: len(expected)], expected)
 
 
 def test_bad_input_is_refused():

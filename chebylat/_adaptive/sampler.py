@@ -91,5 +91,7 @@ def is_cancellation(values: Inexact[np.ndarray, "m *value"]) -> bool:
     precision = np.finfo(values.dtype)
     if not precision.eps**2 < magnitudes(values).max() <= _MOST_CANCELLED * precision.eps:
         return False
-    leading = np.frexp(np.stack([values.real, values.imag]))[0] * 2 ** (precision.nmant // 4)
+    leading = np.frexp(np.stack([np.real(values), np.imag(values)]))[0] * 2 ** (
+        precision.nmant // 4
+    )
     return bool(np.mean(leading % 1 == 0) > 0.95 and np.any(values != values[:1]))

@@ -17,7 +17,7 @@ def magnitudes(array: Inexact[np.ndarray, "n *value"]) -> Float[np.ndarray, " n"
 def plain_coefficients(p: Series) -> Inexact[np.ndarray, "terms *value"]:
     """The coefficient of each plain Chebyshev mode, with ties shared out."""
     terms, coefficients = terms_of(p.lattice._cell), np.asarray(p.coefficients)
-    weights = terms.weights.astype(coefficients.real.dtype)
+    weights = terms.weights.astype(np.finfo(coefficients.dtype).dtype)
     return (coefficients[terms.owners].T * weights).T
 
 

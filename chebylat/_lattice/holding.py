@@ -42,7 +42,7 @@ def _excess(cell: Cell, reach: Reach) -> tuple[Fraction, bool]:
     ratios = {}
     for vector in reciprocal_vectors(cell.motif):
         wall = np.array(vector, object) * np.array(cell.periods, object)
-        ratios[vector] = Fraction(2 * reach(weights * wall), (weights * wall) @ wall)
+        ratios[vector] = Fraction(2 * reach(weights * wall), int((weights * wall) @ wall))
     # On the wall of twice a period a mode meets its own mirror image, which is no tie.
     fits = all(ratio < 1 or (ratio == 1 and 2 in vector) for vector, ratio in ratios.items())
     return max(ratios.values()), fits

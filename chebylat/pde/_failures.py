@@ -50,7 +50,7 @@ class Failure(enum.Enum):
 
 def status_of(failed: dict[Failure, Bool[Array, ""]]) -> Int[Array, ""]:
     """The place of the first failure, or −1 for none."""
-    flags = jnp.stack([failed.get(failure, jnp.bool_(False)) for failure in Failure])
+    flags = jnp.stack([jnp.asarray(failed.get(failure, False)) for failure in Failure])
     return jnp.where(flags.any(), flags.argmax(), -1)
 
 

@@ -27,7 +27,7 @@ def contract(matrices: Matrices, array: Inexact[Array, "..."]) -> Inexact[Array,
     return array
 
 
-def grid_points(axes: Axes, backend: Any = np) -> Any:
+def grid_points(axes: Axes | Sequence[Array], backend: Any = np) -> Any:
     """Every combination of the axes' coordinates, as rows in C order."""
     return backend.stack(backend.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -37,8 +37,8 @@ class DampedNewton(optx.AbstractRootFinder):
     krylov: Krylov
     scale: Float[Array, ""]
     rtol: float = eqx.field(static=True)
-    atol: ClassVar[float] = 0.0
-    norm: ClassVar[Callable] = staticmethod(norm)
+    atol: float = eqx.field(static=True)
+    norm: Callable = eqx.field(static=True)
 
     def init(self, *_: Any, **__: Any) -> _State:
         return _State(jnp.bool_(False), jnp.bool_(False), jnp.int32(0))
@@ -70,7 +70,15 @@ class DampedNewton(optx.AbstractRootFinder):
         return state.converged | state.stuck, optx.RESULTS.where(state.stuck, failure, success)
 
     def postprocess(
-        self, fn: Callable, y: Vector, aux: None, args: Any, options: Any, state: _State, *_: Any
+        self,
+        fn: Callable,
+        y: Vector,
+        aux: None,
+        args: Any,
+        options: Any,
+        state: _State,
+        tags: Any,
+        result: Any,
     ) -> tuple[Vector, None, dict[str, Any]]:
         return y, aux, {"iterations": state.iterations}
 
@@ -83,7 +91,7 @@ def find_root(
     scale = scale + acceptable(start) * norm(start)
     solution = optx.root_find(
         lambda y, _: defect(y),
-        DampedNewton(krylov, scale, acceptable(start)),
+        DampedNewton(krylov=krylov, scale=scale, rtol=acceptable(start), atol=0.0, norm=norm),
         start,
         max_steps=60,
         adjoint=optx.ImplicitAdjoint(krylov),

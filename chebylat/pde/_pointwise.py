@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jax.core import eval_jaxpr
 from jaxtyping import Array, Inexact
 
 from .._kernels.arrays import as_inexact
@@ -35,7 +36,7 @@ class Pointwise(eqx.Module):
     def __call__(self, *arguments: Inexact[Array, "m ..."]) -> Inexact[Array, "m ..."]:
         """The function at each of m points."""
         jaxpr = self.program.jaxpr
-        return jax.vmap(lambda *one: jax.core.eval_jaxpr(jaxpr, self.closure, *one)[0])(*arguments)
+        return jax.vmap(lambda *one: eval_jaxpr(jaxpr, self.closure, *one)[0])(*arguments)
 
 
 def trace(function: Callable, name: str, **arguments: jax.ShapeDtypeStruct) -> Pointwise:

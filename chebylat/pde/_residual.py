@@ -1,6 +1,8 @@
 """The defects of an equation and of its boundary conditions, for least squares."""
 
+import collections
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +21,7 @@ from .._series.series import Series, check_series
 from ._boundary import Boundary, Face, sample_faces
 from ._grid import contract
 from ._pointwise import Pointwise, trace
+from ._usage import labels_read
 
 
 def _face_nodes(lattice: Lattice) -> list[Float[np.ndarray, " n"]]:
@@ -26,16 +29,28 @@ def _face_nodes(lattice: Lattice) -> list[Float[np.ndarray, " n"]]:
     return [Axis(2 * max(count - 1, 1), 0.0).nodes() for count in terms_of(lattice._cell).box]
 
 
-def _derivatives(u: Series) -> tuple[Array, Array]:
-    """The gradient and the Hessian at the nodes.
+def _arguments(equation: Pointwise, u: Series) -> list[Array]:
+    """The value, gradient and Hessian at the nodes, with zeros for what `equation` never reads."""
+    dim, value_shape = u.lattice.dim, u.coefficients.shape[1:]
+    axes = range(dim)
+    # Each derivative is labelled by its place in this list, which starts with u itself.
+    orders = [(), *((i,) for i in axes), *itertools.combinations_with_replacement(axes, 2)]
+    second = [[orders.index((min(i, j), max(i, j))) for j in axes] for i in axes]
+    layouts = [np.array(0), 1 + np.arange(dim), np.array(second)]
+    labels = [np.broadcast_to(1 + layout, value_shape + layout.shape) for layout in layouts]
+    read = labels_read(equation.program.jaxpr, [None, *labels])
 
-    Each entry has its own transform, so that the compiler can drop those that go unused.
-    """
-    axes = range(u.lattice.dim)
-    first = [derivative(u, axis) for axis in axes]
-    second = {(i, j): derivative(first[i], j).values for i in axes for j in axes if i <= j}
-    rows = [jnp.stack([second[min(i, j), max(i, j)] for j in axes], axis=-1) for i in axes]
-    return jnp.stack([part.values for part in first], axis=-1), jnp.stack(rows, axis=-2)
+    def at_nodes(place: int, order: tuple[int, ...]) -> Array:
+        if 1 + place not in read:
+            return jnp.zeros_like(u.coefficients)
+        counts = collections.Counter(order).items()
+        return functools.reduce(lambda p, count: derivative(p, *count), counts, u).values
+
+    values = list(itertools.starmap(at_nodes, enumerate(orders)))
+    return [
+        jnp.stack([values[i] for i in layout.flat], -1).reshape(values[0].shape + layout.shape)
+        for layout in layouts
+    ]
 
 
 def _boundary_defect(lattice: Lattice, dense: Array, face: Face) -> Inexact[Array, "..."]:
@@ -68,7 +83,7 @@ def _boundary_defect(lattice: Lattice, dense: Array, face: Face) -> Inexact[Arra
 @jax.jit
 def _residual(equation: Pointwise, u: Series, faces: list[Face]) -> Inexact[Array, " rows"]:
     x = u.lattice.points.astype(np.finfo(u.coefficients.dtype).dtype)
-    interior = equation(x, u.values, *_derivatives(u))
+    interior = equation(x, *_arguments(equation, u))
     dtype = working_dtype(interior.dtype, u.coefficients.dtype, *jax.tree.leaves(faces))
     defect = functools.partial(_boundary_defect, u.lattice, u.to_dense().astype(dtype))
     return jnp.concatenate([part.ravel() for part in (interior.astype(dtype), *map(defect, faces))])
@@ -79,7 +94,7 @@ def residual(
 ) -> Inexact[Array, " rows"]:
     """How far `u` is from solving an equation, as one array to minimise by least squares.
 
-    It costs about one transform for each derivative that the equation uses, and is differentiable
+    It costs a few transforms for each derivative that the equation uses, and is differentiable
     in `u`, in the boundary data and in whatever `equation` closes over.
 
     Args:

@@ -26,7 +26,7 @@ Nonlinearity = Callable[[Array, Array, Array], Any]
 def _check_diffusion(diffusion: Array) -> None:
     if is_concrete(diffusion):
         values = np.asarray(diffusion)
-        if (bad := values[(values.real <= 0) | (values.imag != 0)]).size:
+        if (bad := values[(np.real(values) <= 0) | (np.imag(values) != 0)]).size:
             raise ValueError(f"{Failure.DIFFUSION.value[1]} It takes the value {bad.min()}.")
 
 
