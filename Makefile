@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint notebooks docs bench
 
 demo: $(VENV)/has-base
 	$(BIN)/python -m chebylat
@@ -17,6 +17,14 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
+# SAVE=1 stores the new outputs, and the README's picture.
+notebooks: $(VENV)/has-notebooks
+	ls notebooks/*.ipynb | xargs -n 1 -P 2 $(BIN)/jupyter-execute $(if $(SAVE),--inplace)
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+
+# ONLY="transforms pde" picks some.
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks $(ONLY)
 
