@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks docs bench
+.PHONY: demo test lint notebooks docs wheel bench
 
 demo: $(VENV)/has-base
 	$(BIN)/python -m chebylat
@@ -23,6 +23,13 @@ notebooks: $(VENV)/has-notebooks
 
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict
+
+# The demo, from a built wheel and away from the sources.
+wheel: $(VENV)/has-base
+	rm -rf dist
+	$(BIN)/python -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir dist .
+	$(BIN)/python -m zipfile --extract dist/*.whl dist/unpacked
+	cd dist/unpacked && $(abspath $(BIN))/python -m chebylat
 
 # ONLY="transforms pde" picks some.
 bench: $(VENV)/has-bench

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ._cell.cell import Cell
 from ._evaluate import vandermonde
 from ._evaluate.chunks import map_chunks
+from ._kernels.arrays import transpose
 from ._lattice.lattice import Lattice, check_lattice
 from ._transform import to_coefficients
 
@@ -20,8 +21,7 @@ _CHUNK_ENTRIES = 2**19
 
 def _fine_axis(cell: Cell, axis: int, most: int) -> Float[np.ndarray, " n"]:
     """Four or more coordinates per gap between nodes, or the `most` nearest an end or middle."""
-    offsets = {sign * point[axis] % 1 for point in cell.motif for sign in (1, -1)}
-    steps = 2 * max(2, len(offsets)) * cell.periods[axis]
+    steps = 2 * max(2, cell.stagger(axis)) * cell.periods[axis]
     symmetric = cell.periods[axis] % 2 == 0
     step = np.arange(steps // 2 + 1 if symmetric else steps + 1)
     distance = abs(step[:, None] - np.array([0, steps // 2, steps])).min(axis=1)
@@ -34,10 +34,10 @@ def _largest_sum(cell: Cell) -> Array:
     axes = [jnp.asarray(_fine_axis(cell, axis, most)) for axis in range(cell.dim)]
     points = jnp.stack(jnp.meshgrid(*axes)).reshape(cell.dim, -1)
     # The adjoint transform turns the basis at a point into the cardinal functions there.
-    _, adjoint = jax.vjp(functools.partial(to_coefficients, cell), jnp.zeros(cell.size))
+    adjoint = transpose(functools.partial(to_coefficients, cell), jnp.zeros(cell.size))
 
     def sums(x: Float[Array, "dim m"]) -> Array:
-        return abs(jax.vmap(adjoint)(vandermonde(cell, x.T))[0]).sum(axis=1)
+        return abs(jax.vmap(adjoint)(vandermonde(cell, x.T))).sum(axis=1)
 
     return map_chunks(sums, max(1, _CHUNK_ENTRIES // cell.size), points).max()
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
+import scipy.stats
 
 import chebylat as cl
 
@@ -60,3 +61,26 @@ def test_a_traced_nan_propagates():
 def test_bad_input_is_refused(f, batched, error, message):
     with pytest.raises(error, match=message):
         cl.interpolate(f, LATTICE, batched=batched)
+
+
+def test_bcc_matches_the_tensor_grid_with_a_third_fewer_samples():
+    turns = scipy.stats.special_ortho_group.rvs(3, 4, random_state=0)
+    centres = turns @ [-0.15, 0.15, 0]
+    line, weights = np.polynomial.legendre.leggauss(48)
+    grid = np.stack(np.meshgrid(line, line, line, indexing="ij"), axis=-1)
+
+    def runge(x):
+        return 1 / (1 + 3 * ((x[..., None, :] - centres) ** 2).sum(axis=-1))
+
+    def norm(values):
+        return np.einsum("i,j,k,ijkl->", weights, weights, weights, values**2) ** 0.5
+
+    def error(lattice):
+        values = cl.interpolate(runge, lattice, batched=True).on_grid(line, line, line)
+        return norm(np.asarray(values) - runge(grid)) / norm(runge(grid))
+
+    lattice, tensor_grid = cl.bcc(39), cl.cartesian(40, 3)
+    assert (lattice.size, tensor_grid.size) == (46_341, 68_921)
+    assert error(lattice) < 1.5 * error(tensor_grid) < 1.5e-10
+    # A tensor grid with no more samples than the lattice is far behind.
+    assert error(cl.cartesian(34, 3)) > 20 * error(lattice)

@@ -1,5 +1,6 @@
 """Precision, compilation and autodiff: the promises that hold everywhere."""
 
+import operator
 import subprocess
 import sys
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import optimistix as optx
 import pytest
 from jax.test_util import check_grads
 
@@ -113,3 +115,18 @@ def test_an_optax_step_moves_only_the_coefficients():
     assert stepped.lattice == lattice
     assert_close(stepped.coefficients, p.coefficients - 0.1 * basis.sum(axis=0))
     assert_close(jax.jit(p)(x), basis @ p.coefficients)
+
+
+@pytest.mark.parametrize("solver", [optx.GaussNewton, optx.BFGS])
+def test_a_series_can_be_the_unknown_of_optimistix(solver):
+    target = random_series(cl.padua(2))
+    found = optx.least_squares(
+        lambda p, _: (p - target).values, solver(rtol=1e-12, atol=1e-12), 0 * target
+    )
+    assert_close(found.value.coefficients, target.coefficients, 1e-8)
+
+
+@pytest.mark.parametrize("name", ["add", "sub", "mul", "truediv", "pow"])
+def test_operators_leave_other_types_their_turn(name):
+    other = type("Other", (), {f"__r{name}__": lambda *_: name})()
+    assert getattr(operator, name)(random_series(cl.padua(1)), other) == name

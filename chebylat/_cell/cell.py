@@ -77,6 +77,10 @@ class Cell:
                 planes.append(Plane(index, sines, tuple(slice(s.start, s.stop) for s in spans)))
         return tuple(planes)
 
+    def stagger(self, axis: int) -> int:
+        """How many different angles one unit cell has along `axis`, mirror images included."""
+        return len({sign * point[axis] % 1 for point in self.motif for sign in (1, -1)})
+
     def positions(self) -> Int[np.ndarray, "planes classes"]:
         """The coefficient that each plane stores for each class, or −1."""
         positions = np.full((len(self.planes), *self.classes), -1, np.int32)

@@ -34,8 +34,7 @@ class CompositeBasis:
 
 def _turns(cell: Cell, axis: int) -> Int[np.ndarray, " turns"]:
     """0, −1, 1, −2, ...: by increasing k, and as many as the axis's offsets can tell apart."""
-    offsets = {sign * point[axis] % 1 for point in cell.motif for sign in (1, -1)}
-    index = np.arange(len(offsets))
+    index = np.arange(cell.stagger(axis))
     return np.where(index % 2, -(index + 1) // 2, index // 2)
 
 

@@ -2,10 +2,8 @@
 
 import functools
 import operator
-from collections.abc import Callable
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,7 +11,7 @@ from jaxtyping import Array, Float
 from .._cell.basis import staircase_of, terms_of
 from .._cell.cell import Cell
 from .._cell.staircase import Staircase
-from .._kernels.arrays import matmul, sum_along, take
+from .._kernels.arrays import matmul, sum_along, take, transpose
 from .._kernels.chebyshev import polynomials
 from .chunks import fold_chunks, map_chunks
 
@@ -102,8 +100,3 @@ class Contraction:
         zero = jnp.zeros(self.cell.size, x.dtype)
         empty = [jnp.zeros(block.terms.shape, x.dtype) for block in self._staircase.blocks]
         return transpose(self._pack, zero)(fold_chunks(add, empty, self._chunk, weights, x))
-
-
-def transpose(linear: Callable, example: object) -> Callable:
-    """The transpose of a linear function of one pytree like `example`."""
-    return lambda cotangent: jax.vjp(linear, example)[1](cotangent)[0]

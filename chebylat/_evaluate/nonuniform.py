@@ -17,11 +17,11 @@ from jaxtyping import Array, Float, Int
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._kernels import dct
-from .._kernels.arrays import like, put, sum_along, take
+from .._kernels.arrays import like, put, sum_along, take, transpose
 from .._kernels.axis import Axis
 from .._kernels.chebyshev import differentiate
 from .chunks import fold_chunks, map_chunks
-from .contraction import Orders, transpose
+from .contraction import Orders
 from .patches import add_patches
 
 _SHARPNESS = 2.3

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._kernels.arrays import as_inexact, is_concrete, working_dtype
+from .._kernels.arrays import as_inexact, as_real, is_concrete, working_dtype
 from .._lattice.box import contains, to_reference
 from .._lattice.lattice import Lattice, check_lattice
-from .._series.series import Series, real_points
+from .._series.series import Series
 from .solve import least_squares
 
 
@@ -97,12 +97,9 @@ def fit(
     """
     size = check_lattice(lattice).size
     with jax.ensure_compile_time_eval():
-        x, y, smoothing = (
-            real_points(x, "x"),
-            as_inexact(y, "y"),
-            real_points(smoothing, "smoothing"),
-        )
-        weights = None if weights is None else real_points(weights, "weights")
+        x, y = as_real(x, "x"), as_inexact(y, "y")
+        smoothing = as_real(smoothing, "smoothing")
+        weights = None if weights is None else as_real(weights, "weights")
     _check_shapes(x, y, weights, smoothing, lattice.dim)
     _check_data(x, y, weights, lattice)
     smooth = not is_concrete(smoothing) or smoothing.item() > 0

@@ -29,6 +29,14 @@ def as_array(given: Any, name: str) -> Shaped[Array, "..."]:
         ) from error
 
 
+def as_real(given: Any, name: str) -> Shaped[Array, "..."]:
+    """`given` as a JAX array that is not complex. A Python number keeps its weak type."""
+    array = as_array(given, name)
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"`{name}` must be real; got {array.dtype}.")
+    return array
+
+
 def is_concrete(tree: Any) -> bool:
     """Whether no leaf is being traced."""
     return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
@@ -104,6 +112,11 @@ def sum_along(array: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..."]:
 def pad_to(array: Shaped[Array, "..."], shape: Sequence[int]) -> Shaped[Array, "..."]:
     """`array` with zeros appended on each axis until it has `shape`."""
     return jnp.pad(array, [(0, n - m) for n, m in zip(shape, array.shape, strict=True)])
+
+
+def transpose(linear: Callable, example: Any) -> Callable:
+    """The transpose of a linear function of one pytree like `example`."""
+    return lambda cotangent: jax.vjp(linear, example)[1](cotangent)[0]
 
 
 def columnwise(

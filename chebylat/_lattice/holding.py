@@ -112,8 +112,6 @@ def without_axis(lattice: Lattice, axis: int) -> Lattice:
         return entries[:axis] + entries[axis + 1 :]
 
     motif = tuple(dict.fromkeys(map(drop, lattice.motif)))
-    template, reach = (
-        Cell(drop(lattice.periods), motif, drop(lattice.scale)),
-        _reach_of(lattice._cell),
-    )
+    template = Cell(drop(lattice.periods), motif, drop(lattice.scale))
+    reach = _reach_of(lattice._cell)
     return _holding(lambda v: reach(np.insert(v, axis, 0)), [template], drop(lattice.domain))

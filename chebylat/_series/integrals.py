@@ -14,13 +14,13 @@ from .._cell import calculus
 from .._cell.basis import terms_of
 from .._cell.embed import collect
 from .._kernels import chebyshev
-from .._kernels.arrays import columnwise, is_concrete, like, working_dtype
+from .._kernels.arrays import as_real, columnwise, is_concrete, like, working_dtype
 from .._lattice import holding
 from .._lattice.arguments import check_axis
 from .._lattice.box import contains, half_widths, to_reference
 from .._lattice.lattice import Lattice
 from .arithmetic import check_same_domain, moved
-from .series import Series, check_series, real_points
+from .series import Series, check_series
 
 # Beyond this degree the Legendre basis costs more than forming the product.
 _LONGEST_LEGENDRE = 512
@@ -107,7 +107,7 @@ def restrict(p: Series, axis: int, at: ArrayLike) -> Any:
     Returns:
         A series of the remaining variables, in their order; in one dimension, the value.
     """
-    p, coordinate = check_series(p), real_points(at, "at")
+    p, coordinate = check_series(p), as_real(at, "at")
     axis = check_axis(axis, p.lattice.dim)
     if coordinate.shape:
         raise ValueError(f"`at` must be one number; got shape {coordinate.shape}. Use `jax.vmap`.")

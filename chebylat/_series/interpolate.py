@@ -21,24 +21,27 @@ UNTRACEABLE = (
 )
 
 
-def _check_takes_one_argument(f: Callable, batched: bool) -> None:
+def accepts(f: Callable, count: int) -> bool:
+    """Whether `f` can be called with `count` positional arguments, as far as one can tell."""
     try:
-        inspect.signature(f).bind(None)
+        inspect.signature(f).bind(*range(count))
     except ValueError:
-        return  # Some compiled functions have no signature.
+        pass  # Some compiled functions have no signature.
     except TypeError:
-        fix = "lambda x: f(*x.T)" if batched else "lambda x: f(*x)"
-        raise TypeError(
-            "The function must take one argument, which holds all the coordinates; got one with "
-            f"signature {inspect.signature(f)}. Write `{fix}`, or use x[..., 0], x[..., 1], ..."
-        ) from None
+        return False
+    return True
 
 
 def sample(
     f: Callable, points: Float[Array | np.ndarray, "m dim"], batched: bool = False
 ) -> Inexact[Array, "m *value"]:
     """A user's function at `points`: mapped over them, or called once on a NumPy array."""
-    _check_takes_one_argument(f, batched)
+    if not accepts(f, 1):
+        fix = "lambda x: f(*x.T)" if batched else "lambda x: f(*x)"
+        raise TypeError(
+            "The function must take one argument, which holds all the coordinates; got one with "
+            f"signature {inspect.signature(f)}. Write `{fix}`, or use x[..., 0], x[..., 1], ..."
+        )
     if not batched:
         try:
             return jax.vmap(lambda x: as_inexact(f(x), "f(x)"))(points)

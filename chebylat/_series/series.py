@@ -1,7 +1,8 @@
 """The user's function object."""
 
 import functools
-from collections.abc import Iterator
+import numbers
+from collections.abc import Callable, Iterator
 from typing import Any, NoReturn, final
 
 import equinox as eqx
@@ -12,13 +13,24 @@ from jaxtyping import Array, ArrayLike, Bool, Inexact
 
 from .._cell.basis import terms_of
 from .._evaluate import evaluate, evaluate_on_grid
-from .._kernels.arrays import along, as_array, as_inexact, columnwise, is_concrete, working_dtype
+from .._kernels.arrays import along, as_inexact, as_real, columnwise, is_concrete, working_dtype
 from .._lattice.arguments import DomainLike, check_domain
 from .._lattice.box import to_reference
 from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice
 from . import arithmetic
 from .coefficients import inverse_transform, per_node
+
+
+def _deferring(operator: Callable[..., "Series"]) -> Callable[..., "Series"]:
+    """Leave operands of other types their turn. Optimistix and Lineax write `tree ** ω`."""
+
+    @functools.wraps(operator)
+    def wrapped(self: "Series", other: Any) -> "Series":
+        plain = isinstance(other, Series | numbers.Number | list | tuple)
+        return operator(self, other) if plain or hasattr(other, "__array__") else NotImplemented
+
+    return wrapped
 
 
 @final
@@ -53,7 +65,7 @@ class Series(eqx.Module):
             extrapolate: Whether to continue the polynomial beyond the domain. If not, a point
                 outside by more than rounding gives NaN, for that point alone.
         """
-        x, dim = real_points(x, "x"), self.lattice.dim
+        x, dim = as_real(x, "x"), self.lattice.dim
         if x.shape[-1:] != (dim,):
             remedy = (
                 "Write `x[..., None]`." if dim == 1 else "Put the coordinates on the last axis."
@@ -76,7 +88,7 @@ class Series(eqx.Module):
         Returns:
             Shape `(len(axes[0]), len(axes[1]), ..., *value_shape)`: `meshgrid`'s `ij` order.
         """
-        vectors = [real_points(axis, "axes") for axis in axes]
+        vectors = [as_real(axis, "axes") for axis in axes]
         if len(vectors) != self.lattice.dim or any(vector.ndim != 1 for vector in vectors):
             raise ValueError(
                 f"`on_grid` takes {self.lattice.dim} one-dimensional arrays, one per axis; got "
@@ -113,6 +125,7 @@ class Series(eqx.Module):
     # NumPy must hand `array * p` over to the series, rather than loop over the array.
     __array_ufunc__ = None
 
+    @_deferring
     def __add__(self, other: "Series | ArrayLike") -> "Series":
         """`p + q`, `p - q` and `p * q` are exact, on a lattice that holds the result.
 
@@ -122,17 +135,21 @@ class Series(eqx.Module):
 
     __radd__ = __add__
 
+    @_deferring
     def __sub__(self, other: "Series | ArrayLike") -> "Series":
         return -(-self + other)
 
+    @_deferring
     def __rsub__(self, other: ArrayLike) -> "Series":
         return -self + other
 
+    @_deferring
     def __mul__(self, other: "Series | ArrayLike") -> "Series":
         return Series(*arithmetic.multiply(*_operands(self, other)))
 
     __rmul__ = __mul__
 
+    @_deferring
     def __truediv__(self, other: ArrayLike) -> "Series":
         if isinstance(other, Series):
             return other.__rtruediv__(self)
@@ -144,6 +161,7 @@ class Series(eqx.Module):
             "stay on the lattice of `p`, or `chebylat.approximate` the quotient."
         )
 
+    @_deferring
     def __pow__(self, exponent: int) -> "Series":
         """An exact power, for a static integer from 0."""
         return Series(*arithmetic.power(_operands(self)[0], exponent))
@@ -203,13 +221,6 @@ def check_series(given: Any, name: str = "p") -> Series:
         )
     coefficients = per_node(given.lattice, given.coefficients, f"{name}.coefficients")
     return given if coefficients is given.coefficients else Series(given.lattice, coefficients)
-
-
-def real_points(given: Any, name: str) -> Array:
-    array = as_array(given, name)
-    if jnp.iscomplexobj(array):
-        raise TypeError(f"`{name}` must be real; got {array.dtype}.")
-    return array
 
 
 def _promoted(p: Series, *points: Array) -> tuple[Array, np.dtype]:

@@ -11,7 +11,7 @@ from jax.core import eval_jaxpr
 from jaxtyping import Array, Inexact
 
 from .._kernels.arrays import as_inexact
-from .._series.interpolate import UNTRACEABLE
+from .._series.interpolate import UNTRACEABLE, accepts
 
 
 @dataclass(frozen=True)
@@ -44,15 +44,11 @@ def trace(function: Callable, name: str, **arguments: jax.ShapeDtypeStruct) -> P
     call = f"`{name}({', '.join(arguments)})`"
     if not callable(function):
         raise TypeError(f"`{name}` must be a function {call}; got {type(function).__name__}.")
-    try:
-        inspect.signature(function).bind(*arguments)
-    except ValueError:
-        pass  # Some compiled functions have no signature.
-    except TypeError:
+    if not accepts(function, len(arguments)):
         raise TypeError(
             f"`{name}` is called as {call}, where x holds all the coordinates of one point; got a "
             f"function with signature {inspect.signature(function)}."
-        ) from None
+        )
     try:
         traced = jax.make_jaxpr(lambda *one: as_inexact(function(*one), call[1:-1]))(
             *arguments.values()
