@@ -44,7 +44,7 @@ def _gram(
 
     def row(own: Int[Array, " dim"]) -> Array:
         choices = [(k + j, abs(k - j)) for k, j in zip(places.T, own, strict=True)]
-        parts = (take(moments, sum(choice, jnp.int32(0))) for choice in itertools.product(*choices))
+        parts = (take(moments, jnp.asarray(sum(choice))) for choice in itertools.product(*choices))
         return sum(parts, like(0, x)) / 2**dim
 
     return lax.map(row, places)
