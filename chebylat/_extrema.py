@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from ._cell.basis import terms_of
 from ._cell.cell import Cell
 from ._evaluate import evaluate, evaluate_on_nodes
-from ._kernels.arrays import like, matmul
+from ._kernels.arrays import like, matmul, nan_unless
 from ._kernels.axis import Axis
 from ._kernels.dct import fast_period
 from ._lattice.box import centres, half_widths
@@ -102,7 +102,7 @@ def _extremum(p: Series, sign: int) -> tuple[Array, Array]:
     low, high = like(np.transpose(p.lattice.domain), reference)
     x = like(centres(p.lattice.domain), low) + like(half_widths(p.lattice.domain), low) * reference
     x = jnp.select([reference == -1, reference == 1], [low, high], jnp.clip(x, low, high))
-    return jnp.where(jnp.isfinite(size), x, jnp.nan), evaluate(cell, p.coefficients, reference)
+    return x + nan_unless(jnp.isfinite(size), x.dtype), evaluate(cell, p.coefficients, reference)
 
 
 def _check_real_scalar(p: Series) -> Series:

@@ -36,8 +36,9 @@ def _prepare(ax: Any, dim: int, symbol: str) -> tuple[Any, int]:
     shown = 3 if ax.name == "3d" else min(dim, 2)
     ax.set(**{f"{name}label": f"${symbol}_{i}$" for i, name in enumerate("xyz"[:shown])})
     if symbol == "k":
-        for name in "xyz"[:shown]:
-            getattr(ax, f"{name}axis").get_major_locator().set_params(integer=True)
+        for axis in (getattr(ax, f"{name}axis") for name in "xyz"[:shown]):
+            if axis.get_scale() == "linear":
+                axis.get_major_locator().set_params(integer=True)
     return ax, shown
 
 

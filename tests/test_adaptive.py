@@ -86,6 +86,11 @@ def test_zero_constants_and_rounding_noise_end_at_once(f, value):
     assert_close(p(np.zeros(2)), np.float64(value), 1e-14)
 
 
+def test_a_small_function_that_is_mostly_zero_is_not_taken_for_rounding_noise():
+    p = cl.approximate(lambda x: 1e-15 * jnp.exp(x[0]) * jnp.eye(12), LINE)
+    assert_close(p([1.0]), 1e-15 * np.e * np.eye(12))
+
+
 @pytest.mark.parametrize(
     ("f", "domain"),
     [

@@ -207,6 +207,7 @@ ELSEWHERE = cl.padua(3, domain=[(0, 2), (0, 1)])
         (lambda p: cl.resample(p, ELSEWHERE), ValueError, "must lie within"),
         (lambda p: cl.resample(p, cl.bcc(1)), ValueError, "must lie within"),
         (lambda p: cl.apply(p, jnp.exp), TypeError, "a function and then series"),
+        (lambda p: cl.apply(np.exp, p), TypeError, "cannot trace `fn`"),
         (lambda p: cl.apply(jnp.log, p), ValueError, "not finite"),
         (lambda p: cl.apply(jnp.add, p, random_series(ELSEWHERE)), ValueError, "one domain"),
         (lambda p: cl.integral(p, (0, -2)), ValueError, "at most once"),

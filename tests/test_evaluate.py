@@ -118,6 +118,8 @@ def test_a_point_outside_is_nan_and_spoils_no_other():
     x = jnp.array([[0.5, 1], [1.001, 1], [np.nextafter(1, 2), 2], [np.nan, 1], [0.5, np.inf]])
     np.testing.assert_allclose(p(x), [0.125, np.nan, 2, np.nan, np.nan], rtol=1e-13)
     assert np.isnan(jax.grad(p)(x[1])).all()
+    assert np.isnan(jax.hessian(p)(x[1])).all()
+    assert np.isnan(jax.grad(lambda at: cl.integral(cl.restrict(p, 0, at)))(1.5))
     assert_close(p([[3, -2]], extrapolate=True), [-54.0])
     gradient = jax.grad(lambda p: jnp.nansum(p(x)))(p)
     assert_close(gradient.coefficients, jax.grad(lambda p: p(x[:3:2]).sum())(p).coefficients)

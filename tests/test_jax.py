@@ -130,3 +130,28 @@ def test_a_series_can_be_the_unknown_of_optimistix(solver):
 def test_operators_leave_other_types_their_turn(name):
     other = type("Other", (), {f"__r{name}__": lambda *_: name})()
     assert getattr(operator, name)(random_series(cl.padua(1)), other) == name
+
+
+def test_a_norm_penalty_can_be_trained_from_zero():
+    zero = 0 * random_series(cl.padua(3))
+    assert_close(jax.grad(lambda p: cl.norm(p) ** 2)(zero).coefficients, zero.coefficients)
+
+
+def test_hunting_for_nans_finds_none_of_ours():
+    p = cl.interpolate(lambda x: 2 * x[0], cl.cartesian(1, 1))
+    with jax.debug_nans(True), jax.disable_jit():
+        assert_close([p([0.25]), cl.restrict(p, 0, 0.25)], [0.5, 0.5])
+
+
+@pytest.mark.parametrize("bounds", [(1.7e9, 1.7e9 + 60), (0, 1e40), (0, 1e-40)])
+def test_a_box_that_single_precision_cannot_resolve_is_refused(bounds):
+    lattice = cl.cartesian(4, 1, domain=[bounds])
+    calls = [
+        lambda: cl.interpolate(jnp.sum, lattice),
+        lambda: cl.approximate(jnp.sum, [bounds]),
+        lambda: cl.Series(lattice, np.ones(5))([0.0]),
+        lambda: cl.pde.solve(lattice, 1.0, cl.pde.Dirichlet(0.0)),
+    ]
+    for call in calls:
+        with jax.enable_x64(False), pytest.raises(ValueError, match=r"cannot tell.*x64"):
+            call()

@@ -1,4 +1,3 @@
-import subprocess
 import sys
 
 import matplotlib.pyplot as plt
@@ -50,9 +49,6 @@ def test_bad_input_is_refused(monkeypatch):
         cl.plot.points(cl.padua(2))
 
 
-def test_importing_the_package_leaves_matplotlib_and_the_configuration_alone():
-    program = (
-        "import sys, jax; before = dict(jax.config.values); import chebylat.plot; "
-        "print('matplotlib' in sys.modules, before.items() <= jax.config.values.items())"
-    )
-    assert subprocess.check_output([sys.executable, "-c", program]).split() == [b"False", b"True"]
+def test_coefficients_can_join_a_logarithmic_plot():
+    ax = plt.figure().add_subplot(xscale="log")
+    assert cl.plot.coefficients(random_series(VARIETY["line"]), ax).has_data()

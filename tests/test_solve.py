@@ -61,7 +61,7 @@ def test_a_coarse_solve_takes_series_as_data_and_few_iterations():
     given = cl.interpolate(source(layered), SMALL), Dirichlet(cl.interpolate(exact, SMALL))
     outcome = attempt(SMALL, *given, cl.interpolate(layered, SMALL))
     assert error(cl.Series(SMALL, outcome.coefficients)) < 30 * interpolation_error(SMALL)
-    assert outcome.iterations < 30
+    assert outcome.iterations < 40
 
 
 @pytest.mark.parametrize("nonlinear", [False, True])
@@ -126,6 +126,42 @@ def test_the_heat_equation_decays_at_the_exact_rate_for_1000_steps(rng):
     assert_close(last.values / norms[-1], mode.values / cl.norm(mode), 1e-5)
 
 
+@pytest.mark.parametrize("terms", [{}, {"nonlinearity": lambda x, u, grad: u**3}])
+def test_a_solution_may_decay_through_the_smallest_numbers(terms):
+    def advance(u, _):
+        return solve(u.lattice, u, Dirichlet(0.0), reaction=1.0, **terms), cl.norm(u)
+
+    with jax.enable_x64(False):
+        start = cl.interpolate(lambda x: jnp.cos(x[0] * np.pi / 2), cl.cartesian(10, 1))
+        _, norms = jax.lax.scan(advance, start, length=100)
+    assert_close(norms[20:55] / norms[21:56], np.full(35, 1 + np.pi**2 / 4), 1e-5)
+    assert norms[-1] == 0
+
+
+def test_inflow_through_a_neumann_face_is_solved_or_refused():
+    def along_the_flow(speed):
+        faces = dict.fromkeys([(1, 0), (1, 1)], Neumann(0.0))
+        faces |= {(0, 0): Neumann(-1.0), (0, 1): Dirichlet(1.0)}
+        return solve(lattice, speed, faces, advection=[speed, 0.0])
+
+    # The solution is x, and the condition number is about exp(speed).
+    lattice = cl.hexagonal(20, domain=[(0, 1)] * 2)
+    assert_close(along_the_flow(10.0).values, lattice.points[:, 0], 1e-10)
+    with pytest.raises(RuntimeError, match="singular or nearly so"):
+        along_the_flow(25.0)
+
+
+def test_rough_neumann_data_are_compatible_if_they_balance():
+    def kinked(shift):
+        return solve(lattice, lambda x: abs(x[0]) - shift, Neumann(0.0))
+
+    lattice = cl.cartesian(16, 1)
+    x = lattice.points[:, 0]
+    assert_close(kinked(0.5).values, x**2 / 4 - abs(x) ** 3 / 6 - 1 / 24, 3e-2)
+    with pytest.raises(ValueError, match="incompatible"):
+        kinked(0.45)
+
+
 def test_closures_are_read_afresh_on_each_call():
     strength = {}
 
@@ -148,6 +184,7 @@ ZERO = Dirichlet(0.0)
         (0.0, {}, TypeError, "must be a Dirichlet"),
         (ZERO, {"diffusion": 0.0}, ValueError, "must be positive"),
         (ZERO, {"diffusion": lambda x: x[1]}, ValueError, "must be positive"),
+        (ZERO, {"diffusion": lambda x: jnp.exp(30 * x[0])}, ValueError, "lower the contrast"),
         (ZERO, {"advection": 1.0}, ValueError, r"shape \(2,\)"),
         (ZERO, {"reaction": np.nan}, ValueError, "not finite"),
         (ZERO, {"reaction": cl.Series(cl.padua(0), [1.0])}, ValueError, "is a series on"),

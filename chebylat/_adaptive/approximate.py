@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from .._kernels.arrays import X64_REMEDY
 from .._lattice.arguments import MOST_NODES, DomainLike, check_domain, integer
 from .._lattice.codes import MOST_DIM, best_lattice
 from .._lattice.lattice import Lattice, nodes
@@ -26,7 +27,6 @@ _SLACK = 5
 # What the estimate makes of noise, over the noise's own size.
 _NOISE_GAIN = 16
 _FEWEST_POINTS = 16
-_X64 = 'Turn on x64, by `jax.config.update("jax_enable_x64", True)`, and compute in float64'
 
 
 class _Search:
@@ -37,7 +37,9 @@ class _Search:
         self.witnesses = Witnesses(f)
         self.tried: list[tuple[float, Series]] = []
         if tol is not None and tol < f.eps:
-            remedy = f"{_X64}, or raise `tol`" if f.eps > 1e-10 else "Even with x64, raise `tol`"
+            remedy = (
+                f"{X64_REMEDY}, or raise `tol`" if f.eps > 1e-10 else "Even with x64, raise `tol`"
+            )
             raise ValueError(
                 f"`tol` is {tol:g}, below the rounding error of the function's values, "
                 f"{f.eps:.1e}. {remedy}."
@@ -90,7 +92,7 @@ class _Search:
         marginals = map(power.marginal, range(f.dim))
         slopes = np.sqrt([m @ np.arange(len(m), dtype=float) ** 2 for m in marginals])
         slopes /= math.sqrt(power.masses.sum()) or 1
-        return min(1e-2, _NOISE_GAIN * float(f.eps + slopes @ f.resolution))
+        return min(2e-3, _NOISE_GAIN * float(f.eps + slopes @ f.resolution))
 
     def _has_met_noise(self, error: float, power: Spectrum) -> bool:
         """Whether the error has stopped falling, at a level that noise explains."""
@@ -104,7 +106,7 @@ class _Search:
         if self.tol is None and error <= self.f.eps ** (2 / 3) * self.f.scale:
             return error
         self._record(p, error)
-        remedy = f"{_X64}, or raise `tol`" if self.f.eps > 1e-10 else "Raise `tol`"
+        remedy = f"{X64_REMEDY}, or raise `tol`" if self.f.eps > 1e-10 else "Raise `tol`"
         self._fail(
             "the samples are too noisy. The noise is the function's own, or else rounding, which "
             "grows with its slope and with the box's distance from the origin, even with x64. "
@@ -165,7 +167,7 @@ def approximate(
         f: A smooth function of one point of shape `(dim,)`.
         domain: One `(low, high)` per axis, for 1 to 8 axes.
         tol: The error allowed, relative to max |f|. The default is the rounding error of the
-            samples, some 10 to 1,000 eps of their dtype.
+            samples, some 10 to 1,000 eps of their dtype, and more on a box far from the origin.
         max_points: The most samples to take, in all.
         batched: Call `f` untraced, on float64 NumPy arrays of shape `(m, dim)`.
         progress: Report each lattice tried on standard error.

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from .._kernels.arrays import working_dtype
 from .._lattice.arguments import Domain
-from .._lattice.box import from_reference, half_widths
+from .._lattice.box import check_resolved, from_reference, half_widths
 from .._series.interpolate import check_finite, sample
 from .spectrum import magnitudes
 
@@ -32,6 +33,7 @@ class Sampler:
                 f"`f` must be a function; got {type(f).__name__}. For values at known nodes, use "
                 "`chebylat.interpolate`."
             )
+        check_resolved(domain, np.float64 if batched else working_dtype())
         self._f, self._batched, self.domain, self.dim = f, batched, domain, len(domain)
         self._compiled: Callable = jax.jit(functools.partial(sample, f))
         self._layout: tuple[int, ...] | None = None
@@ -91,7 +93,7 @@ def is_cancellation(values: Inexact[np.ndarray, "m *value"]) -> bool:
     precision = np.finfo(values.dtype)
     if not precision.eps**2 < magnitudes(values).max() <= _MOST_CANCELLED * precision.eps:
         return False
-    leading = np.frexp(np.stack([np.real(values), np.imag(values)]))[0] * 2 ** (
-        precision.nmant // 4
-    )
-    return bool(np.mean(leading % 1 == 0) > 0.95 and np.any(values != values[:1]))
+    # Zeros say nothing: most of a narrow bump, or of a sparse matrix, is zero too.
+    parts = np.stack([np.real(values), np.imag(values)])
+    leading = np.frexp(parts[parts != 0])[0] * 2 ** (precision.nmant // 4)
+    return bool(np.mean(leading % 1 == 0) > 0.9 and np.any(values != values[:1]))

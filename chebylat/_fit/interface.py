@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._kernels.arrays import as_inexact, as_real, is_concrete, working_dtype
+from .._kernels.arrays import as_inexact, as_real, is_concrete, nan_unless, working_dtype
 from .._lattice.box import contains, to_reference
 from .._lattice.lattice import Lattice, check_lattice
 from .._series.series import Series
@@ -66,7 +66,7 @@ def _fit(
     if jnp.iscomplexobj(y):
         coefficients = lax.complex(*jnp.split(coefficients, 2, axis=1))
     solved &= inside.all()
-    poison = jnp.where(solved, 1, jnp.nan).astype(dtype)
+    poison = 1 + nan_unless(solved, dtype)
     return Series(lattice, coefficients.reshape(lattice.size, *y.shape[1:]) * poison), solved
 
 

@@ -9,10 +9,12 @@ import numpy as np
 from jax import lax
 from jax.core import Tracer
 from jax.typing import DTypeLike
-from jaxtyping import Array, Inexact, Int, Shaped
+from jaxtyping import Array, Bool, Inexact, Int, Shaped
 
 # Anything less lets a GPU multiply float32 matrices in TF32.
 PRECISION = lax.Precision.HIGHEST
+
+X64_REMEDY = 'Turn on x64, by `jax.config.update("jax_enable_x64", True)`, and compute in float64'
 
 
 def as_array(given: Any, name: str) -> Shaped[Array, "..."]:
@@ -54,6 +56,11 @@ def as_inexact(given: Any, name: str) -> Inexact[Array, "..."]:
     array = as_array(given, name)
     dtype = working_dtype(array.dtype)
     return array if array.dtype == dtype and not array.weak_type else array.astype(dtype)
+
+
+def nan_unless(valid: Bool[Array, "..."], dtype: DTypeLike) -> Inexact[Array, "..."]:
+    """Zero or NaN. A literal NaN would trip `jax.debug_nans` even where all is valid."""
+    return jnp.sqrt(valid.astype(np.finfo(dtype).dtype) - 1).astype(dtype)
 
 
 def like(table: Any, array: Shaped[Array, "..."]) -> Inexact[Array, "..."]:

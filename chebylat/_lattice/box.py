@@ -8,11 +8,12 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from .._kernels.arrays import along, working_dtype
+from .._kernels.arrays import X64_REMEDY, along, nan_unless, working_dtype
 from .arguments import Domain
 
 # How far outside the domain, in units of the bounds' rounding error, a point counts as inside.
 _SLACK = 4
+_FEWEST_STEPS = 16
 
 
 def centres(domain: Domain) -> Float[np.ndarray, " dim"]:
@@ -21,6 +22,20 @@ def centres(domain: Domain) -> Float[np.ndarray, " dim"]:
 
 def half_widths(domain: Domain) -> Float[np.ndarray, " dim"]:
     return np.array([high / 2 - low / 2 for low, high in domain])
+
+
+def check_resolved(domain: Domain, dtype: DTypeLike) -> None:
+    """Refuse a box in which coordinates of `dtype` overflow, or nearly all round to one number."""
+    precision = jnp.finfo(dtype)
+    for axis, (bounds, half_width) in enumerate(zip(domain, half_widths(domain), strict=True)):
+        reach = max(map(abs, bounds))
+        step = max(float(precision.eps) * reach, float(precision.tiny))
+        if reach > float(precision.max) or half_width < _FEWEST_STEPS * step:
+            remedy = f"{X64_REMEDY}, or shift" if precision.bits < 64 else "Shift"
+            raise ValueError(
+                f"{precision.dtype} cannot tell the points of {bounds} on axis {axis} apart. "
+                f"{remedy} and scale that variable."
+            )
 
 
 def from_reference(
@@ -48,6 +63,7 @@ def to_reference(
 
     The others are replaced by the centre, so that they cannot spoil a gradient in the coefficients.
     """
+    check_resolved(domain, dtype)
     centre, half_width = (
         along(table, -1, x.ndim).astype(dtype) for table in (centres(domain), half_widths(domain))
     )
@@ -59,3 +75,8 @@ def to_reference(
         # Clip the value but not the derivative, which `clip` would halve on the boundary.
         reference += lax.stop_gradient(jnp.clip(reference, -1, 1) - reference)
     return jnp.where(allowed[..., None], reference, 0), allowed
+
+
+def poison(allowed: Bool[Array, "*points"], x: Float[Array, "*points"]) -> Float[Array, "*points"]:
+    """Zero where allowed. Elsewhere NaN, and so are its first three derivatives in `x`."""
+    return (nan_unless(allowed, x.dtype) * x) ** 3

@@ -91,7 +91,7 @@ def bcc(degree: Degree, *, domain: DomainLike = None) -> Lattice:
 
 
 def fcc(degree: Degree, *, domain: DomainLike = None) -> Lattice:
-    """The face-centred cubic lattice: 23% fewer nodes than a tensor grid, of positive weight.
+    """The face-centred cubic lattice: 23% fewer nodes than a tensor grid, and finer on faces.
 
     Args:
         degree: Every T_k with Σ (k_i / degree_i)² ≤ 1 is reproduced. One integer or three.

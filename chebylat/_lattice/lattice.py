@@ -17,6 +17,7 @@ from .._cell.basis import frontier, terms_of
 from .._cell.calculus import integrate
 from .._cell.cell import Cell
 from .._cell.code import code_of
+from .._kernels.arrays import working_dtype
 from .._transform import to_coefficients
 from . import arguments, box
 from .arguments import Domain, DomainLike
@@ -119,13 +120,14 @@ class Lattice:
     @property
     def points(self) -> Float[Array, "size dim"]:
         """The nodes: sub-grid by sub-grid, each in C order from the upper corner downwards."""
+        box.check_resolved(self.domain, working_dtype())
         return _device_nodes(self)
 
     @property
     def weights(self) -> Float[Array, " size"]:
         """Clenshaw-Curtis weights, which integrate the whole basis exactly over the domain.
 
-        A few can be negative, except on tensor grids and the FCC lattice.
+        A few can be negative, except on tensor grids.
         """
         return _reference_weights(self._cell) * float(box.half_widths(self.domain).prod())
 

@@ -17,7 +17,7 @@ from .._kernels import chebyshev
 from .._kernels.arrays import as_real, columnwise, is_concrete, like, working_dtype
 from .._lattice import holding
 from .._lattice.arguments import check_axis
-from .._lattice.box import contains, half_widths, to_reference
+from .._lattice.box import contains, half_widths, poison, to_reference
 from .._lattice.lattice import Lattice
 from .arithmetic import check_same_domain, moved
 from .series import Series, check_series
@@ -92,7 +92,7 @@ def _restrict(p: Series, axis: int, at: Array) -> Series | Array:
     dtype = working_dtype(p.coefficients.dtype, at)
     bounds, count = p.lattice.domain[axis], terms_of(p.lattice._cell).box[axis]
     x, inside = to_reference((bounds,), at[None], np.finfo(dtype).dtype, extrapolate=False)
-    weights = jnp.where(inside, chebyshev.polynomials(x, count)[:, 0], jnp.nan)
+    weights = chebyshev.polynomials(x, count)[:, 0] + poison(inside, at.astype(x.dtype))
     return _contract(Series(p.lattice, p.coefficients.astype(dtype)), axis, weights)
 
 
@@ -162,10 +162,15 @@ def _norm(p: Series) -> Array:
     # Scaled, so that squares neither overflow nor vanish.
     largest = lax.stop_gradient(abs(p.coefficients).max(initial=0))
     largest = jnp.where(largest > 0, largest, 1)
-    root = jnp.sqrt(_reference_inner(p / largest, p / largest).real)
+    square = _reference_inner(p / largest, p / largest).real
+    # Training often starts from zero, where the root's own slope would make gradients NaN.
+    root = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
     return _times(root * largest, np.sqrt(half_widths(p.lattice.domain)))
 
 
 def norm(p: Series) -> Float[Array, ""]:
-    """The exact L² norm over the domain, of all components together."""
+    """The exact L² norm over the domain, of all components together.
+
+    Its derivatives at the zero series are zero. For a square that is smooth there, use `inner`.
+    """
     return _norm(check_series(p))

@@ -1,7 +1,8 @@
 """From a user's function, or its samples, to a series."""
 
+import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,12 +14,22 @@ from .._lattice.lattice import Lattice, check_lattice, nodes
 from .coefficients import per_node, transform
 from .series import Series
 
-UNTRACEABLE = (
+_UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+
+
+@contextlib.contextmanager
+def tracing(name: str, remedy: str = "") -> Iterator[None]:
+    """Turn JAX's complaints about a user's function into one that shows the fix."""
+    try:
+        yield
+    except _UNTRACEABLE as error:
+        advice = f"Write it with `jax.numpy`, and `jnp.where` in place of `if`. {remedy}"
+        raise TypeError(f"JAX cannot trace {name}. {advice}".strip()) from error
 
 
 def accepts(f: Callable, count: int) -> bool:
@@ -32,25 +43,31 @@ def accepts(f: Callable, count: int) -> bool:
     return True
 
 
-def sample(
-    f: Callable, points: Float[Array | np.ndarray, "m dim"], batched: bool = False
-) -> Inexact[Array, "m *value"]:
-    """A user's function at `points`: mapped over them, or called once on a NumPy array."""
+def _check_takes_a_point(f: Callable, fix: str) -> None:
     if not accepts(f, 1):
-        fix = "lambda x: f(*x.T)" if batched else "lambda x: f(*x)"
         raise TypeError(
             "The function must take one argument, which holds all the coordinates; got one with "
             f"signature {inspect.signature(f)}. Write `{fix}`, or use x[..., 0], x[..., 1], ..."
         )
+
+
+def map_points(
+    f: Callable, points: Float[Array | np.ndarray, "m dim"], name: str, remedy: str
+) -> Inexact[Array, "m *value"]:
+    """A user's function of one point, at each of `points`."""
+    _check_takes_a_point(f, "lambda x: f(*x)")
+    with tracing(name, remedy):
+        return jax.vmap(lambda x: as_inexact(f(x), "f(x)"))(points)
+
+
+def sample(
+    f: Callable, points: Float[Array | np.ndarray, "m dim"], batched: bool = False
+) -> Inexact[Array, "m *value"]:
+    """A user's function at `points`: mapped over them, or called once on a NumPy array."""
     if not batched:
-        try:
-            return jax.vmap(lambda x: as_inexact(f(x), "f(x)"))(points)
-        except UNTRACEABLE as error:
-            raise TypeError(
-                "JAX cannot trace the function. Write it with `jax.numpy`, and `jnp.where` in "
-                "place of `if`. Or pass `batched=True`, and it is called once, untraced, on a "
-                "NumPy array of shape (m, dim)."
-            ) from error
+        remedy = "Or pass `batched=True`, to have it called untraced on a NumPy array (m, dim)."
+        return map_points(f, points, "the function", remedy)
+    _check_takes_a_point(f, "lambda x: f(*x.T)")
     result = f(np.array(points))
     with jax.ensure_compile_time_eval():
         values = as_inexact(result, "f(x)")

@@ -15,7 +15,7 @@ from .._lattice.box import contains, half_widths
 from .._lattice.lattice import Lattice, check_lattice
 from .arithmetic import check_same_domain, moved
 from .coefficients import transform
-from .interpolate import interpolate
+from .interpolate import interpolate, tracing
 from .series import Series, check_series
 
 
@@ -81,4 +81,6 @@ def apply(fn: Callable, *series: Series) -> Series:
     for p in series:
         check_same_domain(lattice, p.lattice)
     values = [_values_on(p, lattice) for p in series]
-    return interpolate(jax.vmap(lambda *v: as_inexact(fn(*v), "fn(...)"))(*values), lattice)
+    with tracing("`fn`", "Or compute on `p.values`, and `chebylat.interpolate` the result."):
+        results = jax.vmap(lambda *v: as_inexact(fn(*v), "fn(...)"))(*values)
+    return interpolate(results, lattice)

@@ -15,7 +15,7 @@ from .._cell.basis import terms_of
 from .._evaluate import evaluate, evaluate_on_grid
 from .._kernels.arrays import along, as_inexact, as_real, columnwise, is_concrete, working_dtype
 from .._lattice.arguments import DomainLike, check_domain
-from .._lattice.box import to_reference
+from .._lattice.box import poison, to_reference
 from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice
 from . import arithmetic
@@ -232,8 +232,8 @@ def _promoted(p: Series, *points: Array) -> tuple[Array, np.dtype]:
 def _blank(values: Array, allowed: Bool[Array, "..."], x: Array) -> Array:
     """NaN at the points not allowed, in the values and in their derivatives in the points."""
     shape = allowed.shape + (1,) * (values.ndim - allowed.ndim)
-    poison = jnp.where(allowed, 0, jnp.nan).astype(values.dtype) * x.astype(values.dtype)
-    return jnp.where(allowed.reshape(shape), values, 0) + poison.reshape(shape)
+    blanks = poison(allowed, x.astype(values.real.dtype)).astype(values.dtype)
+    return jnp.where(allowed.reshape(shape), values, 0) + blanks.reshape(shape)
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -8,7 +8,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Shaped
 
+from .._kernels.arrays import working_dtype
 from .._lattice.arguments import Domain
+from .._lattice.box import check_resolved
 from ._grid import Axes, Data, sample_on_grid
 
 
@@ -97,6 +99,7 @@ def sample_faces(
     boundary: Any, domain: Domain, axes: Axes, value_shape: tuple[int, ...] = ()
 ) -> list[Face]:
     """Each face's data on the grid of the other axes. A scalar stands for every component."""
+    check_resolved(domain, working_dtype())
     faces = []
     for (axis, side), condition in check_boundary(boundary, len(domain)).items():
         grid = [*axes[:axis], np.array([domain[axis][side]]), *axes[axis + 1 :]]

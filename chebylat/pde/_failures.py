@@ -22,6 +22,11 @@ class Failure(enum.Enum):
         "`diffusion` must be positive on the closed box, or the equation is not elliptic. Mind the "
         "sign in −∇·(a∇u), and write an unknown diffusion as an exponential.",
     )
+    CONTRAST = (
+        ValueError,
+        "The smallest `diffusion` is lost in the rounding error of the largest, and so would the "
+        "solution be. Use float64, or lower the contrast.",
+    )
     RESONANCE = (
         ValueError,
         "The operator is singular: minus `reaction` is one of its eigenvalues, so there is no "
@@ -29,15 +34,17 @@ class Failure(enum.Enum):
     )
     LINEAR = (
         RuntimeError,
-        "The linear solve did not converge. The operator is singular or nearly so, or advection, "
-        "a negative reaction or the contrast in the diffusion is too strong. Check that the "
-        "problem has one solution, then raise the degree or use float64.",
+        "The linear solve did not converge to a trustworthy answer. The operator is singular or "
+        "nearly so: advection, above all from a Neumann face, a negative reaction or the contrast "
+        "in the diffusion is too strong. Check that the problem has one solution, then raise the "
+        "degree or use float64.",
     )
     NEWTON = (
         RuntimeError,
         "Newton's method did not converge. There may be no solution, or none near the start, or "
-        "`nonlinearity` is not finite there. Pass a closer `guess`, such as the solution for a "
-        "weaker nonlinearity, or raise the degree.",
+        "the linearised equation is singular there. Pass a closer `guess`, such as the solution "
+        "for a weaker nonlinearity, or raise the degree. `nonlinearity` must also have a finite "
+        "derivative: for |grad|, write `sqrt(grad @ grad + 1e-12)`.",
     )
     INCOMPATIBLE = (
         ValueError,

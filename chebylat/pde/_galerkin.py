@@ -89,13 +89,28 @@ class _WeakForm:
             fluxes = [contract([value.T], flux) for flux in fluxes[1:]]
         return self.space.pack(total)
 
+    def _unresolved(self, field: Inexact[Array, "..."]) -> Float[Array, ""]:
+        """About the error in a field's mean, from its last two coefficients along each axis."""
+        tails = (
+            contract([line.to_chebyshev[-2:]], jnp.moveaxis(field, axis, 0))
+            for axis, line in enumerate(self.space.intervals)
+            if field.shape[axis] > 1
+        )
+        return 4 * sum((abs(tail).mean() for tail in tails), like(0, field.real))
+
     def is_incompatible(self, y: Vector, u: Field) -> Bool[Array, ""]:
-        """Whether the source is off balance by more than the lattice's own error explains."""
+        """Whether the data are off balance by more than the lattice's own error explains."""
         outer = take(abs(self.space.unpack(y))[self.space.free], self.space.outermost)
         least = float(jnp.finfo(y.dtype).eps) ** 0.5
-        tolerance = jnp.clip(norm(outer) / norm(y), least, 1e-2)
+        size = jnp.sum(abs(self.weights * self.source))
+        tolerance = jnp.clip(norm(outer) / norm(y), least, 1e-2) * size
+        # Rough data are integrated far less accurately than the solution's own tail suggests.
+        quadrature = self._unresolved(self.problem.source)
+        for face in self.problem.faces:
+            diffusion = lax.index_in_dim(self.problem.diffusion, -face.side, face.axis)
+            quadrature += self._unresolved(diffusion * face.g) / self.space.widths[face.axis]
         imbalance = abs(self.anchor * self.mean(u))
-        return imbalance > tolerance * jnp.sum(abs(self.weights * self.source))
+        return imbalance > tolerance + jnp.minimum(quadrature, size / 5)
 
 
 def _is_resonant(problem: Problem, separable: Separable) -> Bool[Array, ""]:
@@ -132,9 +147,11 @@ def galerkin(
     form = _WeakForm(problem, separable, linear=nonlinearity is None)
     lift = space.lift(problem.faces, jnp.zeros_like(problem.source))
     finite = [jnp.isfinite(field).all() for field in jax.tree.leaves(frozen)]
+    eps = float(jnp.finfo(frozen.source.dtype).eps)
     failed = {
         Failure.NOT_FINITE: ~jnp.stack(finite).all(),
         Failure.DIFFUSION: jnp.any((frozen.diffusion.real <= 0) | (frozen.diffusion.imag != 0)),
+        Failure.CONTRAST: frozen.diffusion.real.min() < eps * frozen.diffusion.real.max(),
     }
 
     def lifted(y: Vector) -> list[Field]:

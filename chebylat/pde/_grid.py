@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, Shaped
 
 from .._kernels.arrays import PRECISION, as_array, is_concrete
-from .._series.interpolate import UNTRACEABLE, check_finite, sample
+from .._series.interpolate import check_finite, map_points
 from .._series.series import Series, check_series
 
 Data = ArrayLike | Sequence[Any] | Callable[[Array], Any] | Series
@@ -62,15 +62,8 @@ def sample_on_grid(
     if isinstance(data, Series):
         values = _series_on_grid(data, axes, name)
     elif callable(data):
-        try:
-            values = sample(data, _device_points(list(axes)))
-        except TypeError as error:
-            if not isinstance(error.__cause__, UNTRACEABLE):
-                raise
-            raise TypeError(
-                f"JAX cannot trace `{name}`. Write it with `jax.numpy`, and `jnp.where` in place "
-                "of `if`. Or pass the series `chebylat.interpolate(f, lattice, batched=True)`."
-            ) from error.__cause__
+        remedy = "Or pass the series `chebylat.interpolate(f, lattice, batched=True)`."
+        values = map_points(data, _device_points(list(axes)), f"`{name}`", remedy)
         values = values.reshape(grid + values.shape[1:])
     else:
         with jax.ensure_compile_time_eval():

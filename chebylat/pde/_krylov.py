@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from .._kernels.arrays import like
 from ._separable import Separable
@@ -19,6 +20,7 @@ _State = tuple[lx.AbstractLinearOperator, Inexact[Array, "*box"]]
 _GMRES_CYCLE = 30
 _CG_CYCLE = 500
 _MOST_ITERATIONS = 3000
+_CHECK_TOLERANCE = 1e-3
 
 
 def norm(vector: Vector) -> Float[Array, ""]:
@@ -30,6 +32,12 @@ def norm(vector: Vector) -> Float[Array, ""]:
 def acceptable(array: Array) -> float:
     """The largest relative defect that is put down to rounding: 4e-10, or 7e-5 in float32."""
     return float(jnp.finfo(array.dtype).eps) ** 0.6
+
+
+def underflow(array: Array) -> float:
+    """The size below which numbers lose digits on their way through a solve."""
+    precision = jnp.finfo(array.dtype)
+    return float(precision.tiny / precision.eps)
 
 
 def _conjugate_gradients(
@@ -62,18 +70,19 @@ def _gmres_cycle(apply: Callable, precondition: Callable, start: Vector) -> tupl
 class Krylov(lx.AbstractLinearSolver[_State]):
     """Solves a discrete equation, its linearisations and their transposes.
 
-    Success is decided by the preconditioned residual of the result, which estimates its error.
+    A small residual proves nothing where the preconditioner is poor, as under strong advection. So
+    rough solves turn the residual into the error, and that decides success.
 
     Attributes:
         definite: Whether the operator is known to be symmetric and positive, so that conjugate
             gradients can take the place of GMRES.
-        tolerance: The relative residual to stop at, if rounding does not come first.
+        tolerance: A relative residual to stop at, for a caller that judges the error itself.
     """
 
     separable: Separable
     is_complex: bool = eqx.field(static=True)
     definite: bool = eqx.field(static=True)
-    tolerance: float = eqx.field(static=True, default=0.0)
+    tolerance: float | None = eqx.field(static=True, default=None)
 
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _State:
         # The lowest mode reveals the mean reaction, that of a nonlinearity included.
@@ -88,39 +97,75 @@ class Krylov(lx.AbstractLinearSolver[_State]):
         space = self.separable.space
         return space.pack(self.separable.apply(state[1], space.unpack(defect)))
 
-    def compute(
-        self, state: _State, vector: Vector, options: dict[str, Any]
-    ) -> tuple[Vector, lx.RESULTS, dict[str, Any]]:
+    def _iterate(
+        self, state: _State, vector: Vector, tolerance: Float[Array, ""]
+    ) -> tuple[Vector, Vector, Float[Array, ""], Array]:
+        """A solution, its defect, its relative preconditioned residual, and the iterations."""
+
         def precondition(defect: Vector) -> Vector:
             return self.precondition(state, defect)
 
+        # At size 1, the defects of a solution that has all but decayed do not underflow.
+        size = jnp.max(abs(vector))
+        vector = vector / jnp.where(size > 0, size, 1)
         apply, first = state[0].mv, precondition(vector)
-        goal = max(self.tolerance, 16 * float(jnp.finfo(vector.dtype).eps)) * norm(first)
-        enough = max(self.tolerance, acceptable(vector)) * norm(first)
+        unit = jnp.where(size > 0, norm(first), 1)
 
         def improve(defect: Vector, correction: Vector) -> tuple[Vector, Array]:
             if self.definite:
                 error = norm(correction)
-                step, count = _conjugate_gradients(apply, precondition, defect, error, goal / error)
+                reduction = tolerance * unit / error
+                step, count = _conjugate_gradients(apply, precondition, defect, error, reduction)
             else:
                 step, count = _gmres_cycle(apply, precondition, correction)
             return step, jnp.asarray(count, jnp.int32)
 
         def cycle(carry: tuple) -> tuple:
-            y, before, iterations, _ = carry
+            y, _, before, iterations, _ = carry
             defect = vector - apply(y)
             correction = precondition(defect)
-            error = norm(correction)
+            residual = norm(correction) / unit
             # Near rounding, only fast progress is worth another cycle. NaN ends the loop too.
-            progress = error < before * jnp.where(error <= enough, 0.5, 0.999).astype(error.dtype)
-            again = progress & (error > goal) & (iterations < _MOST_ITERATIONS)
+            rate = jnp.where(residual <= acceptable(vector), 0.5, 0.999).astype(residual.dtype)
+            again = (tolerance < residual) & (residual < rate * before)
+            again &= iterations < _MOST_ITERATIONS
             rest = (jnp.zeros_like(y), jnp.int32(0))
             step, count = lax.cond(again, improve, lambda *_: rest, defect, correction)
-            return y + step, error, iterations + count, again
+            return y + step, defect, residual, iterations + count, again
 
-        start = (first, like(jnp.inf, vector), jnp.int32(1), jnp.bool_(True))
-        y, error, iterations, _ = lax.while_loop(lambda carry: carry[-1], cycle, start)
-        solved = jnp.isfinite(error) & (error <= enough)
+        start = (first, vector, like(jnp.inf, vector), jnp.int32(1), jnp.bool_(True))
+        y, defect, residual, iterations, _ = lax.while_loop(lambda carry: carry[-1], cycle, start)
+        return size * y, size * defect, residual, iterations
+
+    def _verified(self, state: _State, vector: Vector) -> tuple[Vector, Bool[Array, ""], Array]:
+        """Solve for the load, then for its defect, then for noise the size of its rounding error.
+
+        The last shows an operator that is singular to working precision, which leaves no defect.
+        """
+        eps = float(jnp.finfo(vector.dtype).eps)
+        noise = np.random.default_rng(0).normal(scale=len(vector) ** -0.5, size=len(vector))
+        tolerances = like([16 * eps, _CHECK_TOLERANCE, _CHECK_TOLERANCE], vector)
+
+        def one_round(defect: Vector, index: Array) -> tuple[Vector, tuple]:
+            load = jnp.where(index < 2, defect, eps * norm(vector) * like(noise, vector))
+            y, defect, residual, iterations = self._iterate(state, load, tolerances[index])
+            return defect, (y, residual, iterations)
+
+        rounds = jnp.arange(2 if self.definite else 3)
+        _, (parts, residuals, iterations) = lax.scan(one_round, vector, rounds)
+        y = parts[0] + parts[1]
+        small = norm(parts[1:].ravel()) <= eps**0.4 * norm(y) + underflow(y)
+        solved = small & jnp.all(residuals[1:] <= _CHECK_TOLERANCE)
+        return y, solved, iterations.sum(dtype=jnp.int32)
+
+    def compute(
+        self, state: _State, vector: Vector, options: dict[str, Any]
+    ) -> tuple[Vector, lx.RESULTS, dict[str, Any]]:
+        if self.tolerance is None:
+            y, solved, iterations = self._verified(state, vector)
+        else:
+            y, _, residual, iterations = self._iterate(state, vector, like(self.tolerance, vector))
+            solved = residual <= self.tolerance
         result = lx.RESULTS.where(solved, lx.RESULTS.successful, lx.RESULTS.stagnation)
         return y, result, {"iterations": iterations}
 

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._kernels.arrays import like
-from ._krylov import Krylov, Vector, acceptable, norm
+from ._krylov import Krylov, Vector, acceptable, norm, underflow
 
 _SHORTEST_STEP = 2.0**-30
 
@@ -51,7 +51,7 @@ class DampedNewton(optx.AbstractRootFinder):
         krylov = dataclasses.replace(self.krylov, tolerance=1e-4)
         linear = krylov.init(lx.FunctionLinearOperator(derivative, jax.eval_shape(lambda: y)), {})
         step, result, stats = krylov.compute(linear, defect, {})
-        small = norm(step) <= self.rtol * (norm(y) + self.scale)
+        small = norm(step) <= self.rtol * (norm(y) + self.scale) + self.atol
         converged = small & (result == lx.RESULTS.successful)
         before = norm(krylov.precondition(linear, defect))
 
@@ -91,7 +91,9 @@ def find_root(
     scale = scale + acceptable(start) * norm(start)
     solution = optx.root_find(
         lambda y, _: defect(y),
-        DampedNewton(krylov=krylov, scale=scale, rtol=acceptable(start), atol=0.0, norm=norm),
+        DampedNewton(
+            krylov=krylov, scale=scale, rtol=acceptable(start), atol=underflow(start), norm=norm
+        ),
         start,
         max_steps=60,
         adjoint=optx.ImplicitAdjoint(krylov),

@@ -11,7 +11,7 @@ from jax.core import eval_jaxpr
 from jaxtyping import Array, Inexact
 
 from .._kernels.arrays import as_inexact
-from .._series.interpolate import UNTRACEABLE, accepts
+from .._series.interpolate import accepts, tracing
 
 
 @dataclass(frozen=True)
@@ -49,15 +49,10 @@ def trace(function: Callable, name: str, **arguments: jax.ShapeDtypeStruct) -> P
             f"`{name}` is called as {call}, where x holds all the coordinates of one point; got a "
             f"function with signature {inspect.signature(function)}."
         )
-    try:
+    with tracing(f"`{name}`"):
         traced = jax.make_jaxpr(lambda *one: as_inexact(function(*one), call[1:-1]))(
             *arguments.values()
         )
-    except UNTRACEABLE as error:
-        raise TypeError(
-            f"JAX cannot trace `{name}`. Write it with `jax.numpy`, and `jnp.where` in place of "
-            "`if`."
-        ) from error
     identity = jax.tree.flatten(eqx.filter(function, eqx.is_array, inverse=True))
     result: Any = traced.out_avals[0]
     return Pointwise(
