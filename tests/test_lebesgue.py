@@ -23,7 +23,7 @@ def test_chebyshev_points_follow_their_asymptotic_formula():
 
 
 @pytest.mark.parametrize("lattice", [cl.hexagonal(21), cl.octagonal(20), cl.bcc(10)], ids=repr)
-def test_the_ends_and_the_middle_hold_the_peak(lattice, monkeypatch):
+def test_a_partial_search_finds_the_peak(lattice, monkeypatch):
     whole = float(cl.lebesgue_constant(lattice))
     monkeypatch.setattr(_lebesgue, "_BUDGET", lattice.size * 16**lattice.dim)
     assert _lebesgue._largest_sum.__wrapped__(lattice._cell) == pytest.approx(whole, rel=0.02)
