@@ -12,7 +12,8 @@ import chebylat as cl
 from .harness import check, in_fresh_process, milliseconds, seconds, table
 
 # Each method gets its largest size within each budget. The lattices' own sizes would favour them.
-BUDGETS = {4: (3000, 30_000), 6: (10_000, 100_000), 8: (30_000, 200_000)}
+# smolyax pads its tensors, and needs many gigabytes beyond these.
+BUDGETS = {4: (3000, 30_000), 6: (5000, 30_000), 8: (10_000, 70_000)}
 FUNCTIONS = ("rotated Runge", "rotated wave", "few axes matter")
 
 
