@@ -24,8 +24,9 @@ def test_the_battery_meets_its_tolerance_with_few_samples():
     assert np.median(samples) <= 2.5
 
 
-def test_the_estimate_is_near_the_error_and_seldom_below():
-    ratios = np.array(list(battery.estimate_ratios(battery.battery())))
+@pytest.mark.parametrize("seed", range(4))
+def test_the_estimate_is_near_the_error_and_seldom_below(seed):
+    ratios = np.array(list(battery.estimate_ratios(battery.battery(seed))))
     assert len(ratios) > 100
     assert ratios.min() > 0.01 and ratios.max() < 100
     assert np.mean(ratios < 1) < 0.1

@@ -14,7 +14,7 @@ from .._lattice.lattice import Lattice, nodes
 from .._series.coefficients import transform
 from .._series.series import Series
 from .budget import degree_within, lattice_within
-from .estimate import error_estimate, shell_width
+from .estimate import shell_width, tail_error
 from .failure import ConvergenceError
 from .predict import first_degree, next_degree
 from .sampler import Sampler, is_cancellation
@@ -22,7 +22,7 @@ from .spectrum import Spectrum, spectrum_of
 from .truncate import check_tolerance, project
 from .witnesses import Witnesses
 
-# `error_estimate` is usually a few times too high, so it may exceed the tolerance by this factor.
+# `tail_error` is usually a few times too high, so it may exceed the tolerance by this factor.
 _SLACK = 5
 # What the estimate makes of noise, over the noise's own size.
 _NOISE_GAIN = 16
@@ -58,7 +58,7 @@ class _Search:
             if is_cancellation(np.concatenate([values, witnesses.values])):
                 return Series(best_lattice(0, f.dim), np.zeros_like(values[:1]))
             p = Series(lattice, transform(lattice, values))
-            error, power = float(error_estimate(p)), spectrum_of(p, f.scale).squared()
+            error, power = float(tail_error(p)), spectrum_of(p, f.scale).squared()
             goal = (self.tol or self._rounding(power)) * f.scale
             if error > _SLACK * goal and self._has_met_noise(error, power):
                 goal = self._goal_in_noise(p, error)

@@ -24,6 +24,12 @@ _LEAST_TAIL, _MOST_TAIL = 0.002, 2.0
 # A thick shell that falls by more than this says little of its own outer edge.
 _STEEP = 0.2
 _THICK, _THIN = 0.1, 0.02
+# With no samples off the nodes to check it, an estimate errs further on the high side.
+_MARGIN = 1.2
+# A composite lattice's Lebesgue constant, over that of a Bravais lattice.
+_COMPOSITE_GAIN = 3
+# The floor for an unresolved series is gain · share^power, in units of its variation. Fitted.
+_FAKE_GAIN, _FAKE_POWER, _MOST_FAKE = 20, 1.5, 3
 
 Shells = UInt8[np.ndarray | Array, "dim 2 size"]
 
@@ -71,22 +77,47 @@ def tail_factors(
     return functools.reduce(backend.maximum, map(along_axis, shells))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _estimate(
-    cell: Cell, shells: Shells, coefficients: Inexact[Array, "size *value"]
-) -> Float[Array, ""]:
-    columns = coefficients.reshape(cell.size, -1)
+def _normalised(
+    coefficients: Inexact[Array, "size *value"],
+) -> tuple[Inexact[Array, "size columns"], Float[Array, "size columns"], Float[Array, ""]]:
+    """The coefficients and their squares, in a unit that keeps the squares in range."""
+    columns = coefficients.reshape(len(coefficients), -1)
     largest = abs(columns).max(initial=0)
     unit = lax.stop_gradient(jnp.where(largest > 0, largest, 1))
     columns = columns / unit.astype(columns.dtype)
-    factors = columnwise(
-        lambda power: tail_factors(shells, power, jnp), (columns * columns.conj()).real
-    )
+    return columns, (columns * columns.conj()).real, unit
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _tail(
+    cell: Cell, shells: Shells, coefficients: Inexact[Array, "size *value"]
+) -> Float[Array, ""]:
+    columns, power, unit = _normalised(coefficients)
+    factors = columnwise(lambda power: tail_factors(shells, power, jnp), power)
     # Summing at the nodes tells a peak from noise, which a norm of the coefficients cannot.
     missing = columnwise(
         functools.partial(to_values, cell), columns * factors.astype(columns.dtype)
     )
-    return unit * _SAFETY * abs(missing).max(initial=0) + largest * float(jnp.finfo(unit.dtype).eps)
+    rounding = abs(coefficients).max(initial=0) * float(jnp.finfo(unit.dtype).eps)
+    return unit * _SAFETY * abs(missing).max(initial=0) + rounding
+
+
+@jax.jit
+def _unresolved(shells: Shells, coefficients: Inexact[Array, "size *value"]) -> Float[Array, ""]:
+    """A floor from the outer shells' share of the variation: aliasing can fake their decay."""
+    _, power, unit = _normalised(coefficients)
+    depth = shells[:, 0].min(axis=0)[1:, None]
+    last, outer, whole = (jnp.where(depth <= most, power[1:], 0).sum(axis=0) for most in range(3))
+    seen = last > 0
+    last, outer, whole = (jnp.log(jnp.where(seen, part, 1)) / 2 for part in (last, outer, whole))
+    share = jnp.exp(_FAKE_POWER * ((last + outer) / 2 - whole))
+    floor = jnp.exp(whole) * jnp.minimum(_FAKE_GAIN * share, _MOST_FAKE)
+    return unit * jnp.where(seen, floor, 0).max(initial=0)
+
+
+def tail_error(p: Series) -> Float[Array, ""]:
+    """The error that the decay alone suggests, for callers that also check off the nodes."""
+    return _tail(p.lattice._cell, shells_of(p.lattice._cell), p.coefficients)
 
 
 def error_estimate(p: Series) -> Float[Array, ""]:
@@ -100,4 +131,7 @@ def error_estimate(p: Series) -> Float[Array, ""]:
         One absolute error, the largest over all components.
     """
     p = check_series(p)
-    return _estimate(p.lattice._cell, shells_of(p.lattice._cell), p.coefficients)
+    cell = p.lattice._cell
+    composite = max(map(cell.stagger, range(cell.dim))) > 2
+    margin = _MARGIN * (_COMPOSITE_GAIN if composite else 1)
+    return jnp.maximum(margin * tail_error(p), _unresolved(shells_of(cell), p.coefficients))
