@@ -9,8 +9,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/has-base
 	$(BIN)/python -m chebylat
 
+# The workers fill the cores, so NumPy's own threads would only spin.
 test: lint
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 -q
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 -q
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

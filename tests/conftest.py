@@ -1,3 +1,4 @@
+import gc
 import os
 
 import hypothesis
@@ -7,10 +8,16 @@ import pytest
 
 # The tests are small and many, so compiling is most of their time. These flags cut it threefold.
 # The demo, the notebooks and the benchmarks run with XLA's defaults.
-QUICK_COMPILING = "--xla_backend_optimization_level=0"
+QUICK_COMPILING = ["--xla_backend_optimization_level=0"]
 if jax.__version_info__ < (0, 11):
-    QUICK_COMPILING += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
+    QUICK_COMPILING += [
+        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_cpu_parallel_codegen_split_count=1",
+        "--xla_llvm_disable_expensive_passes=true",
+    ]
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILING))
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(50_000, 20, 100)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)

@@ -68,7 +68,7 @@ def test_extrema_under_vmap_and_two_derivatives():
         return jnp.array([x[0], value])
 
     a = jnp.array([0.5, 2.0])
-    first, second = jax.jit(jax.vmap(lambda a: (jax.jacrev(least)(a), jax.hessian(least)(a))))(a)
+    first, second = jax.jit(jax.vmap(lambda a: jax.jvp(jax.jacrev(least), (a,), (1.0,))))(a)
     assert_close(first.T, [1 / a, -np.log(a) - 1], 1e-11)
     assert_close(second.T, [-1 / a**2, -1 / a], 1e-10)
 
