@@ -50,9 +50,12 @@ def _kernel_pieces(width: int) -> Float[np.ndarray, "powers width"]:
 def _kernel_spectrum(count: int, steps: int, width: int) -> Float[np.ndarray, " count"]:
     """The factor by which smoothing with the kernel damps each cos kθ."""
     # The trapezoidal rule converges spectrally, because the kernel vanishes at its ends.
-    z = np.linspace(-1, 1, 2 * width + 1)
-    angles = np.outer(np.arange(count), z) * (np.pi * width / (2 * steps))
-    return np.cos(angles) @ _kernel(z, width) / 2
+    heights = _kernel(np.linspace(0, 1, width + 1), width)
+    angles = np.arange(count) * (np.pi / (2 * steps))
+    spectrum = np.full(count, heights[0] / 2)
+    for step in range(1, width + 1):
+        spectrum += heights[step] * np.cos(step * angles)
+    return spectrum
 
 
 @dataclass(frozen=True)
