@@ -32,7 +32,7 @@ _CACHED_SAMPLES = 2**13
 
 def analyse(axis: Axis, samples: Float[Array, "lines size"]) -> Float[Array, "waves lines"]:
     """The coefficient of each wave in each line of samples."""
-    return _algorithm(axis, len(samples)).analyse(samples)
+    return _algorithm(axis, len(samples), axis.waves).analyse(samples)
 
 
 def synthesise(
@@ -42,7 +42,7 @@ def synthesise(
 ) -> Float[Array, "size lines"]:
     """The inverse of `analyse`, at all nodes or the given ones. Missing last waves are zero."""
     nodes = np.arange(axis.size) if nodes is None else nodes
-    return _algorithm(axis, len(spectra)).synthesise(spectra, axis.steps()[nodes] % axis.period)
+    return _algorithm(axis, *spectra.shape).synthesise(spectra, axis.steps()[nodes] % axis.period)
 
 
 def _rotate(matrix: np.ndarray, lines: Float[Array, "lines n"]) -> Float[Array, "k lines"]:
@@ -151,11 +151,12 @@ def _split_cost(axis: Axis, radix: int) -> float:
 
 
 @functools.lru_cache(maxsize=64)
-def _algorithm(axis: Axis, lines: int) -> _Matrix | _Split | _FFT:
+def _algorithm(axis: Axis, lines: int, waves: int) -> _Matrix | _Split | _FFT:
+    """The cheapest way. Only the plain matrix gains when just the first `waves` are given."""
     if lines < _FEW_LINES or axis.period > _LONGEST_SPLIT_PERIOD:
         return _Matrix(axis) if axis.size <= _SHORT_AXIS else _FFT(axis)
     radices = [radix for radix in range(2, axis.period) if axis.period % radix == 0]
-    cost, radix = min([(axis.waves, 1)] + [(_split_cost(axis, radix), radix) for radix in radices])
+    cost, radix = min([(waves, 1)] + [(_split_cost(axis, radix), radix) for radix in radices])
     if cost > _FFT_COST:
         return _FFT(axis)
     return _Matrix(axis) if radix == 1 else _Split(axis, radix)
