@@ -17,7 +17,7 @@ from .chunks import fold_chunks, map_chunks
 
 Orders = tuple[tuple[int, ...], ...]
 
-_CHUNK_ENTRIES = 2**17
+_CHUNK_ENTRIES = 2**18
 _FEWEST_POINTS = 64
 
 
