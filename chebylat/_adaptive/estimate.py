@@ -102,7 +102,6 @@ def _tail(
     return unit * _SAFETY * abs(missing).max(initial=0) + rounding
 
 
-@jax.jit
 def _unresolved(shells: Shells, coefficients: Inexact[Array, "size *value"]) -> Float[Array, ""]:
     """A floor from the outer shells' share of the variation: aliasing can fake their decay."""
     _, power, unit = _normalised(coefficients)
@@ -113,6 +112,16 @@ def _unresolved(shells: Shells, coefficients: Inexact[Array, "size *value"]) -> 
     share = jnp.exp(_FAKE_POWER * ((last + outer) / 2 - whole))
     floor = jnp.exp(whole) * jnp.minimum(_FAKE_GAIN * share, _MOST_FAKE)
     return unit * jnp.where(seen, floor, 0).max(initial=0)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _estimate(
+    cell: Cell, shells: Shells, coefficients: Inexact[Array, "size *value"]
+) -> Float[Array, ""]:
+    composite = max(map(cell.stagger, range(cell.dim))) > 2
+    margin = _MARGIN * (_COMPOSITE_GAIN if composite else 1)
+    tail = _tail(cell, shells, coefficients)
+    return jnp.maximum(margin * tail, _unresolved(shells, coefficients))
 
 
 def tail_error(p: Series) -> Float[Array, ""]:
@@ -131,7 +140,4 @@ def error_estimate(p: Series) -> Float[Array, ""]:
         One absolute error, the largest over all components.
     """
     p = check_series(p)
-    cell = p.lattice._cell
-    composite = max(map(cell.stagger, range(cell.dim))) > 2
-    margin = _MARGIN * (_COMPOSITE_GAIN if composite else 1)
-    return jnp.maximum(margin * tail_error(p), _unresolved(shells_of(cell), p.coefficients))
+    return _estimate(p.lattice._cell, shells_of(p.lattice._cell), p.coefficients)
