@@ -20,8 +20,10 @@ from ._evaluate import evaluate, evaluate_on_nodes
 from ._kernels.arrays import like, matmul, nan_unless
 from ._kernels.axis import Axis
 from ._kernels.dct import fast_period
-from ._lattice.box import centres, half_widths
+from ._lattice.box import Box
+from ._lattice.lattice import box_of, cell_of
 from ._series.series import Series, check_series
+from ._transform import to_values
 
 _GRID_POINTS = 2**22
 # Starts × coefficients, within these bounds on the starts.
@@ -91,28 +93,27 @@ def _polish(cell: Cell, coefficients: Array, x: Float[Array, " dim"]) -> Float[A
     return lax.scan(step, x, length=3)[0]
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _extremum(p: Series, sign: int) -> tuple[Array, Array]:
-    cell = p.lattice._cell
+@functools.partial(jax.jit, static_argnums=3)
+def _extremum(cell: Cell, box: Box, coefficients: Array, sign: int) -> tuple[Array, Array]:
     # Without the constant, whose size would only hide the rest in its rounding error.
-    varying = sign * p.coefficients * like(p.lattice.modes.any(axis=1), p.coefficients)
-    size = lax.stop_gradient(abs(Series(p.lattice, varying).values).max())
+    varying = (
+        sign * coefficients * like(terms_of(cell).modes[: cell.size].any(axis=1), coefficients)
+    )
+    size = lax.stop_gradient(abs(to_values(cell, varying)).max())
     varying /= jnp.where(size > 0, size, 1)
     reference = _polish(cell, varying, _search(cell, lax.stop_gradient(varying)))
-    low, high = like(np.transpose(p.lattice.domain), reference)
-    x = like(centres(p.lattice.domain), low) + like(half_widths(p.lattice.domain), low) * reference
-    x = jnp.select([reference == -1, reference == 1], [low, high], jnp.clip(x, low, high))
-    return x + nan_unless(jnp.isfinite(size), x.dtype), evaluate(cell, p.coefficients, reference)
+    x = box.from_reference(reference)
+    return x + nan_unless(jnp.isfinite(size), x.dtype), evaluate(cell, coefficients, reference)
 
 
-def _check_real_scalar(p: Series) -> Series:
+def _real_scalar(p: Series) -> tuple[Cell, Box, Array]:
     p = check_series(p)
     if p.coefficients.ndim > 1 or jnp.iscomplexobj(p.coefficients):
         raise ValueError(
             f"Extrema need a real scalar series; got {p.coefficients.dtype} values of shape "
             f"{p.coefficients.shape[1:]}. Pick a part first, as `p[0]` or `p.real`."
         )
-    return p
+    return cell_of(p.lattice), box_of(p.lattice), p.coefficients
 
 
 def minimize(p: Series) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
@@ -121,9 +122,9 @@ def minimize(p: Series) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
     It descends from up to 4,096 local minima of a fine grid. Beyond about four dimensions that
     grid must be coarse, so a narrow valley can be missed. Both results are differentiable.
     """
-    return _extremum(_check_real_scalar(p), 1)
+    return _extremum(*_real_scalar(p), 1)
 
 
 def maximize(p: Series) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
     """The global maximum as `(x, value)`, found as by `minimize`."""
-    return _extremum(_check_real_scalar(p), -1)
+    return _extremum(*_real_scalar(p), -1)

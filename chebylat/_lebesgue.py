@@ -11,7 +11,7 @@ from ._cell.cell import Cell
 from ._evaluate import vandermonde
 from ._evaluate.chunks import map_chunks
 from ._kernels.arrays import transpose
-from ._lattice.lattice import Lattice, check_lattice
+from ._lattice.lattice import Lattice, cell_of, check_lattice
 from ._transform import to_coefficients
 
 # Points × nodes: a few seconds of work.
@@ -58,4 +58,4 @@ def lebesgue_constant(lattice: Lattice) -> Float[Array, ""]:
     the search takes only the grid's parts nearest the ends and the middle of each axis, and then
     climbs along the grid's lines.
     """
-    return _largest_sum(check_lattice(lattice)._cell)
+    return _largest_sum(cell_of(check_lattice(lattice)))

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from ._adaptive.spectrum import spectrum_of
 from ._cell.basis import terms_of
 from ._cell.cell import split
-from ._lattice.lattice import Lattice, check_lattice, nodes
+from ._lattice.lattice import Lattice, cell_of, check_lattice, nodes
 from ._series.series import Series, check_series
 
 __all__ = ["basis", "coefficients", "function", "points"]
@@ -56,7 +56,7 @@ def _scatter(ax: Any, shown: int, places: Float[np.ndarray, "n dim"], **style: A
 def points(lattice: Lattice, ax: Any = None) -> Any:
     """The nodes, with one colour for each Cartesian sub-grid."""
     ax, shown = _prepare(ax, check_lattice(lattice).dim, "x")
-    x, shapes = nodes(lattice), lattice._cell.grid_shapes
+    x, shapes = nodes(lattice), cell_of(lattice).grid_shapes
     for rows in split(np.arange(lattice.size), shapes):
         _scatter(ax, shown, x[rows.ravel()], s=_dot_area(lattice.size), linewidths=0)
     if shown == 2:
@@ -68,7 +68,11 @@ def points(lattice: Lattice, ax: Any = None) -> Any:
 def basis(lattice: Lattice, ax: Any = None) -> Any:
     """The modes, with crosses for ties. On flat axes, an arc marks the Euclidean degree."""
     ax, shown = _prepare(ax, check_lattice(lattice).dim, "k")
-    terms, area, degree = terms_of(lattice._cell), _dot_area(lattice.size), lattice.euclidean_degree
+    terms, area, degree = (
+        terms_of(cell_of(lattice)),
+        _dot_area(lattice.size),
+        lattice.euclidean_degree,
+    )
     _scatter(ax, shown, terms.pure_modes, s=area, color="C0", linewidths=0)
     tied = terms.modes[np.isin(terms.owners, terms.tied)]
     _scatter(ax, shown, tied, s=area, color="C1", marker="x", linewidths=1)
@@ -140,7 +144,7 @@ def function(p: Series, ax: Any = None) -> Any:
     """
     p = check_series(p)
     ax, shown = _prepare(ax, p.lattice.dim, "x")
-    domain, box = p.lattice.domain, terms_of(p.lattice._cell).box
+    domain, box = p.lattice.domain, terms_of(cell_of(p.lattice)).box
     counts = np.clip(4 * np.array(box), 300, 20_000 if shown == 1 else 1000)
     axes = [np.linspace(*bounds, count) for bounds, count in zip(domain, counts, strict=True)]
     if shown == 1:

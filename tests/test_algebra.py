@@ -9,6 +9,7 @@ from numpy.polynomial import chebyshev, legendre
 import chebylat as cl
 from chebylat._cell.basis import terms_of
 from chebylat._lattice import holding
+from chebylat._lattice.lattice import cell_of
 
 from . import oracle
 from .cases import BOX, FAMILIES, VARIETY, assert_close, each, random_points, random_series
@@ -39,7 +40,7 @@ def test_sums_and_products_are_exact(first, second):
     a, b = oracle.evaluate(p, x)[:, None], oracle.evaluate(q, x)
     assert_close(oracle.evaluate(p - q, x), a - b)
     assert_close(oracle.evaluate(p * q, x), a * b)
-    assert holding.for_sum(q.lattice, p.lattice) == (p - q).lattice
+    assert (q + p).lattice == (p - q).lattice
 
 
 @each(FAMILIES)
@@ -56,23 +57,24 @@ def test_result_lattices_hold_every_mode(data):
     other = data.draw(st.sampled_from(peers))
     other = cl.Lattice(other.periods, other.motif, scale=other.scale, domain=lattice.domain)
     axis = data.draw(st.integers(0, lattice.dim - 1))
-    a, b = terms_of(lattice._cell).modes, terms_of(other._cell).modes
+    first, second = cell_of(lattice), cell_of(other)
+    a, b = terms_of(first).modes, terms_of(second).modes
     needs = [
-        (holding.for_product(lattice, other), (a[:, None] + b).reshape(-1, lattice.dim)),
-        (holding.for_antiderivative(lattice, axis), a + np.eye(lattice.dim, dtype=int)[axis]),
+        (holding.for_product(first, second), (a[:, None] + b).reshape(-1, lattice.dim)),
+        (holding.for_antiderivative(first, axis), a + np.eye(lattice.dim, dtype=int)[axis]),
     ]
     if lattice != other:
-        needs.append((holding.for_sum(lattice, other), a if len(a) < len(b) else b))
+        needs.append((holding.for_sum(first, second), a if len(a) < len(b) else b))
     if lattice.dim > 1:
-        needs.append((holding.without_axis(lattice, axis), np.delete(a, axis, axis=1)))
+        needs.append((holding.without_axis(first, axis), np.delete(a, axis, axis=1)))
     for result, modes in needs:
-        assert set(map(tuple, modes)) <= set(map(tuple, terms_of(result._cell).pure_modes))
+        assert set(map(tuple, modes)) <= set(map(tuple, terms_of(result).pure_modes))
 
 
 def test_results_stay_in_their_family_and_small():
-    assert holding.for_product(cl.padua(7), cl.padua(4)).size <= cl.padua(12).size
-    assert holding.for_power(cl.bcc(32), 2).size < 8.5 * cl.bcc(32).size
-    assert holding.for_sum(cl.bcc(4), cl.bcc(9)) == cl.bcc(9)
+    assert holding.for_product(cell_of(cl.padua(7)), cell_of(cl.padua(4))).size <= cl.padua(12).size
+    assert holding.for_power(cell_of(cl.bcc(32)), 2).size < 8.5 * cl.bcc(32).size
+    assert holding.for_sum(cell_of(cl.bcc(4)), cell_of(cl.bcc(9))) == cell_of(cl.bcc(9))
 
 
 def test_constants_and_components(strict):

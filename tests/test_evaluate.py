@@ -6,6 +6,7 @@ from numpy.polynomial import chebyshev
 
 import chebylat as cl
 from chebylat._evaluate import evaluate, patches
+from chebylat._lattice.lattice import cell_of
 
 from . import oracle
 from .cases import FAMILIES, VARIETY, assert_close, each, random_points, random_series
@@ -33,7 +34,7 @@ def test_the_two_paths_agree_across_many_chunks(lattice, count, rng):
     weights = jnp.asarray(rng.normal(size=count))
 
     def run(path):
-        values, pull_back = jax.vjp(lambda c: evaluate(lattice._cell, c, x, path), c)
+        values, pull_back = jax.vjp(lambda c: evaluate(cell_of(lattice), c, x, path), c)
         return values, *pull_back(weights)
 
     direct, fast = (jax.jit(run, static_argnums=0)(path) for path in ("contraction", "nonuniform"))
@@ -48,7 +49,7 @@ def test_first_and_second_derivatives_hold_on_the_boundary(lattice, path):
     p, x = random_series(lattice), random_points(lattice)
 
     def f(x):
-        return evaluate(lattice._cell, p.coefficients, x, path)
+        return evaluate(cell_of(lattice), p.coefficients, x, path)
 
     first, second = jax.jit(jax.vmap(lambda x: (jax.grad(f)(x), jax.hessian(f)(x))))(x)
     dense = np.asarray(p.to_dense())
@@ -65,7 +66,7 @@ def test_mixed_derivatives_in_coefficients_and_points(path):
     c, x = random_series(lattice).coefficients, jnp.asarray(random_points(lattice, 4))
 
     def loss(c, x):
-        return jnp.sum(evaluate(lattice._cell, c, x, path) ** 2)
+        return jnp.sum(evaluate(cell_of(lattice), c, x, path) ** 2)
 
     def plain(c, x):
         dense = cl.Series(lattice, c).to_dense()

@@ -3,6 +3,7 @@ import pytest
 
 import chebylat as cl
 from chebylat import _lebesgue
+from chebylat._lattice.lattice import cell_of
 
 from . import oracle
 from .cases import FAMILIES, VARIETY, each
@@ -26,4 +27,4 @@ def test_chebyshev_points_follow_their_asymptotic_formula():
 def test_a_partial_search_finds_the_peak(lattice, monkeypatch):
     whole = float(cl.lebesgue_constant(lattice))
     monkeypatch.setattr(_lebesgue, "_BUDGET", lattice.size * 16**lattice.dim)
-    assert _lebesgue._largest_sum.__wrapped__(lattice._cell) == pytest.approx(whole, rel=0.02)
+    assert _lebesgue._largest_sum.__wrapped__(cell_of(lattice)) == pytest.approx(whole, rel=0.02)

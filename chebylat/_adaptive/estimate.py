@@ -14,6 +14,7 @@ from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._cell.staircase import distinct_modes
 from .._kernels.arrays import columnwise
+from .._lattice.lattice import cell_of
 from .._series.series import Series, check_series
 from .._transform import to_values
 
@@ -126,7 +127,7 @@ def _estimate(
 
 def tail_error(p: Series) -> Float[Array, ""]:
     """The error that the decay alone suggests, for callers that also check off the nodes."""
-    return _tail(p.lattice._cell, shells_of(p.lattice._cell), p.coefficients)
+    return _tail(cell_of(p.lattice), shells_of(cell_of(p.lattice)), p.coefficients)
 
 
 def error_estimate(p: Series) -> Float[Array, ""]:
@@ -140,4 +141,4 @@ def error_estimate(p: Series) -> Float[Array, ""]:
         One absolute error, the largest over all components.
     """
     p = check_series(p)
-    return _estimate(p.lattice._cell, shells_of(p.lattice._cell), p.coefficients)
+    return _estimate(cell_of(p.lattice), shells_of(cell_of(p.lattice)), p.coefficients)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._lattice.lattice import Lattice
+from .._lattice.lattice import Lattice, cell_of
 from .estimate import shells_of, tail_factors
 from .spectrum import Spectrum, last_needed
 
@@ -100,7 +100,7 @@ def next_degree(
         excess: The estimated error over the tolerance.
         attempts: How many lattices came before.
     """
-    masses, shells = power.masses[: lattice.size], shells_of(lattice._cell)
+    masses, shells = power.masses[: lattice.size], shells_of(cell_of(lattice))
     level = masses @ tail_factors(shells, masses) ** 2 / excess**2
     axes = zip(map(power.marginal, range(lattice.dim)), degree, lattice.periods, strict=True)
     reach = np.array([_axis_reach(*axis, level) for axis in axes], float)

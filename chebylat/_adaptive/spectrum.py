@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int
 
 from .._cell.basis import terms_of
+from .._lattice.lattice import cell_of
 from .._series.series import Series
 
 
@@ -16,7 +17,7 @@ def magnitudes(array: Inexact[np.ndarray, "n *value"]) -> Float[np.ndarray, " n"
 
 def plain_coefficients(p: Series) -> Inexact[np.ndarray, "terms *value"]:
     """The coefficient of each plain Chebyshev mode, with ties shared out."""
-    terms, coefficients = terms_of(p.lattice._cell), np.asarray(p.coefficients)
+    terms, coefficients = terms_of(cell_of(p.lattice)), np.asarray(p.coefficients)
     weights = terms.weights.astype(np.finfo(coefficients.dtype).dtype)
     return (coefficients[terms.owners].T * weights).T
 
@@ -60,7 +61,7 @@ class Spectrum:
 def spectrum_of(p: Series, unit: float = 1.0) -> Spectrum:
     """The magnitude of each plain mode's coefficient, over `unit` unless that is zero."""
     return Spectrum(
-        terms_of(p.lattice._cell).modes, magnitudes(plain_coefficients(p)) / (unit or 1)
+        terms_of(cell_of(p.lattice)).modes, magnitudes(plain_coefficients(p)) / (unit or 1)
     )
 
 

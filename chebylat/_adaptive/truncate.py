@@ -11,7 +11,7 @@ from .._kernels.arrays import is_concrete
 from .._lattice.arguments import real_table
 from .._lattice.codes import MOST_DIM
 from .._lattice.families import cartesian
-from .._lattice.lattice import Lattice
+from .._lattice.lattice import Lattice, cell_of
 from .._series.series import Series, check_series
 from .budget import lattice_within
 from .spectrum import Spectrum, plain_coefficients, spectrum_of
@@ -28,7 +28,7 @@ def check_tolerance(given: object) -> float:
 
 def _rows(modes: Int[np.ndarray, "n dim"], lattice: Lattice) -> Int[np.ndarray, " size"]:
     """For each coefficient of `lattice`, its row of `modes`; `len(modes)` for a tie or for none."""
-    terms = terms_of(lattice._cell)
+    terms = terms_of(cell_of(lattice))
     rows = find(terms.modes[: lattice.size], modes)
     rows[terms.tied] = len(modes)
     return rows
@@ -38,7 +38,7 @@ def project(p: Series, lattice: Lattice) -> Series:
     """`p` without the modes that `lattice` does not reproduce."""
     plain = plain_coefficients(p)
     padded = np.concatenate([plain, np.zeros_like(plain[:1])])
-    return Series(lattice, padded[_rows(terms_of(p.lattice._cell).modes, lattice)])
+    return Series(lattice, padded[_rows(terms_of(cell_of(p.lattice)).modes, lattice)])
 
 
 def truncate(p: Series, tol: float) -> Series:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax
 import numpy as np
 from jaxtyping import Array, Int, Shaped
 
@@ -31,10 +32,12 @@ class Plane:
         return tuple(span.stop - span.start for span in self.window)
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Cell:
     """A lattice on [-1, 1]^dim, with its arguments already checked.
 
+    It is a pytree with no leaves, and the key of every compiled program.
     Nodes come sub-grid by sub-grid and coefficients plane by plane, each in C order.
 
     Attributes:

@@ -9,9 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
+from .._cell.cell import Cell
 from .._kernels.arrays import as_inexact, as_real, is_concrete, nan_unless, working_dtype
-from .._lattice.box import contains, to_reference
-from .._lattice.lattice import Lattice, check_lattice
+from .._lattice.box import Box
+from .._lattice.lattice import Lattice, box_of, cell_of, check_lattice
 from .._series.series import Series
 from .solve import least_squares
 
@@ -43,7 +44,7 @@ def _check_data(x: Array, y: Array, weights: Array | None, lattice: Lattice) -> 
             _refuse(np.asarray(bad), name, array, "not finite", "Drop those points first.")
     if is_concrete(x):
         remedy = "Give the lattice a `domain` that covers the data."
-        outside = ~contains(lattice.domain, np.asarray(x))
+        outside = ~box_of(lattice).contains(np.asarray(x), np.finfo(working_dtype(x, y)).dtype)
         _refuse(outside, "x", x, f"outside the domain {lattice.domain}", remedy)
     if weights is not None and is_concrete(weights):
         remedy = "A weight multiplies a squared residual."
@@ -52,22 +53,22 @@ def _check_data(x: Array, y: Array, weights: Array | None, lattice: Lattice) -> 
 
 @jax.jit
 def _fit(
-    x: Array, y: Array, lattice: Lattice, weights: Array | None, smoothing: Array | None
-) -> tuple[Series, Bool[Array, ""]]:
+    cell: Cell, box: Box, x: Array, y: Array, weights: Array | None, smoothing: Array | None
+) -> tuple[Array, Bool[Array, ""]]:
     dtype = working_dtype(x, y)
     real = np.finfo(dtype).dtype
-    reference, inside = to_reference(lattice.domain, x, real, extrapolate=False)
+    reference, inside = box.to_reference(x, real)
     weights = jnp.ones(len(x), real) if weights is None else weights.astype(real)
     smoothing = None if smoothing is None else smoothing.astype(real)
     columns = y.astype(dtype).reshape(len(x), -1)
     if jnp.iscomplexobj(y):
         columns = jnp.hstack([columns.real, columns.imag])
-    coefficients, solved = least_squares(lattice._cell, reference, columns, weights, smoothing)
+    coefficients, solved = least_squares(cell, reference, columns, weights, smoothing)
     if jnp.iscomplexobj(y):
         coefficients = lax.complex(*jnp.split(coefficients, 2, axis=1))
     solved &= inside.all()
     poison = 1 + nan_unless(solved, dtype)
-    return Series(lattice, coefficients.reshape(lattice.size, *y.shape[1:]) * poison), solved
+    return coefficients.reshape(cell.size, *y.shape[1:]) * poison, solved
 
 
 def fit(
@@ -109,11 +110,12 @@ def fit(
             f"{count} points of positive weight are too few for {size} coefficients. Add points, "
             "take a smaller lattice, or pass a positive `smoothing`."
         )
-    p, solved = _fit(x, y, lattice, weights, smoothing if smooth else None)
+    cell, box = cell_of(lattice), box_of(lattice, working_dtype(x, y))
+    coefficients, solved = _fit(cell, box, x, y, weights, smoothing if smooth else None)
     if is_concrete(solved) and not solved:
         raise ValueError(
-            f"These {count} points do not determine {size} coefficients in {p.coefficients.dtype}: "
+            f"These {count} points do not determine {size} coefficients in {coefficients.dtype}: "
             "they leave part of the box, often its corners, too bare for this degree. Take a "
             "smaller lattice, or raise `smoothing`."
         )
-    return p
+    return Series(lattice, coefficients)

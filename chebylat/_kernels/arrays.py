@@ -17,6 +17,23 @@ PRECISION = lax.Precision.HIGHEST
 X64_REMEDY = 'Turn on x64, by `jax.config.update("jax_enable_x64", True)`, and compute in float64'
 
 
+def _unwrapped(leaf: Any) -> Any:
+    """Integers too large for JAX's present type as floats, where JAX would wrap them around."""
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(int))
+    if isinstance(leaf, int):
+        return leaf if limits.min <= leaf <= limits.max else float(leaf)
+    if isinstance(leaf, Tracer) or (
+        isinstance(leaf, Array) and leaf.dtype == jax.dtypes.canonicalize_dtype(leaf.dtype)
+    ):
+        return leaf
+    array = np.asarray(leaf)
+    if array.dtype == object and all(isinstance(entry, int | float) for entry in array.flat):
+        return array.astype(float)
+    if array.dtype.kind not in "iu" or not array.size:
+        return leaf
+    return array if limits.min <= array.min() and array.max() <= limits.max else array.astype(float)
+
+
 def as_array(given: Any, name: str) -> Shaped[Array, "..."]:
     """`given` as a JAX array, or a `TypeError` that calls it `name`."""
     if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
@@ -24,8 +41,11 @@ def as_array(given: Any, name: str) -> Shaped[Array, "..."]:
     try:
         if given is None:
             raise TypeError("None is not a number")
-        return jnp.asarray(given)
-    except (TypeError, ValueError) as error:
+        mixed = isinstance(given, list | tuple) and any(
+            isinstance(leaf, Array) for leaf in jax.tree.leaves(given)
+        )
+        return jnp.asarray(jax.tree.map(_unwrapped, given) if mixed else _unwrapped(given))
+    except (TypeError, ValueError, OverflowError) as error:
         raise TypeError(
             f"`{name}` must be a rectangular array of numbers; got {type(given).__name__}."
         ) from error

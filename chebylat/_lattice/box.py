@@ -1,18 +1,23 @@
-"""The affine map between [-1, 1] and each axis of a domain."""
+"""The affine map between [-1, 1]^dim and a domain, on the host and in compiled programs."""
 
+import functools
+from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Inexact, Shaped
 
-from .._kernels.arrays import X64_REMEDY, along, nan_unless, working_dtype
+from .._kernels.arrays import X64_REMEDY, along, nan_unless
 from .arguments import Domain
 
 # How far outside the domain, in units of the bounds' rounding error, a point counts as inside.
 _SLACK = 4
+# Points coarser than the arithmetic get that slack only up to this share of the half width.
+_COARSE_SLACK = 1 / 32
 _FEWEST_STEPS = 16
 
 
@@ -24,6 +29,7 @@ def half_widths(domain: Domain) -> Float[np.ndarray, " dim"]:
     return np.array([high / 2 - low / 2 for low, high in domain])
 
 
+@functools.lru_cache(maxsize=64)
 def check_resolved(domain: Domain, dtype: DTypeLike) -> None:
     """Refuse a box in which coordinates of `dtype` overflow, or nearly all round to one number."""
     precision = jnp.finfo(dtype)
@@ -47,34 +53,84 @@ def from_reference(
     return np.select([reference == -1, reference == 1], [low, high], mapped)
 
 
-def contains(domain: Domain, x: Float[Array | np.ndarray, "*points dim"]) -> Any:
-    """Which points lie in the domain, or outside by no more than their rounding error."""
-    dtype = x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else working_dtype(x.dtype)
-    low, high = np.array(domain).T
-    slack = _SLACK * float(jnp.finfo(dtype).eps) * np.maximum(abs(low), abs(high))
-    low, high = (along(bound, -1, x.ndim).astype(dtype) for bound in (low - slack, high + slack))
-    return ((x.astype(dtype) >= low) & (x.astype(dtype) <= high)).all(axis=-1)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Box:
+    """A domain as data, so that one compiled program serves every domain.
 
-
-def to_reference(
-    domain: Domain, x: Float[Array, "*points dim"], dtype: DTypeLike, extrapolate: bool
-) -> tuple[Float[Array, "*points dim"], Bool[Array, "*points"]]:
-    """Points mapped to [-1, 1]^dim in `dtype`, and which of them a series may be evaluated at.
-
-    The others are replaced by the centre, so that they cannot spoil a gradient in the coefficients.
+    Attributes:
+        table: Each axis's lower bound, upper bound, centre and half width. The host works them out
+            in float64, so each is rounded only once.
     """
-    check_resolved(domain, dtype)
-    centre, half_width = (
-        along(table, -1, x.ndim).astype(dtype) for table in (centres(domain), half_widths(domain))
-    )
-    reference = (x.astype(dtype) - centre) / half_width
-    if extrapolate:
-        allowed = jnp.isfinite(reference).all(axis=-1)
-    else:
-        allowed = contains(domain, x)
-        # Clip the value but not the derivative, which `clip` would halve on the boundary.
-        reference += lax.stop_gradient(jnp.clip(reference, -1, 1) - reference)
-    return jnp.where(allowed[..., None], reference, 0), allowed
+
+    table: Float[np.ndarray | Array, "4 dim"]
+
+    @staticmethod
+    @functools.lru_cache(maxsize=64)
+    def of(domain: Domain) -> "Box":
+        table = np.stack([*np.transpose(domain), centres(domain), half_widths(domain)])
+        table.flags.writeable = False
+        return Box(table)
+
+    def __getitem__(self, axis: int) -> "Box":
+        """The interval of one axis."""
+        return Box(self.table[:, axis : axis + 1])
+
+    def _rows(self, ndim: int, dtype: DTypeLike) -> list[Any]:
+        return [along(row, -1, ndim).astype(dtype) for row in self.table]
+
+    def half_widths(self, dtype: DTypeLike) -> Inexact[Array, " dim"]:
+        return jnp.asarray(self.table[3]).astype(dtype)
+
+    def contains(self, x: Shaped[Array | np.ndarray, "*points dim"], dtype: DTypeLike) -> Any:
+        """Which points lie inside, or outside by no more than rounding, for work in `dtype`."""
+        backend = np if isinstance(x, np.ndarray) and isinstance(self.table, np.ndarray) else jnp
+        fine = float(jnp.finfo(dtype).eps)
+        own = float(jnp.finfo(x.dtype).eps) if jnp.issubdtype(x.dtype, jnp.floating) else fine
+        low, high, _, half_width = self._rows(x.ndim, dtype)
+        reach = backend.maximum(abs(low), abs(high))
+        slack = backend.minimum(_SLACK * own * reach, _COARSE_SLACK * half_width)
+        slack = backend.maximum(slack, _SLACK * fine * reach)
+        # A bound that was rounded to the points' type is inside, and its next neighbour is not.
+        below, above = (backend.maximum(slack, 0.499 * own * abs(end)) for end in (low, high))
+        return ((low - x.astype(dtype) <= below) & (x.astype(dtype) - high <= above)).all(axis=-1)
+
+    def to_reference(
+        self, x: Shaped[Array, "*points dim"], dtype: DTypeLike, extrapolate: bool = False
+    ) -> tuple[Float[Array, "*points dim"], Bool[Array, "*points"]]:
+        """Points mapped to [-1, 1]^dim in `dtype`, and which of them a series may be evaluated at.
+
+        The others become the centre, so that they cannot spoil a gradient in the coefficients.
+        """
+        _, _, centre, half_width = self._rows(x.ndim, dtype)
+        reference = (x.astype(dtype) - centre) / half_width
+        if extrapolate:
+            allowed = jnp.isfinite(reference).all(axis=-1)
+        else:
+            allowed = self.contains(x, dtype)
+            # Clip the value but not the derivative, which `clip` would halve on the boundary.
+            reference += lax.stop_gradient(jnp.clip(reference, -1, 1) - reference)
+        return jnp.where(allowed[..., None], reference, 0), allowed
+
+    def from_reference(self, reference: Float[Array, "*points dim"]) -> Float[Array, "*points dim"]:
+        """Points of [-1, 1]^dim mapped into the box, with ±1 landing exactly on its faces."""
+        low, high, centre, half_width = self._rows(reference.ndim, reference.dtype)
+        inside = jnp.clip(centre + half_width * reference, low, high)
+        return jnp.where(reference == -1, low, jnp.where(reference == 1, high, inside))
+
+    def scale_derivative(
+        self, array: Inexact[Array, "..."], axis: int, order: int = 1
+    ) -> Inexact[Array, "..."]:
+        """A derivative along `axis`, from reference units to the box's own."""
+        half_width = self.half_widths(array.dtype)[axis]
+        # One factor at a time, and kept apart, since the power can overflow on a tiny or huge box.
+        for _ in range(order - 1):
+            array = lax.optimization_barrier(array / half_width)
+        return array / half_width if order else array
+
+    def scale_integral(self, array: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        """An integral over all axes, from reference units to the box's own."""
+        return functools.reduce(jnp.multiply, self.half_widths(array.dtype), array)
 
 
 def poison(allowed: Bool[Array, "*points"], x: Float[Array, "*points"]) -> Float[Array, "*points"]:

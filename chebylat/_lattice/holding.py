@@ -1,4 +1,4 @@
-"""A small lattice that holds the exact result of an operation on series.
+"""A small cell that holds the exact result of an operation on series.
 
 A Bravais lattice reproduces the modes in the Voronoi cell of its reciprocal lattice. That cell is
 convex, so to hold a set of modes it need only exceed the set's *reach* along a few directions:
@@ -8,7 +8,7 @@ the largest dot product with any mode. Reaches add up in a product, with no mode
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import astuple
 from fractions import Fraction
 
@@ -18,9 +18,8 @@ from .._cell.basis import terms_of
 from .._cell.cell import Cell, norm_weights
 from .._cell.code import code_of
 from .._cell.embed import holds
-from .arguments import Domain
 from .families import cartesian
-from .lattice import Lattice
+from .lattice import Lattice, cell_of
 from .periods import Integers, reciprocal_vectors, round_for_speed
 
 Reach = Callable[[np.ndarray], int]
@@ -61,57 +60,57 @@ def _grown(template: Cell, reach: Reach, degree: Integers) -> Cell:
     return next(cell for cell in map(multiple, itertools.count(start)) if _excess(cell, reach)[1])
 
 
-def _holding(reach: Reach, templates: Iterable[Cell], domain: Domain) -> Lattice:
-    """The tensor grid of the modes, or a lattice like one of `templates` if that is smaller."""
-    degree = tuple(reach(axis) for axis in np.eye(len(domain), dtype=object))
+def _holding(reach: Reach, templates: Sequence[Cell]) -> Cell:
+    """The tensor grid of the modes, or a cell like one of `templates` if that is smaller."""
+    degree = tuple(reach(axis) for axis in np.eye(templates[0].dim, dtype=object))
     bravais = (cell for cell in templates if len(cell.motif) > 1 and code_of(cell.motif))
     grown = (_grown(cell, reach, degree) for cell in bravais)
     best = min(grown, key=lambda cell: cell.size, default=None)
     if best is None or best.size >= math.prod(n + 1 for n in degree):
-        return cartesian(degree, len(degree), domain=domain)
-    return Lattice(best.periods, best.motif, scale=best.scale, domain=domain)
+        return cell_of(cartesian(degree, len(degree)))
+    return cell_of(Lattice(best.periods, best.motif, scale=best.scale))
 
 
-def _in_order(*lattices: Lattice) -> list[Cell]:
+def _in_order(*cells: Cell) -> list[Cell]:
     """So that `p + q` and `q + p` agree on their lattice."""
-    return sorted((lattice._cell for lattice in lattices), key=astuple)
+    return sorted(cells, key=astuple)
 
 
 @functools.lru_cache(maxsize=256)
-def for_sum(first: Lattice, second: Lattice) -> Lattice:
+def for_sum(first: Cell, second: Cell) -> Cell:
     cells = _in_order(first, second)
     for target, source in (cells, cells[::-1]):
         if holds(target, source):
-            return first if first._cell == target else second
-    return _holding(lambda v: max(_reach_of(cell)(v) for cell in cells), cells, first.domain)
+            return target
+    return _holding(lambda v: max(_reach_of(cell)(v) for cell in cells), cells)
 
 
 @functools.lru_cache(maxsize=256)
-def for_product(first: Lattice, second: Lattice) -> Lattice:
+def for_product(first: Cell, second: Cell) -> Cell:
     cells = _in_order(first, second)
-    return _holding(lambda v: sum(_reach_of(cell)(v) for cell in cells), cells, first.domain)
+    return _holding(lambda v: sum(_reach_of(cell)(v) for cell in cells), cells)
 
 
 @functools.lru_cache(maxsize=256)
-def for_power(lattice: Lattice, exponent: int) -> Lattice:
-    reach = _reach_of(lattice._cell)
-    return _holding(lambda v: exponent * reach(v), [lattice._cell], lattice.domain)
+def for_power(cell: Cell, exponent: int) -> Cell:
+    reach = _reach_of(cell)
+    return _holding(lambda v: exponent * reach(v), [cell])
 
 
 @functools.lru_cache(maxsize=256)
-def for_antiderivative(lattice: Lattice, axis: int) -> Lattice:
-    reach = _reach_of(lattice._cell)
-    return _holding(lambda v: reach(v) + v[axis], [lattice._cell], lattice.domain)
+def for_antiderivative(cell: Cell, axis: int) -> Cell:
+    reach = _reach_of(cell)
+    return _holding(lambda v: reach(v) + v[axis], [cell])
 
 
 @functools.lru_cache(maxsize=256)
-def without_axis(lattice: Lattice, axis: int) -> Lattice:
+def without_axis(cell: Cell, axis: int) -> Cell:
     """For a marginal or a slice."""
 
     def drop(entries: tuple) -> tuple:
         return entries[:axis] + entries[axis + 1 :]
 
-    motif = tuple(dict.fromkeys(map(drop, lattice.motif)))
-    template = Cell(drop(lattice.periods), motif, drop(lattice.scale))
-    reach = _reach_of(lattice._cell)
-    return _holding(lambda v: reach(np.insert(v, axis, 0)), [template], drop(lattice.domain))
+    motif = tuple(dict.fromkeys(map(drop, cell.motif)))
+    template = Cell(drop(cell.periods), motif, drop(cell.scale))
+    reach = _reach_of(cell)
+    return _holding(lambda v: reach(np.insert(v, axis, 0)), [template])

@@ -1,6 +1,5 @@
 """The one class that every lattice is an instance of."""
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import wadler_lindig
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._cell.basis import frontier, terms_of
@@ -21,6 +21,7 @@ from .._kernels.arrays import working_dtype
 from .._transform import to_coefficients
 from . import arguments, box
 from .arguments import Domain, DomainLike
+from .box import Box
 
 
 @final
@@ -121,7 +122,7 @@ class Lattice:
     def points(self) -> Float[Array, "size dim"]:
         """The nodes: sub-grid by sub-grid, each in C order from the upper corner downwards."""
         box.check_resolved(self.domain, working_dtype())
-        return _device_nodes(self)
+        return _device_nodes(grid_axes(self))
 
     @property
     def weights(self) -> Float[Array, " size"]:
@@ -169,7 +170,30 @@ def check_lattice(given: Any) -> Lattice:
     return given
 
 
-def grid_axes(lattice: Lattice) -> list[list[Float[np.ndarray, " n"]]]:
+def cell_of(lattice: Lattice) -> Cell:
+    """The static half of a lattice, on which compiled programs are keyed."""
+    return lattice._cell
+
+
+def box_of(lattice: Lattice, dtype: DTypeLike | None = None) -> Box:
+    """The other half, which reaches them as data. For work on points, `dtype` must resolve it."""
+    if dtype is not None:
+        box.check_resolved(lattice.domain, dtype)
+    return Box.of(lattice.domain)
+
+
+def on_domain(cell: Cell, domain: Domain) -> Lattice:
+    """The lattice of a cell and a domain that are both checked already."""
+    lattice = object.__new__(Lattice)
+    object.__setattr__(lattice, "_cell", cell)
+    object.__setattr__(lattice, "_domain", domain)
+    return lattice
+
+
+Grids = list[list[Float[np.ndarray, " n"]]]
+
+
+def grid_axes(lattice: Lattice) -> Grids:
     """The coordinates along each axis of each sub-grid."""
     return [
         list(map(box.from_reference, lattice.domain, (axis.nodes() for axis in grid)))
@@ -177,16 +201,22 @@ def grid_axes(lattice: Lattice) -> list[list[Float[np.ndarray, " n"]]]:
     ]
 
 
-def nodes(lattice: Lattice, backend: ModuleType = np) -> Any:
-    """`lattice.points` in NumPy's float64, or built by `jax.numpy` from the per-axis tables."""
-    grids = [backend.meshgrid(*axes, indexing="ij") for axes in grid_axes(lattice)]
-    return backend.concatenate([backend.stack(g, axis=-1).reshape(-1, lattice.dim) for g in grids])
+def _joined(grids: Grids, backend: ModuleType) -> Any:
+    meshes = [backend.meshgrid(*axes, indexing="ij") for axes in grids]
+    return backend.concatenate([backend.stack(m, axis=-1).reshape(-1, len(m)) for m in meshes])
 
 
-_device_nodes = jax.jit(functools.partial(nodes, backend=jnp))
+def nodes(lattice: Lattice) -> Float[np.ndarray, "size dim"]:
+    """`lattice.points` in NumPy's float64."""
+    return _joined(grid_axes(lattice), np)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
+def _device_nodes(grids: Grids) -> Float[Array, "size dim"]:
+    return _joined(grids, jnp)
+
+
+@jax.jit
 def _reference_weights(cell: Cell) -> Float[Array, " size"]:
     # The integral is linear in the values, so its gradient is the adjoint transform of the moments.
     return jax.grad(lambda v: integrate(cell, to_coefficients(cell, v)))(jnp.zeros(cell.size))

@@ -1,4 +1,4 @@
-"""Exact arithmetic on pairs of a lattice and coefficients, behind the operators of `Series`."""
+"""Exact arithmetic on pairs of a cell and coefficients, behind the operators of `Series`."""
 
 import functools
 from collections.abc import Callable
@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
+from .._cell.cell import Cell
 from .._cell.embed import embed
 from .._kernels.arrays import as_array, columnwise, working_dtype
 from .._lattice import holding
 from .._lattice.arguments import integer
 from .._lattice.families import cartesian
-from .._lattice.lattice import Lattice
-from .coefficients import inverse_transform, transform
+from .._lattice.lattice import Lattice, cell_of
+from .._transform import to_coefficients, to_values
 
-Operand = tuple[Lattice, Inexact[Array, "size *value"]]
+Operand = tuple[Cell, Inexact[Array, "size *value"]]
 
 
 def check_same_domain(first: Lattice, second: Lattice) -> None:
@@ -28,14 +29,13 @@ def check_same_domain(first: Lattice, second: Lattice) -> None:
         )
 
 
-def constant(lattice: Lattice, given: Any) -> Operand:
-    """A constant on the lattice's domain. A Python number keeps its weak type."""
-    return cartesian(0, lattice.dim, domain=lattice.domain), as_array(given, "operand")[None]
+def constant(dim: int, given: Any) -> Operand:
+    """A constant function of `dim` variables. A Python number keeps its weak type."""
+    return cell_of(cartesian(0, dim)), as_array(given, "operand")[None]
 
 
 def _aligned(first: Operand, second: Operand) -> list[Array]:
     """Both coefficients in the result's type, with values that broadcast."""
-    check_same_domain(first[0], second[0])
     arrays = first[1], second[1]
     shapes = [array.shape[1:] for array in arrays]
     try:
@@ -49,14 +49,15 @@ def _aligned(first: Operand, second: Operand) -> list[Array]:
     return [jnp.expand_dims(a.astype(dtype), range(1, 1 + ndim - a.ndim)) for a in arrays]
 
 
-def moved(operand: Operand, target: Lattice) -> Inexact[Array, "size *value"]:
-    """The coefficients on a lattice that holds them."""
-    return columnwise(functools.partial(embed, operand[0]._cell, target._cell), operand[1])
+def moved(operand: Operand, target: Cell) -> Inexact[Array, "size *value"]:
+    """The coefficients on a cell that holds them."""
+    return columnwise(functools.partial(embed, operand[0], target), operand[1])
 
 
-def _pointwise(operation: Callable[..., Array], target: Lattice, *operands: Operand) -> Operand:
-    values = [inverse_transform(target, moved(operand, target)) for operand in operands]
-    return target, transform(target, operation(*values))
+def _pointwise(operation: Callable[..., Array], target: Cell, *operands: Operand) -> Operand:
+    synthesise = functools.partial(to_values, target)
+    values = [columnwise(synthesise, moved(operand, target)) for operand in operands]
+    return target, columnwise(functools.partial(to_coefficients, target), operation(*values))
 
 
 @jax.jit

@@ -8,20 +8,23 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._cell.calculus import differentiate
+from .._cell.cell import Cell
 from .._kernels.arrays import columnwise
 from .._lattice.arguments import check_axis, integer
-from .._lattice.box import half_widths
-from .._lattice.lattice import Lattice
+from .._lattice.box import Box
+from .._lattice.lattice import Lattice, box_of, cell_of
 from .series import Series, check_series
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2, 3))
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def differentiate_on(cell: Cell, box: Box, coefficients: Array, axis: int, order: int) -> Array:
+    """The coefficients of a partial derivative, in the box's own units."""
+    result = columnwise(functools.partial(differentiate, cell, axis, order), coefficients)
+    return box.scale_derivative(result, axis, order)
+
+
 def _partial(lattice: Lattice, coefficients: Array, axis: int, order: int = 1) -> Array:
-    result = columnwise(functools.partial(differentiate, lattice._cell, axis, order), coefficients)
-    # One factor at a time, since the power alone can overflow on a tiny or huge box.
-    for _ in range(order):
-        result = result / float(half_widths(lattice.domain)[axis])
-    return result
+    return differentiate_on(cell_of(lattice), box_of(lattice), coefficients, axis, order)
 
 
 def derivative(p: Series, axis: int, order: int = 1) -> Series:

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Inexact
 
 from .._cell.cell import Cell
 from .._kernels.arrays import as_inexact, columnwise
-from .._lattice.lattice import Lattice, check_lattice
+from .._lattice.lattice import Lattice, cell_of, check_lattice
 from .._transform import Method, check_method, to_coefficients, to_values
 
 
@@ -46,8 +46,8 @@ def transform(
     Returns:
         An array of the same shape, in the order of `lattice.modes`.
     """
-    values = per_node(lattice, values, "values")
-    return _apply(to_coefficients, lattice._cell, check_method(lattice._cell, method), values)
+    values, cell = per_node(lattice, values, "values"), cell_of(lattice)
+    return _apply(to_coefficients, cell, check_method(cell, method), values)
 
 
 def inverse_transform(
@@ -63,5 +63,5 @@ def inverse_transform(
     Returns:
         An array of the same shape, in the order of `lattice.points`.
     """
-    coefficients = per_node(lattice, coefficients, "coefficients")
-    return _apply(to_values, lattice._cell, check_method(lattice._cell, method), coefficients)
+    coefficients, cell = per_node(lattice, coefficients, "coefficients"), cell_of(lattice)
+    return _apply(to_values, cell, check_method(cell, method), coefficients)

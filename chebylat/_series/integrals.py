@@ -12,47 +12,45 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._cell import calculus
 from .._cell.basis import terms_of
+from .._cell.cell import Cell
 from .._cell.embed import collect
 from .._kernels import chebyshev
 from .._kernels.arrays import as_real, columnwise, is_concrete, like, working_dtype
 from .._lattice import holding
 from .._lattice.arguments import check_axis
-from .._lattice.box import contains, half_widths, poison, to_reference
-from .._lattice.lattice import Lattice
-from .arithmetic import check_same_domain, moved
+from .._lattice.box import Box, check_resolved, half_widths, poison
+from .._lattice.lattice import box_of, cell_of, on_domain
+from .arithmetic import Operand, check_same_domain, moved, multiply
 from .series import Series, check_series
 
 # Beyond this degree the Legendre basis costs more than forming the product.
 _LONGEST_LEGENDRE = 512
 
 
-def _times(array: Array, factors: np.ndarray) -> Array:
-    """One factor at a time, since their product alone can overflow on a tiny or huge box."""
-    return functools.reduce(jnp.multiply, factors.tolist(), array)
-
-
-def _contract(p: Series, axis: int, weights: Float[Array, " degrees"]) -> Series | Array:
-    """The series of the other variables, or its value if there are none."""
-    cell = p.lattice._cell
-    lines = columnwise(functools.partial(calculus.contract, cell, axis, weights), p.coefficients)
+def _contract(cell: Cell, coefficients: Array, axis: int, weights: Array) -> Array:
+    """The coefficients in the other variables, or the value if there are none."""
+    lines = columnwise(functools.partial(calculus.contract, cell, axis, weights), coefficients)
     if cell.dim == 1:
         return lines[0]
-    lattice = holding.without_axis(p.lattice, axis)
-    reorder = functools.partial(collect, lattice.modes, calculus.line_modes(cell, axis))
-    return Series(lattice, columnwise(reorder, lines))
+    rest = holding.without_axis(cell, axis)
+    modes = terms_of(rest).modes[: rest.size]
+    return columnwise(functools.partial(collect, modes, calculus.line_modes(cell, axis)), lines)
+
+
+def _without_axis(p: Series, axis: int, coefficients: Array) -> Series:
+    domain = p.lattice.domain[:axis] + p.lattice.domain[axis + 1 :]
+    return Series(on_domain(holding.without_axis(cell_of(p.lattice), axis), domain), coefficients)
 
 
 @jax.jit
-def _total(p: Series) -> Array:
-    total = columnwise(functools.partial(calculus.integrate, p.lattice._cell), p.coefficients)
-    return _times(total, half_widths(p.lattice.domain))
+def _total(cell: Cell, box: Box, coefficients: Array) -> Array:
+    return box.scale_integral(columnwise(functools.partial(calculus.integrate, cell), coefficients))
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _marginal(p: Series, axis: int) -> Series:
-    integrals = chebyshev.integrals(np.arange(terms_of(p.lattice._cell).box[axis]))
-    weights = like(integrals * half_widths(p.lattice.domain)[axis], p.coefficients.real)
-    return _contract(p, axis, weights)  # pyright: ignore[reportReturnType]
+@functools.partial(jax.jit, static_argnums=3)
+def _marginal(cell: Cell, box: Box, coefficients: Array, axis: int) -> Array:
+    integrals = like(chebyshev.integrals(np.arange(terms_of(cell).box[axis])), coefficients.real)
+    return _contract(cell, coefficients, axis, box[axis].scale_integral(integrals))
 
 
 def integral(p: Series, axis: int | Sequence[int] | None = None) -> Any:
@@ -69,31 +67,36 @@ def integral(p: Series, axis: int | Sequence[int] | None = None) -> Any:
     if len(axes) != len(given):
         raise ValueError(f"`axis` must name each axis at most once; got {axis!r}.")
     if len(axes) == p.lattice.dim:
-        return _total(p)
-    return functools.reduce(_marginal, sorted(axes, reverse=True), p)
+        return _total(cell_of(p.lattice), box_of(p.lattice), p.coefficients)
+    for entry in sorted(axes, reverse=True):
+        rest = _marginal(cell_of(p.lattice), box_of(p.lattice), p.coefficients, entry)
+        p = _without_axis(p, entry, rest)
+    return p
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _antiderivative(p: Series, axis: int) -> Series:
-    lattice = holding.for_antiderivative(p.lattice, axis)
-    along_axis = functools.partial(calculus.antidifferentiate, lattice._cell, axis)
-    result = columnwise(along_axis, moved((p.lattice, p.coefficients), lattice))
-    return Series(lattice, result * float(half_widths(lattice.domain)[axis]))
+@functools.partial(jax.jit, static_argnums=3)
+def _antiderivative(cell: Cell, box: Box, coefficients: Array, axis: int) -> Operand:
+    target = holding.for_antiderivative(cell, axis)
+    along_axis = functools.partial(calculus.antidifferentiate, target, axis)
+    result = columnwise(along_axis, moved((cell, coefficients), target))
+    return target, box[axis].scale_integral(result)
 
 
 def antiderivative(p: Series, axis: int) -> Series:
     """The exact integral along `axis` from its lower bound, on a slightly larger lattice."""
     p = check_series(p)
-    return _antiderivative(p, check_axis(axis, p.lattice.dim))
+    axis = check_axis(axis, p.lattice.dim)
+    cell, result = _antiderivative(cell_of(p.lattice), box_of(p.lattice), p.coefficients, axis)
+    return Series(on_domain(cell, p.lattice.domain), result)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _restrict(p: Series, axis: int, at: Array) -> Series | Array:
-    dtype = working_dtype(p.coefficients.dtype, at)
-    bounds, count = p.lattice.domain[axis], terms_of(p.lattice._cell).box[axis]
-    x, inside = to_reference((bounds,), at[None], np.finfo(dtype).dtype, extrapolate=False)
-    weights = chebyshev.polynomials(x, count)[:, 0] + poison(inside, at.astype(x.dtype))
-    return _contract(Series(p.lattice, p.coefficients.astype(dtype)), axis, weights)
+@functools.partial(jax.jit, static_argnums=3)
+def _restrict(cell: Cell, interval: Box, coefficients: Array, axis: int, at: Array) -> Array:
+    dtype = working_dtype(coefficients.dtype, at)
+    x, inside = interval.to_reference(at[None], np.finfo(dtype).dtype)
+    weights = chebyshev.polynomials(x, terms_of(cell).box[axis])[:, 0]
+    weights += poison(inside, at.astype(x.dtype))
+    return _contract(cell, coefficients.astype(dtype), axis, weights)
 
 
 def restrict(p: Series, axis: int, at: ArrayLike) -> Any:
@@ -112,37 +115,37 @@ def restrict(p: Series, axis: int, at: ArrayLike) -> Any:
     if coordinate.shape:
         raise ValueError(f"`at` must be one number; got shape {coordinate.shape}. Use `jax.vmap`.")
     bounds = p.lattice.domain[axis]
-    if is_concrete(coordinate) and not contains((bounds,), np.asarray(coordinate)[None]):
+    dtype = np.finfo(working_dtype(p.coefficients.dtype, coordinate)).dtype
+    check_resolved((bounds,), dtype)
+    interval = Box.of((bounds,))
+    if is_concrete(coordinate) and not interval.contains(np.asarray(coordinate)[None], dtype):
         raise ValueError(f"`at` must lie within {bounds} on axis {axis}; got {at}.")
-    return _restrict(p, axis, coordinate)
+    rest = _restrict(cell_of(p.lattice), interval, p.coefficients, axis, coordinate)
+    return rest if p.lattice.dim == 1 else _without_axis(p, axis, rest)
 
 
-def _legendre(lattice: Lattice, column: Float[Array, " size"]) -> Float[Array, " terms"]:
-    terms = terms_of(lattice._cell)
+def _legendre(cell: Cell, column: Float[Array, " size"]) -> Float[Array, " terms"]:
+    terms = terms_of(cell)
     matrices = [like(chebyshev.to_legendre(count), column) for count in terms.box]
-    return calculus.change_basis(lattice._cell, matrices, terms.expand(column))
+    return calculus.change_basis(cell, matrices, terms.expand(column))
 
 
-def _reference_inner(p: Series, q: Series) -> Array:
+def _reference_inner(p: Operand, q: Operand) -> Array:
     """The inner product on [-1, 1]^dim."""
-    first, second = terms_of(p.lattice._cell), terms_of(q.lattice._cell)
+    first, second = terms_of(p[0]), terms_of(q[0])
     if max(first.box + second.box) > _LONGEST_LEGENDRE:
-        product = Series(p.lattice, p.coefficients.conj()) * q
-        integrate = functools.partial(calculus.integrate, product.lattice._cell)
-        return columnwise(integrate, product.coefficients).sum()
-    dtype = working_dtype(p.coefficients, q.coefficients)
-    a, b = (
-        columnwise(functools.partial(_legendre, s.lattice), s.coefficients.astype(dtype))
-        for s in (p, q)
-    )
-    if p.lattice != q.lattice:
+        cell, product = multiply((p[0], p[1].conj()), q)
+        return columnwise(functools.partial(calculus.integrate, cell), product).sum()
+    dtype = working_dtype(p[1], q[1])
+    a, b = (columnwise(functools.partial(_legendre, cell), c.astype(dtype)) for cell, c in (p, q))
+    if p[0] != q[0]:
         b = columnwise(functools.partial(collect, first.modes, second.modes), b)
     return jnp.sum(a.conj() * b)
 
 
 @jax.jit
-def _inner(p: Series, q: Series) -> Array:
-    return _times(_reference_inner(p, q), half_widths(p.lattice.domain))
+def _inner(box: Box, p: Operand, q: Operand) -> Array:
+    return box.scale_integral(_reference_inner(p, q))
 
 
 def inner(p: Series, q: Series) -> Inexact[Array, ""]:
@@ -154,18 +157,19 @@ def inner(p: Series, q: Series) -> Inexact[Array, ""]:
             f"`inner` needs values of one shape; got {p.coefficients.shape[1:]} and "
             f"{q.coefficients.shape[1:]}. For one integral per component, write `integral(p * q)`."
         )
-    return _inner(p, q)
+    return _inner(box_of(p.lattice), *((cell_of(s.lattice), s.coefficients) for s in (p, q)))
 
 
 @jax.jit
-def _norm(p: Series) -> Array:
+def _norm(cell: Cell, root_widths: Float[Array, " dim"], coefficients: Array) -> Array:
     # Scaled, so that squares neither overflow nor vanish.
-    largest = lax.stop_gradient(abs(p.coefficients).max(initial=0))
+    largest = lax.stop_gradient(abs(coefficients).max(initial=0))
     largest = jnp.where(largest > 0, largest, 1)
-    square = _reference_inner(p / largest, p / largest).real
+    scaled = cell, coefficients / largest.astype(coefficients.dtype)
+    square = _reference_inner(scaled, scaled).real
     # Training often starts from zero, where the root's own slope would make gradients NaN.
     root = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
-    return _times(root * largest, np.sqrt(half_widths(p.lattice.domain)))
+    return functools.reduce(jnp.multiply, root_widths.astype(root.dtype), root * largest)
 
 
 def norm(p: Series) -> Float[Array, ""]:
@@ -173,4 +177,5 @@ def norm(p: Series) -> Float[Array, ""]:
 
     Its derivatives at the zero series are zero. For a square that is smooth there, use `inner`.
     """
-    return _norm(check_series(p))
+    p = check_series(p)
+    return _norm(cell_of(p.lattice), np.sqrt(half_widths(p.lattice.domain)), p.coefficients)

@@ -7,44 +7,53 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
+from .._cell.cell import Cell
 from .._cell.embed import holds
 from .._evaluate import evaluate_on_grid, evaluate_on_nodes
-from .._kernels.arrays import as_inexact, columnwise, like
-from .._kernels.axis import Axis
-from .._lattice.box import contains, half_widths
-from .._lattice.lattice import Lattice, check_lattice
+from .._kernels.arrays import as_inexact, columnwise
+from .._lattice.box import half_widths
+from .._lattice.lattice import Grids, Lattice, box_of, cell_of, check_lattice
 from .arithmetic import check_same_domain, moved
 from .coefficients import transform
 from .interpolate import interpolate, tracing
 from .series import Series, check_series
 
+_moved = jax.jit(moved)
+
 
 @jax.jit
+def _at_nodes(source: Cell, coefficients: Array, target: Cell) -> Inexact[Array, "size *value"]:
+    def on_nodes(column: Array) -> Array:
+        return jnp.concatenate([evaluate_on_nodes(source, g, column).ravel() for g in target.grids])
+
+    return columnwise(on_nodes, coefficients)
+
+
+@jax.jit
+def _at_grids(source: Cell, coefficients: Array, grids: Grids) -> Inexact[Array, "size *value"]:
+    def on_grid(axes: list, column: Array) -> Array:
+        return evaluate_on_grid(source, [x.astype(column.dtype) for x in axes], "auto", column)
+
+    def on_grids(column: Array) -> Array:
+        return jnp.concatenate([on_grid(axes, column).ravel() for axes in grids])
+
+    return columnwise(on_grids, coefficients)
+
+
 def _values_on(p: Series, lattice: Lattice) -> Inexact[Array, "size *value"]:
-    source, inner, outer = p.lattice._cell, lattice.domain, p.lattice.domain
+    source, inner, outer = cell_of(p.lattice), lattice.domain, p.lattice.domain
     if lattice == p.lattice:
         return p.values
+    if inner == outer:
+        return _at_nodes(source, p.coefficients, cell_of(lattice))
     # Straight from one reference box to the other: a far-off box's own coordinates are coarse.
     low, high = (np.array(inner) / 2 - np.array(outer) / 2).T / half_widths(outer)
     shifts, ratios = low + high, half_widths(inner) / half_widths(outer)
-
-    def on_grid(grid: tuple[Axis, ...], column: Array) -> Array:
-        if inner == outer:
-            return evaluate_on_nodes(source, grid, column)
-        axes = [shifts[i] + ratios[i] * axis.nodes() for i, axis in enumerate(grid)]
-        return evaluate_on_grid(source, [like(x.clip(-1, 1), column) for x in axes], "auto", column)
-
-    def on_nodes(column: Array) -> Array:
-        return jnp.concatenate([on_grid(grid, column).ravel() for grid in lattice._cell.grids])
-
-    return columnwise(on_nodes, p.coefficients)
-
-
-@jax.jit
-def _resample(p: Series, lattice: Lattice) -> Series:
-    if lattice.domain == p.lattice.domain and holds(lattice._cell, p.lattice._cell):
-        return Series(lattice, moved((p.lattice, p.coefficients), lattice))
-    return Series(lattice, transform(lattice, _values_on(p, lattice)))
+    grids = [
+        [(shifts[i] + ratios[i] * axis.nodes()).clip(-1, 1) for i, axis in enumerate(grid)]
+        for grid in cell_of(lattice).grids
+    ]
+    return _at_grids(source, p.coefficients, grids)
 
 
 def resample(p: Series, lattice: Lattice) -> Series:
@@ -57,12 +66,15 @@ def resample(p: Series, lattice: Lattice) -> Series:
     """
     p, lattice = check_series(p), check_lattice(lattice)
     corners = np.transpose(lattice.domain)
-    if lattice.dim != p.lattice.dim or not contains(p.lattice.domain, corners).all():
+    if lattice.dim != p.lattice.dim or not box_of(p.lattice).contains(corners, float).all():
         raise ValueError(
             f"The lattice's domain must lie within the series' own, {p.lattice.domain}; got "
             f"{lattice.domain}. Build the lattice with `domain=p.lattice.domain`."
         )
-    return _resample(p, lattice)
+    source, target = cell_of(p.lattice), cell_of(lattice)
+    if lattice.domain == p.lattice.domain and holds(target, source):
+        return Series(lattice, _moved((source, p.coefficients), target))
+    return Series(lattice, transform(lattice, _values_on(p, lattice)))
 
 
 def apply(fn: Callable, *series: Series) -> Series:

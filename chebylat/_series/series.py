@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Inexact
 
 from .._cell.basis import terms_of
+from .._cell.cell import Cell
 from .._evaluate import evaluate, evaluate_on_grid
 from .._kernels.arrays import along, as_inexact, as_real, columnwise, is_concrete, working_dtype
 from .._lattice.arguments import DomainLike, check_domain
-from .._lattice.box import poison, to_reference
+from .._lattice.box import Box, poison
 from .._lattice.families import cartesian
-from .._lattice.lattice import Lattice
+from .._lattice.lattice import Lattice, box_of, cell_of, on_domain
 from . import arithmetic
 from .coefficients import inverse_transform, per_node
 
@@ -71,7 +72,7 @@ class Series(eqx.Module):
                 "Write `x[..., None]`." if dim == 1 else "Put the coordinates on the last axis."
             )
             raise ValueError(f"`x` must have shape (..., {dim}); got {x.shape}. {remedy}")
-        return _at_points(check_series(self), x, extrapolate)
+        return _at_points(*_for_points(self, x), x, extrapolate)
 
     @property
     def values(self) -> Inexact[Array, "size *value"]:
@@ -94,14 +95,14 @@ class Series(eqx.Module):
                 f"`on_grid` takes {self.lattice.dim} one-dimensional arrays, one per axis; got "
                 f"shapes {[vector.shape for vector in vectors]}."
             )
-        return _on_grid(check_series(self), vectors, extrapolate)
+        return _on_grid(*_for_points(self, *vectors), vectors, extrapolate)
 
     def to_dense(self) -> Inexact[Array, "..."]:
         """The coefficients as `numpy.polynomial.chebyshev` lays them out, then `value_shape`.
 
         Entry k multiplies T_k of the point mapped to [-1, 1]^dim.
         """
-        return _to_dense(check_series(self))
+        return _to_dense(cell_of(self.lattice), check_series(self).coefficients)
 
     @classmethod
     def from_dense(cls, array: ArrayLike, *, domain: DomainLike = None) -> "Series":
@@ -131,7 +132,7 @@ class Series(eqx.Module):
 
         The other operand is a series on the same domain or a constant. Values broadcast.
         """
-        return Series(*arithmetic.add(*_operands(self, other)))
+        return _combine(arithmetic.add, self, other)
 
     __radd__ = __add__
 
@@ -145,7 +146,7 @@ class Series(eqx.Module):
 
     @_deferring
     def __mul__(self, other: "Series | ArrayLike") -> "Series":
-        return Series(*arithmetic.multiply(*_operands(self, other)))
+        return _combine(arithmetic.multiply, self, other)
 
     __rmul__ = __mul__
 
@@ -153,7 +154,7 @@ class Series(eqx.Module):
     def __truediv__(self, other: ArrayLike) -> "Series":
         if isinstance(other, Series):
             return other.__rtruediv__(self)
-        return Series(*arithmetic.divide(*_operands(self, other)))
+        return _combine(arithmetic.divide, self, other)
 
     def __rtruediv__(self, other: Any) -> NoReturn:
         raise TypeError(
@@ -164,7 +165,7 @@ class Series(eqx.Module):
     @_deferring
     def __pow__(self, exponent: int) -> "Series":
         """An exact power, for a static integer from 0."""
-        return Series(*arithmetic.power(_operands(self)[0], exponent))
+        return _combine(functools.partial(arithmetic.power, exponent=exponent), self)
 
     def __neg__(self) -> "Series":
         return Series(self.lattice, -self.coefficients)
@@ -203,13 +204,15 @@ class Series(eqx.Module):
         return Series(self.lattice, self.coefficients.imag)
 
 
-def _operands(p: Series, *others: Any) -> list[arithmetic.Operand]:
+def _combine(operation: Callable[..., arithmetic.Operand], p: Series, *others: Any) -> Series:
     def unwrap(given: Any) -> arithmetic.Operand:
-        if isinstance(given, Series):
-            return given.lattice, check_series(given).coefficients
-        return arithmetic.constant(p.lattice, given)
+        if not isinstance(given, Series):
+            return arithmetic.constant(p.lattice.dim, given)
+        arithmetic.check_same_domain(p.lattice, given.lattice)
+        return cell_of(given.lattice), check_series(given).coefficients
 
-    return [unwrap(given) for given in (p, *others)]
+    cell, coefficients = operation(*map(unwrap, (p, *others)))
+    return Series(on_domain(cell, p.lattice.domain), coefficients)
 
 
 def check_series(given: Any, name: str = "p") -> Series:
@@ -223,10 +226,17 @@ def check_series(given: Any, name: str = "p") -> Series:
     return given if coefficients is given.coefficients else Series(given.lattice, coefficients)
 
 
-def _promoted(p: Series, *points: Array) -> tuple[Array, np.dtype]:
+def _for_points(p: Series, *points: Array) -> tuple[Cell, Box, Array]:
+    """The parts of `p`, if the result's precision resolves its box."""
+    coefficients = check_series(p).coefficients
+    box = box_of(p.lattice, working_dtype(coefficients.dtype, *points))
+    return cell_of(p.lattice), box, coefficients
+
+
+def _promoted(coefficients: Array, *points: Array) -> tuple[Array, np.dtype]:
     """The coefficients in the result's type, and the real type that goes with it."""
-    dtype = working_dtype(p.coefficients.dtype, *points)
-    return p.coefficients.astype(dtype), np.finfo(dtype).dtype
+    dtype = working_dtype(coefficients.dtype, *points)
+    return coefficients.astype(dtype), np.finfo(dtype).dtype
 
 
 def _blank(values: Array, allowed: Bool[Array, "..."], x: Array) -> Array:
@@ -236,26 +246,22 @@ def _blank(values: Array, allowed: Bool[Array, "..."], x: Array) -> Array:
     return jnp.where(allowed.reshape(shape), values, 0) + blanks.reshape(shape)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _at_points(p: Series, x: Array, extrapolate: bool) -> Array:
-    coefficients, dtype = _promoted(p, x)
-    reference, allowed = to_reference(p.lattice.domain, x, dtype, extrapolate)
-    path = "contraction" if extrapolate else "auto"
-    values = evaluate(p.lattice._cell, coefficients, reference, path)
+@functools.partial(jax.jit, static_argnums=4)
+def _at_points(cell: Cell, box: Box, coefficients: Array, x: Array, extrapolate: bool) -> Array:
+    coefficients, dtype = _promoted(coefficients, x)
+    reference, allowed = box.to_reference(x, dtype, extrapolate)
+    values = evaluate(cell, coefficients, reference, "contraction" if extrapolate else "auto")
     return _blank(values, allowed, x.astype(dtype).sum(axis=-1))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _on_grid(p: Series, axes: list[Array], extrapolate: bool) -> Array:
-    coefficients, dtype = _promoted(p, *axes)
-    mapped = [
-        to_reference((bounds,), x[:, None], dtype, extrapolate)
-        for bounds, x in zip(p.lattice.domain, axes, strict=True)
-    ]
+@functools.partial(jax.jit, static_argnums=4)
+def _on_grid(
+    cell: Cell, box: Box, coefficients: Array, axes: list[Array], extrapolate: bool
+) -> Array:
+    coefficients, dtype = _promoted(coefficients, *axes)
+    mapped = [box[i].to_reference(x[:, None], dtype, extrapolate) for i, x in enumerate(axes)]
     path = "contraction" if extrapolate else "auto"
-    on_grid = functools.partial(
-        evaluate_on_grid, p.lattice._cell, [x[:, 0] for x, _ in mapped], path
-    )
+    on_grid = functools.partial(evaluate_on_grid, cell, [x[:, 0] for x, _ in mapped], path)
     values = columnwise(on_grid, coefficients)
     for axis, (x, (_, allowed)) in enumerate(zip(axes, mapped, strict=True)):
         values = _blank(values, along(allowed, axis, len(axes)), along(x, axis, len(axes)))
@@ -263,5 +269,5 @@ def _on_grid(p: Series, axes: list[Array], extrapolate: bool) -> Array:
 
 
 @jax.jit
-def _to_dense(p: Series) -> Array:
-    return columnwise(terms_of(p.lattice._cell).to_dense, p.coefficients)
+def _to_dense(cell: Cell, coefficients: Array) -> Array:
+    return columnwise(terms_of(cell).to_dense, coefficients)
