@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from .._cell.cell import Cell
 from .._kernels.arrays import as_inexact, as_real, is_concrete, nan_unless, working_dtype
+from .._kernels.sharding import jit_anywhere
 from .._lattice.box import Box
 from .._lattice.lattice import Lattice, box_of, cell_of, check_lattice
 from .._series.series import Series
@@ -51,7 +52,7 @@ def _check_data(x: Array, y: Array, weights: Array | None, lattice: Lattice) -> 
         _refuse(np.asarray(weights) < 0, "weights", weights, "negative", remedy)
 
 
-@jax.jit
+@jit_anywhere
 def _fit(
     cell: Cell, box: Box, x: Array, y: Array, weights: Array | None, smoothing: Array | None
 ) -> tuple[Array, Bool[Array, ""]]:
