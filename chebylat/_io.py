@@ -1,5 +1,6 @@
-"""Saving and loading a series. docs/files.md describes the format."""
+"""Saving and loading a series, in files and in exported programs. docs/files.md has the format."""
 
+import errno
 import json
 import math
 import os
@@ -7,11 +8,11 @@ import secrets
 import shutil
 import warnings
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ._kernels.arrays import is_concrete
@@ -24,7 +25,6 @@ _FORMAT = "chebylat.Series"
 _VERSION = 1
 _LATTICE_FIELDS = ("periods", "motif", "scale", "domain")
 _DTYPES = ("float32", "float64", "complex64", "complex128")
-_DAMAGE = (ValueError, TypeError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
 def _check_path(given: Any) -> Path:
@@ -39,9 +39,16 @@ def save(path: str | os.PathLike, p: Series) -> None:
     """Write a series, bit for bit, to one `.npz` file at exactly `path`.
 
     The file appears whole or not at all, so a failed save leaves an earlier one as it was.
+
+    Raises:
+        OSError: If `path` cannot be written, or holds something other than a regular file.
     """
+    target = _check_path(path)
+    if target.exists() and not (target.is_file() or target.is_dir()):
+        problem = "A pipe, device or socket would be replaced. Save to a regular file instead"
+        raise OSError(errno.EEXIST, problem, str(path))
     # Through a symbolic link, replace its target rather than the link.
-    target = _check_path(path).resolve()
+    target = target.resolve()
     checked = check_series(p)
     if not is_concrete(p):
         raise TypeError(
@@ -120,9 +127,14 @@ def load(path: str | os.PathLike) -> Series:
     with _check_path(path).open("rb") as file:
         try:
             archive = zipfile.ZipFile(file)
+            # Checksums first, so that no parser sees damaged bytes.
+            if damaged := archive.testzip():
+                raise ValueError(f"'{damaged}' fails its check")
             header = _read_header(archive)
             contents = _read_series(archive, header) if header["version"] <= _VERSION else None
-        except (*_DAMAGE, OSError) as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # The parsers of ZIP, NumPy and JSON raise all kinds.
             reason = f"its header lacks {error}" if isinstance(error, KeyError) else error
             raise ValueError(
                 f"{path} is truncated, damaged or not a chebylat file ({reason}). Restore it from "
@@ -141,3 +153,31 @@ def load(path: str | os.PathLike) -> Series:
             stacklevel=2,
         )
     return Series(lattice, coefficients)
+
+
+def _encode(static: Any) -> bytes:
+    """The lattice that a pytree node holds, by its public description."""
+    leaves = jax.tree.leaves(static, is_leaf=lambda node: isinstance(node, Lattice))
+    (lattice,) = (leaf for leaf in leaves if isinstance(leaf, Lattice))
+    return json.dumps({name: getattr(lattice, name) for name in _LATTICE_FIELDS}).encode()
+
+
+def _decode_lattice(data: bytes) -> Lattice:
+    return Lattice(**json.loads(data))
+
+
+def _decode_series(data: bytes) -> Any:
+    # How a module's static fields are laid out is Equinox's affair, so read it off an example.
+    lattice = _decode_lattice(data)
+    example = jax.eval_shape(lambda: Series(lattice, jnp.zeros(lattice.size)))
+    node: Any = jax.tree.structure(example).node_data()
+    return node[1]
+
+
+for _kind, _decode in ((Lattice, _decode_lattice), (Series, _decode_series)):
+    jax.export.register_pytree_node_serialization(
+        _kind,
+        serialized_name=f"chebylat.{_kind.__name__}",
+        serialize_auxdata=_encode,
+        deserialize_auxdata=_decode,
+    )

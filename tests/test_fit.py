@@ -6,7 +6,7 @@ import optax
 import pytest
 
 import chebylat as cl
-from chebylat._fit import interface, precondition, solve
+from chebylat._fit import interface, inverse, precondition
 
 from . import oracle
 from .cases import FAMILIES, assert_close, each, random_points, random_series
@@ -25,7 +25,7 @@ def pseudo_inverse(lattice, x, weights, smoothing):
 @pytest.fixture(params=["dense", "joint", "separable"])
 def each_solver(request, monkeypatch):
     if request.param != "dense":
-        monkeypatch.setattr(solve, "_MOST_DENSE_ENTRIES", 0)
+        monkeypatch.setattr(inverse, "_MOST_DENSE_ENTRIES", 0)
     if request.param == "separable":
         monkeypatch.setattr(precondition, "_LARGEST_GRAM", 0)
     yield
@@ -68,7 +68,7 @@ def test_a_large_fit_never_forms_its_matrix(rng):
 
 def test_uniform_points_that_leave_the_corners_nearly_bare(rng):
     p, x = random_series(cl.hexagonal(30)), rng.uniform(-1, 1, (12_000, 2))
-    assert len(x) * p.lattice.size > solve._MOST_DENSE_ENTRIES
+    assert len(x) * p.lattice.size > inverse._MOST_DENSE_ENTRIES
     assert_close(cl.fit(x, oracle.evaluate(p, x), p.lattice).coefficients, p.coefficients, 1e-8)
 
 

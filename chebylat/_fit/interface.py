@@ -3,14 +3,14 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
 from .._cell.cell import Cell
-from .._kernels.arrays import as_inexact, as_real, is_concrete, nan_unless, working_dtype
+from .._kernels.arrays import as_numbers, check_real, is_concrete, nan_unless, working_dtype
+from .._kernels.processes import finite_rows, for_checks, gathered
 from .._kernels.sharding import jit_anywhere
 from .._lattice.box import Box
 from .._lattice.lattice import Lattice, box_of, cell_of, check_lattice
@@ -18,45 +18,50 @@ from .._series.series import Series
 from .solve import least_squares
 
 
-def _refuse(bad: np.ndarray, name: str, array: Any, problem: str, remedy: str) -> None:
+def _dtype(x: Any, y: Any) -> np.dtype:
+    return working_dtype(x, working_dtype(y.dtype))
+
+
+def _refuse(bad: Any, name: str, array: Any, problem: str, remedy: str) -> None:
     if bad.any():
+        bad = gathered(bad)
         row = int(bad.argmax())
         raise ValueError(
-            f"`{name}[{row}]` is {np.asarray(array)[row]}, and {bad.sum()} of {len(bad)} are "
+            f"`{name}[{row}]` is {gathered(array)[row]}, and {bad.sum()} of {len(bad)} are "
             f"{problem}. {remedy}"
         )
 
 
-def _check_shapes(x: Array, y: Array, weights: Array | None, smoothing: Array, dim: int) -> None:
-    if x.shape[1:] != (dim,) or not len(x):
-        raise ValueError(f"`x` must have shape (m, {dim}), with m from 1; got {x.shape}.")
-    if y.shape[:1] != (len(x),):
-        raise ValueError(f"`y` must have shape ({len(x)}, *value_shape), like `x`; got {y.shape}.")
-    if weights is not None and weights.shape != (len(x),):
-        raise ValueError(f"`weights` must have shape ({len(x)},), like `x`; got {weights.shape}.")
-    if smoothing.shape or (is_concrete(smoothing) and not 0 <= smoothing.item() < math.inf):
+def _check_shapes(x: Any, y: Any, weights: Any, smoothing: Any, dim: int) -> None:
+    if np.shape(x)[1:] != (dim,) or not len(x):
+        raise ValueError(f"`x` must have shape (m, {dim}), with m from 1; got {np.shape(x)}.")
+    m = len(x)
+    if np.shape(y)[:1] != (m,):
+        raise ValueError(f"`y` must have shape ({m}, *value_shape), like `x`; got {np.shape(y)}.")
+    if weights is not None and np.shape(weights) != (m,):
+        raise ValueError(f"`weights` must have shape ({m},), like `x`; got {np.shape(weights)}.")
+    if np.shape(smoothing) or (is_concrete(smoothing) and not 0 <= float(smoothing) < math.inf):
         raise ValueError(f"`smoothing` must be one finite number from 0; got {smoothing}.")
 
 
-def _check_data(x: Array, y: Array, weights: Array | None, lattice: Lattice) -> None:
+def _check_data(x: Any, y: Any, weights: Any, lattice: Lattice) -> None:
     for name, array in (("x", x), ("y", y), ("weights", weights)):
         if array is not None and is_concrete(array):
-            bad = ~np.isfinite(np.asarray(array).reshape(len(x), -1)).all(axis=1)
-            _refuse(np.asarray(bad), name, array, "not finite", "Drop those points first.")
+            _refuse(~finite_rows(array), name, array, "not finite", "Drop those points first.")
     if is_concrete(x):
         remedy = "Give the lattice a `domain` that covers the data."
-        outside = ~box_of(lattice).contains(np.asarray(x), np.finfo(working_dtype(x, y)).dtype)
+        outside = ~box_of(lattice).contains(for_checks(x), np.finfo(_dtype(x, y)).dtype)
         _refuse(outside, "x", x, f"outside the domain {lattice.domain}", remedy)
     if weights is not None and is_concrete(weights):
         remedy = "A weight multiplies a squared residual."
-        _refuse(np.asarray(weights) < 0, "weights", weights, "negative", remedy)
+        _refuse(for_checks(weights) < 0, "weights", weights, "negative", remedy)
 
 
 @jit_anywhere
 def _fit(
     cell: Cell, box: Box, x: Array, y: Array, weights: Array | None, smoothing: Array | None
 ) -> tuple[Array, Bool[Array, ""]]:
-    dtype = working_dtype(x, y)
+    dtype = _dtype(x, y)
     real = np.finfo(dtype).dtype
     reference, inside = box.to_reference(x, real)
     weights = jnp.ones(len(x), real) if weights is None else weights.astype(real)
@@ -83,7 +88,7 @@ def fit(
     """The series that minimises Σ weights |p(x) − y|² + smoothing Σ ‖k‖⁴ |c_k|².
 
     A small problem is solved by QR. A large one is solved by preconditioned LSMR, which never forms
-    the matrix. The result is differentiable in `y`, `smoothing`, `x` and positive `weights`.
+    the matrix. The result is differentiable in `y`, `smoothing`, `x` and `weights`.
 
     Args:
         x: Points `(m, dim)` within the lattice's domain.
@@ -98,20 +103,20 @@ def fit(
             coefficients. Where that depends on traced values, the coefficients are NaN instead.
     """
     size = check_lattice(lattice).size
-    with jax.ensure_compile_time_eval():
-        x, y = as_real(x, "x"), as_inexact(y, "y")
-        smoothing = as_real(smoothing, "smoothing")
-        weights = None if weights is None else as_real(weights, "weights")
+    x, y = check_real(as_numbers(x, "x"), "x"), as_numbers(y, "y")
+    smoothing = check_real(as_numbers(smoothing, "smoothing"), "smoothing")
+    weights = None if weights is None else check_real(as_numbers(weights, "weights"), "weights")
     _check_shapes(x, y, weights, smoothing, lattice.dim)
+    cell, box = cell_of(lattice), box_of(lattice, _dtype(x, y))
     _check_data(x, y, weights, lattice)
-    smooth = not is_concrete(smoothing) or smoothing.item() > 0
-    count = np.count_nonzero(weights) if weights is not None and is_concrete(weights) else len(x)
+    smooth = not is_concrete(smoothing) or float(smoothing) > 0
+    counted = weights is not None and is_concrete(weights)
+    count = int((for_checks(weights) > 0).sum()) if counted else len(x)
     if count < (1 if smooth else size):
         raise ValueError(
             f"{count} points of positive weight are too few for {size} coefficients. Add points, "
             "take a smaller lattice, or pass a positive `smoothing`."
         )
-    cell, box = cell_of(lattice), box_of(lattice, working_dtype(x, y))
     coefficients, solved = _fit(cell, box, x, y, weights, smoothing if smooth else None)
     if is_concrete(solved) and not solved:
         raise ValueError(

@@ -1,21 +1,19 @@
-"""Penalised least squares for real columns of data on [-1, 1]^dim."""
+"""Penalised least squares for real columns of data on [-1, 1]^dim, and its derivatives."""
 
 import functools
+from typing import Any
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
-import lineax as lx
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._cell.cell import Cell
-from .._evaluate import evaluate, vandermonde
-from .._kernels.arrays import columnwise, like
-from .precondition import preconditioner, roughness
-
-_MOST_DENSE_ENTRIES = 2**23
-_MOST_STEPS = 2000
+from .._evaluate import evaluate
+from .._kernels.arrays import like, pad_to, transpose
+from .inverse import Columns, Inverse, System
+from .precondition import roughness
 
 
 def least_squares(
@@ -30,33 +28,57 @@ def least_squares(
     One more column holds the data of known coefficients. Getting those back shows at once that
     the problem has full rank and that the solver has converged.
     """
-    eps = float(jnp.finfo(x.dtype).eps)
     total = lax.stop_gradient(weights.sum())
-    weights = weights / total
-    strength = jnp.zeros((), x.dtype) if smoothing is None else smoothing / total
-    rows = jnp.sqrt(weights)[:, None]
-    penalty = jnp.sqrt(strength) * like(roughness(cell), x)
-
-    def system(coefficients: Float[Array, "size columns"]) -> Array:
-        data = rows * evaluate(cell, coefficients, x)
-        return data if smoothing is None else jnp.vstack([data, penalty[:, None] * coefficients])
-
+    system = System(cell, x, weights / total, None if smoothing is None else smoothing / total)
+    fixed, data = lax.stop_gradient((system, y))
+    inverse = Inverse(fixed)
     known = like(np.random.default_rng(0).normal(size=(cell.size, 1)), x)
-    probe = lax.stop_gradient(system(known))
-    # Equal sizes, so that one tolerance serves every column.
-    sizes = lax.stop_gradient(abs(rows * y).max(axis=0, keepdims=True))
-    sizes = jnp.where(sizes > 0, sizes, 1) / abs(probe).max()
-    right = jnp.hstack([probe, jnp.pad(rows * y / sizes, [(0, len(probe) - len(x)), (0, 0)])])
+    solution = inverse(jnp.hstack([fixed(known), fixed.right_side(data)]))
+    solved = abs(solution[:, :1] - known).max() < float(jnp.finfo(x.dtype).eps) ** (1 / 3)
+    return _differentiable(system, y, solution[:, 1:], inverse), solved
 
-    if len(probe) * cell.size <= _MOST_DENSE_ENTRIES:
-        matrix = rows * vandermonde(cell, x)
-        matrix = matrix if smoothing is None else jnp.vstack([matrix, jnp.diag(penalty)])
-        solve = functools.partial(lx.linear_solve, lx.MatrixLinearOperator(matrix), throw=False)
-        solution = jax.vmap(lambda column: solve(column, lx.QR()).value, 1, 1)(right)
-    else:
-        basis = functools.partial(columnwise, preconditioner(cell, x, weights, strength))
-        unknown = jax.ShapeDtypeStruct((cell.size, right.shape[1]), x.dtype)
-        operator = lx.FunctionLinearOperator(lambda z: system(basis(z)), unknown)
-        solver = lx.LSMR(rtol=eps, atol=0, max_steps=_MOST_STEPS, conlim=1 / eps)
-        solution = basis(lx.linear_solve(operator, right, solver, throw=False).value)
-    return solution[:, 1:] * sizes, abs(solution[:, :1] - known).max() < eps ** (1 / 3)
+
+def _adjoint(system: System, data: Columns) -> Columns:
+    zero = jnp.zeros((system.cell.size, data.shape[1]), data.dtype)
+    return transpose(lambda c: evaluate(system.cell, c, system.x), zero)(data)
+
+
+def _conditions(system: System, unknowns: Columns) -> Columns:
+    """A linear map of the residuals above the coefficients, which is y above zeros at the best fit.
+
+    Unlike the matrix it takes no root, so it is smooth at a weight or a smoothing of zero.
+    """
+    residuals, coefficients = jnp.split(unknowns, [len(system.x)])
+    slope = _adjoint(system, system.weights[:, None] * residuals)
+    if system.smoothing is not None:
+        slope -= system.smoothing * like(roughness(system.cell)[:, None] ** 2, slope) * coefficients
+    return jnp.vstack([residuals + evaluate(system.cell, coefficients, system.x), slope])
+
+
+@eqx.filter_custom_jvp
+def _differentiable(system: System, y: Columns, coefficients: Columns, inverse: Inverse) -> Columns:
+    """The best fit's `coefficients`, with the derivatives that its conditions imply."""
+    return coefficients
+
+
+@_differentiable.def_jvp
+def _change(primals: Any, tangents: Any) -> tuple[Columns, Columns]:
+    (system, y, _, inverse), (d_system, dy, _, _) = primals, tangents
+    coefficients, fixed, m = _differentiable(*primals), inverse.system, len(y)
+    unknowns = jnp.vstack([y - evaluate(system.cell, coefficients, system.x), coefficients])
+
+    def defect(system: System, y: Columns) -> Columns:
+        return pad_to(y, unknowns.shape) - _conditions(system, unknowns)
+
+    # Neither solve forms the normal equations, which would square the condition number.
+    def solve(_: Any, right: Columns) -> Columns:
+        change = inverse(fixed.right_side(right[:m]) - inverse(right[m:], transposed=True))
+        return jnp.vstack([right[:m] - evaluate(fixed.cell, change, fixed.x), change])
+
+    def solve_transposed(_: Any, right: Columns) -> Columns:
+        rows = inverse(_adjoint(fixed, right[:m]) - right[m:], transposed=True)
+        return jnp.vstack([right[:m] - fixed.weigh(rows[:m]), inverse(rows)])
+
+    _, right = eqx.filter_jvp(defect, (system, y), (d_system, dy))
+    conditions = functools.partial(_conditions, system)
+    return coefficients, lax.custom_linear_solve(conditions, right, solve, solve_transposed)[m:]

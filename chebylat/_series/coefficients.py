@@ -9,20 +9,25 @@ from jaxtyping import Array, ArrayLike, Inexact
 
 from .._cell.cell import Cell
 from .._kernels.arrays import as_inexact, columnwise
+from .._kernels.processes import whole_first_axis
 from .._lattice.lattice import Lattice, cell_of, check_lattice
 from .._transform import Method, check_method, to_coefficients, to_values
 
 
+def check_per_node(lattice: Lattice, shape: tuple[int, ...], name: str) -> None:
+    if shape[:1] != (check_lattice(lattice).size,):
+        raise ValueError(
+            f"`{name}` must have shape ({lattice.size}, *value_shape) on this lattice; got "
+            f"{shape}. Put the lattice's axis first, and use `jax.vmap` for a batch."
+        )
+
+
 def per_node(lattice: Lattice, given: Any, name: str) -> Inexact[Array, "size *value"]:
     """`given` as an array with one entry for each node or mode of `lattice`."""
-    size = check_lattice(lattice).size
+    check_lattice(lattice)
     array = as_inexact(given, name)
-    if array.shape[:1] != (size,):
-        raise ValueError(
-            f"`{name}` must have shape ({size}, *value_shape) on this lattice; got {array.shape}. "
-            "Put the lattice's axis first, and use `jax.vmap` for a batch."
-        )
-    return array
+    check_per_node(lattice, array.shape, name)
+    return whole_first_axis(array)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._kernels.arrays import as_inexact, is_concrete
+from .._kernels.arrays import as_inexact, as_numbers, is_concrete
+from .._kernels.processes import finite_rows, gathered
 from .._lattice.lattice import Lattice, check_lattice, nodes
-from .coefficients import per_node, transform
+from .coefficients import check_per_node, transform
 from .series import Series
 
 _UNTRACEABLE = (
@@ -60,35 +61,38 @@ def map_points(
         return jax.vmap(lambda x: as_inexact(f(x), "f(x)"))(points)
 
 
+def _call_on_batch(f: Callable, points: Float[Array | np.ndarray, "m dim"]) -> Any:
+    _check_takes_a_point(f, "lambda x: f(*x.T)")
+    values = as_numbers(f(np.array(points)), "f(x)")
+    if np.shape(values)[:1] != (len(points),):
+        raise ValueError(
+            f"With `batched=True` the function gets shape {points.shape} and must return "
+            f"({len(points)}, *value_shape); got {np.shape(values)}. Use x[:, 0] for a coordinate."
+        )
+    return values
+
+
 def sample(
     f: Callable, points: Float[Array | np.ndarray, "m dim"], batched: bool = False
 ) -> Inexact[Array, "m *value"]:
     """A user's function at `points`: mapped over them, or called once on a NumPy array."""
-    if not batched:
-        remedy = "Or pass `batched=True`, to have it called untraced on a NumPy array (m, dim)."
-        return map_points(f, points, "the function", remedy)
-    _check_takes_a_point(f, "lambda x: f(*x.T)")
-    result = f(np.array(points))
-    with jax.ensure_compile_time_eval():
-        values = as_inexact(result, "f(x)")
-    if values.shape[:1] != (len(points),):
-        raise ValueError(
-            f"With `batched=True` the function gets shape {points.shape} and must return "
-            f"({len(points)}, *value_shape); got {values.shape}. Use x[:, 0] for a coordinate."
-        )
-    return values
+    if batched:
+        return as_inexact(_call_on_batch(f, points), "f(x)")
+    remedy = "Or pass `batched=True`, to have it called untraced on a NumPy array (m, dim)."
+    return map_points(f, points, "the function", remedy)
 
 
 def check_finite(values: Inexact[Array, "m *value"], points: Callable[[], Any]) -> None:
     """Refuse a concrete NaN or infinity, naming its point. `points` is called only then."""
     if not is_concrete(values):
         return
-    finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+    finite = finite_rows(values)
     if not finite.all():
+        finite = gathered(finite)
         first = int(finite.argmin())
         raise ValueError(
             f"The sample at the point {tuple(np.asarray(points())[first].tolist())} is "
-            f"{np.asarray(values)[first]}, and {np.sum(~finite)} of {len(values)} are not finite. "
+            f"{gathered(values)[first]}, and {np.sum(~finite)} of {len(values)} are not finite. "
             "The function must be finite on the closed box: give its limit there, or move the box."
         )
 
@@ -109,10 +113,12 @@ def interpolate(
         ValueError: If a concrete sample is NaN or infinite. A traced one propagates.
     """
     check_lattice(lattice)
-    if callable(f_or_values):
-        values = sample(f_or_values, nodes(lattice) if batched else lattice.points, batched)
+    if not callable(f_or_values):
+        values = as_numbers(f_or_values, "values")
+        check_per_node(lattice, np.shape(values), "values")
+    elif batched:
+        values = _call_on_batch(f_or_values, nodes(lattice))
     else:
-        with jax.ensure_compile_time_eval():
-            values = per_node(lattice, f_or_values, "values")
+        values = sample(f_or_values, lattice.points)
     check_finite(values, lambda: nodes(lattice))
     return Series(lattice, transform(lattice, values))

@@ -56,6 +56,11 @@ class Series(eqx.Module):
         # `jax.jit(p)` needs a hash, which arrays lack. By identity, as for any other function.
         return id(self)
 
+    def __eq__(self, other: object) -> Any:
+        # JAX's caches compare the functions that they hold, in the middle of a trace too.
+        with jax.ensure_compile_time_eval():
+            return np.True_ if self is other else eqx.tree_equal(self, other)
+
     def __call__(self, x: ArrayLike, *, extrapolate: bool = False) -> Inexact[Array, "..."]:
         """Evaluate at points of shape `(..., dim)`, giving `x.shape[:-1] + value_shape`.
 
