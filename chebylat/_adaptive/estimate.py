@@ -1,19 +1,20 @@
 """The error of an interpolant, judged by the coefficients at the edge of its spectrum."""
 
 import functools
+import itertools
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, UInt8
+from jaxtyping import Array, Bool, Float, Inexact, Int, UInt8
 
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._cell.staircase import distinct_modes
-from .._kernels.arrays import columnwise
+from .._kernels.arrays import columnwise, matmul, take
 from .._lattice.lattice import cell_of
 from .._series.series import Series, check_series
 from .._transform import to_values
@@ -55,6 +56,19 @@ def shells_of(cell: Cell) -> Shells:
     return shells
 
 
+def _factors(shells: Shells, sums: Any, backend: ModuleType) -> Any:
+    """`tail_factors` of many columns, from the power `(dim, 2, 2, columns)` in each shell."""
+    # The floor keeps the roots differentiable, and makes shells of zeros look flat.
+    logs = backend.log(sums + float(np.finfo(sums.dtype).eps) ** 2.5)
+    ratios = backend.exp(backend.minimum(logs[:, :, 0] - logs[:, :, 1], 0) / 2)
+    factors = ratios / backend.maximum(1 - ratios, ratios / _MOST_TAIL)
+    steep = ratios[:, :1] < _STEEP
+    chosen = backend.where(steep == np.array([[[False], [True]]]), factors.clip(_LEAST_TAIL), 0)
+    pairs = itertools.product(range(len(shells)), range(2))
+    each = (backend.where(shells[pair][:, None] == 0, chosen[pair][None], 0) for pair in pairs)
+    return functools.reduce(backend.maximum, each)
+
+
 def tail_factors(
     shells: Shells, power: Float[np.ndarray | Array, " size"], backend: ModuleType = np
 ) -> Any:
@@ -62,72 +76,83 @@ def tail_factors(
 
     It sums the geometric series that continues the two outer shells, and is zero further in.
     """
-    # The floor keeps the roots differentiable, and makes shells of zeros look flat.
-    floor = float(np.finfo(power.dtype).eps) ** 2.5
-
-    def continued(shell: Any) -> tuple[Any, Any]:
-        last, before = (backend.where(shell == depth, power, 0).sum() + floor for depth in (0, 1))
-        ratio = backend.exp(backend.minimum(backend.log(last) - backend.log(before), 0) / 2)
-        factor = ratio / backend.maximum(1 - ratio, ratio / _MOST_TAIL)
-        return ratio, backend.where(shell == 0, backend.maximum(factor, _LEAST_TAIL), 0)
-
-    def along_axis(pair: Any) -> Any:
-        (ratio, thick), (_, thin) = map(continued, pair)
-        return backend.where(ratio < _STEEP, thin, thick)
-
-    return functools.reduce(backend.maximum, map(along_axis, shells))
+    tables = shells.reshape(-1, len(power))
+    sums = [backend.where(table == depth, power, 0).sum() for table in tables for depth in (0, 1)]
+    return _factors(shells, backend.stack(sums).reshape(-1, 2, 2, 1), backend)[:, 0]
 
 
-def _normalised(
-    coefficients: Inexact[Array, "size *value"],
-) -> tuple[Inexact[Array, "size columns"], Float[Array, "size columns"], Float[Array, ""]]:
-    """The coefficients and their squares, in a unit that keeps the squares in range."""
-    columns = coefficients.reshape(len(coefficients), -1)
-    largest = abs(columns).max(initial=0)
-    unit = lax.stop_gradient(jnp.where(largest > 0, largest, 1))
-    columns = columns / unit.astype(columns.dtype)
-    return columns, (columns * columns.conj()).real, unit
+class _Zones(NamedTuple):
+    """Groups of modes that lie in the same shells, so that one pass over them gives every sum.
+
+    Attributes:
+        labels: Each mode's zone.
+        shells: Each zone's shells.
+        members: The zones at each depth of each shell, then at each least depth on any axis.
+    """
+
+    labels: Int[np.ndarray, " size"]
+    shells: Shells
+    members: Bool[np.ndarray, "sums zones"]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _tail(
-    cell: Cell, shells: Shells, coefficients: Inexact[Array, "size *value"]
-) -> Float[Array, ""]:
-    columns, power, unit = _normalised(coefficients)
-    factors = columnwise(lambda power: tail_factors(shells, power, jnp), power)
-    # Summing at the nodes tells a peak from noise, which a norm of the coefficients cannot.
-    missing = columnwise(
-        functools.partial(to_values, cell), columns * factors.astype(columns.dtype)
-    )
-    rounding = abs(coefficients).max(initial=0) * float(jnp.finfo(unit.dtype).eps)
-    return unit * _SAFETY * abs(missing).max(initial=0) + rounding
+@functools.lru_cache(maxsize=2)
+def _zones_of(cell: Cell) -> _Zones:
+    # The constant, which is no part of the variation, gets a zone of its own.
+    rows = np.vstack([shells_of(cell).reshape(-1, cell.size), np.arange(cell.size) > 0])
+    zones, labels = distinct_modes(rows.T)
+    shells, varying = zones.T[:-1].reshape(cell.dim, 2, -1), zones.T[-1] > 0
+    depths = np.arange(3)[:, None]
+    in_shells = (shells[:, :, None] == depths[:2]).reshape(-1, len(zones))
+    members = np.vstack([in_shells, (shells[:, 0].min(axis=0) == depths) & varying])
+    return _Zones(labels.astype(np.min_scalar_type(len(zones))), shells, members)
 
 
-def _unresolved(shells: Shells, coefficients: Inexact[Array, "size *value"]) -> Float[Array, ""]:
+def _largest(array: Inexact[Array, "..."]) -> Float[Array, ""]:
+    """The greatest magnitude. XLA compiles `argmax` as one kernel, and `max` as a chain of them."""
+    flat = array.ravel()
+    return abs(flat[abs(flat).argmax()] if flat.size else flat.sum())
+
+
+def _unresolved(sums: Float[Array, "3 columns"]) -> Float[Array, ""]:
     """A floor from the outer shells' share of the variation: aliasing can fake their decay."""
-    _, power, unit = _normalised(coefficients)
-    depth = shells[:, 0].min(axis=0)[1:, None]
-    last, outer, whole = (jnp.where(depth <= most, power[1:], 0).sum(axis=0) for most in range(3))
-    seen = last > 0
-    last, outer, whole = (jnp.log(jnp.where(seen, part, 1)) / 2 for part in (last, outer, whole))
+    seen, parts = sums[0] > 0, itertools.accumulate(sums)
+    last, outer, whole = (jnp.log(jnp.where(seen, part, 1)) / 2 for part in parts)
     share = jnp.exp(_FAKE_POWER * ((last + outer) / 2 - whole))
     floor = jnp.exp(whole) * jnp.minimum(_FAKE_GAIN * share, _MOST_FAKE)
-    return unit * jnp.where(seen, floor, 0).max(initial=0)
+    return jnp.where(seen, floor, 0).max(initial=0)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=3)
 def _estimate(
-    cell: Cell, shells: Shells, coefficients: Inexact[Array, "size *value"]
+    cell: Cell, zones: _Zones, coefficients: Inexact[Array, "size *value"], cautious: bool
 ) -> Float[Array, ""]:
+    columns = coefficients.reshape(len(coefficients), -1)
+    largest = _largest(columns)
+    # In this unit the squares stay in range.
+    unit = lax.stop_gradient(jnp.where(largest > 0, largest, 1))
+    columns = columns / unit.astype(columns.dtype)
+    power = (columns * columns.conj()).real
+    power = jax.ops.segment_sum(
+        power, zones.labels, zones.members.shape[1], mode="promise_in_bounds"
+    )
+    sums = matmul(zones.members.astype(power.dtype), power)
+    factors = _factors(zones.shells, sums[:-3].reshape(cell.dim, 2, 2, sums.shape[1]), jnp)
+    # Summing at the nodes tells a peak from noise, which a norm of the coefficients cannot.
+    modes = (columns * take(factors, zones.labels).astype(columns.dtype)).reshape(
+        coefficients.shape
+    )
+    missing = columnwise(functools.partial(to_values, cell), modes)
+    tail = unit * _SAFETY * _largest(missing) + largest * float(jnp.finfo(unit.dtype).eps)
+    if not cautious:
+        return tail
     composite = max(map(cell.stagger, range(cell.dim))) > 2
     margin = _MARGIN * (_COMPOSITE_GAIN if composite else 1)
-    tail = _tail(cell, shells, coefficients)
-    return jnp.maximum(margin * tail, _unresolved(shells, coefficients))
+    return jnp.maximum(margin * tail, unit * _unresolved(sums[-3:]))
 
 
 def tail_error(p: Series) -> Float[Array, ""]:
     """The error that the decay alone suggests, for callers that also check off the nodes."""
-    return _tail(cell_of(p.lattice), shells_of(cell_of(p.lattice)), p.coefficients)
+    return _estimate(cell_of(p.lattice), _zones_of(cell_of(p.lattice)), p.coefficients, False)
 
 
 def error_estimate(p: Series) -> Float[Array, ""]:
@@ -141,4 +166,4 @@ def error_estimate(p: Series) -> Float[Array, ""]:
         One absolute error, the largest over all components.
     """
     p = check_series(p)
-    return _estimate(cell_of(p.lattice), shells_of(cell_of(p.lattice)), p.coefficients)
+    return _estimate(cell_of(p.lattice), _zones_of(cell_of(p.lattice)), p.coefficients, True)

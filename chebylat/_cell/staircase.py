@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._kernels.arrays import take
+from .._kernels.arrays import pad_to, take
 
 _MOST_BLOCKS = 6
 # A further block must save this many padded entries to pay for its own kernel launches.
@@ -106,7 +106,7 @@ class Staircase:
 
     def pack(self, terms: Float[Array, "terms *rest"]) -> list[Float[Array, "height width *rest"]]:
         """The blocks, filled with each term's number and padded with zeros."""
-        padded = jnp.concatenate([terms, jnp.zeros_like(terms[:1])])
+        padded = pad_to(terms, (len(terms) + 1, *terms.shape[1:]))
         return [take(padded, block.terms) for block in self.blocks]
 
     def unpack(self, blocks: list[Float[Array, "height width"]]) -> Float[Array, " terms"]:

@@ -46,20 +46,13 @@ class Terms:
         """The plain Chebyshev coefficient of each term."""
         if not len(self.tied):
             return coefficients
-
-        def shares(terms: np.ndarray) -> Array:
-            return take(coefficients, self.owners[terms]) * like(self.weights[terms], coefficients)
-
-        others = shares(np.arange(self.size, len(self.modes)))
-        return put(jnp.concatenate([coefficients, others]), self.tied, shares(self.tied))
+        others = take(coefficients, self.owners[self.size :])
+        return jnp.concatenate([coefficients, others]) * like(self.weights, coefficients)
 
     def collapse(self, terms: Float[Array, " terms"]) -> Float[Array, " size"]:
         """Undo `expand`, for a polynomial that the basis spans."""
         leading = terms[: self.size]
-        if not len(self.tied):
-            return leading
-        whole = take(leading, self.tied) / like(self.weights[self.tied], leading)
-        return put(leading, self.tied, whole)
+        return leading / like(self.weights[: self.size], leading) if len(self.tied) else leading
 
     def to_dense(self, coefficients: Float[Array, " size"]) -> Float[Array, "*box"]:
         """The plain Chebyshev coefficients, in an array of shape `box`."""

@@ -91,7 +91,7 @@ class Box:
         reach = backend.maximum(abs(low), abs(high))
         slack = backend.minimum(_SLACK * own * reach, _COARSE_SLACK * half_width)
         slack = backend.maximum(slack, _SLACK * fine * reach)
-        # A bound that was rounded to the points' type is inside, and its next neighbour is not.
+        # A bound that was rounded to the points' type is inside. A whole step beyond it is not.
         below, above = (backend.maximum(slack, 0.499 * own * abs(end)) for end in (low, high))
         return ((low - x.astype(dtype) <= below) & (x.astype(dtype) - high <= above)).all(axis=-1)
 

@@ -23,6 +23,9 @@ from . import arguments, box
 from .arguments import Domain, DomainLike
 from .box import Box
 
+# So few nodes are quicker to lay out on the host than to compile a program for.
+_MOST_HOST_NODES = 2**12
+
 
 @final
 @jax.tree_util.register_static
@@ -122,6 +125,8 @@ class Lattice:
     def points(self) -> Float[Array, "size dim"]:
         """The nodes: sub-grid by sub-grid, each in C order from the upper corner downwards."""
         box.check_resolved(self.domain, working_dtype())
+        if self.size <= _MOST_HOST_NODES:
+            return jnp.asarray(nodes(self))
         return _device_nodes(grid_axes(self))
 
     @property

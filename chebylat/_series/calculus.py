@@ -51,11 +51,16 @@ def hessian(p: Series) -> Series:
     return Series(p.lattice, jnp.stack(rows, axis=-2))
 
 
+@jax.jit
+def _laplacian(cell: Cell, box: Box, coefficients: Array) -> Array:
+    parts = (differentiate_on(cell, box, coefficients, axis, 2) for axis in range(cell.dim))
+    return functools.reduce(operator.add, parts)
+
+
 def laplacian(p: Series) -> Series:
     """The sum of the second derivatives along each axis, for each component."""
     p = check_series(p)
-    parts = (_partial(p.lattice, p.coefficients, axis, 2) for axis in range(p.lattice.dim))
-    return Series(p.lattice, functools.reduce(operator.add, parts))
+    return Series(p.lattice, _laplacian(cell_of(p.lattice), box_of(p.lattice), p.coefficients))
 
 
 def _components(p: Series, name: str) -> tuple[Array, ...]:

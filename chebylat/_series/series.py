@@ -14,7 +14,16 @@ from jaxtyping import Array, ArrayLike, Bool, Inexact
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._evaluate import evaluate, evaluate_on_grid
-from .._kernels.arrays import along, as_inexact, as_real, columnwise, is_concrete, working_dtype
+from .._kernels.arrays import (
+    along,
+    as_inexact,
+    as_numbers,
+    as_real,
+    check_real,
+    columnwise,
+    is_concrete,
+    working_dtype,
+)
 from .._lattice.arguments import DomainLike, check_domain
 from .._lattice.box import Box, poison
 from .._lattice.families import cartesian
@@ -71,12 +80,12 @@ class Series(eqx.Module):
             extrapolate: Whether to continue the polynomial beyond the domain. If not, a point
                 outside by more than rounding gives NaN, for that point alone.
         """
-        x, dim = as_real(x, "x"), self.lattice.dim
-        if x.shape[-1:] != (dim,):
+        x, dim = check_real(as_numbers(x, "x"), "x"), self.lattice.dim
+        if np.shape(x)[-1:] != (dim,):
             remedy = (
                 "Write `x[..., None]`." if dim == 1 else "Put the coordinates on the last axis."
             )
-            raise ValueError(f"`x` must have shape (..., {dim}); got {x.shape}. {remedy}")
+            raise ValueError(f"`x` must have shape (..., {dim}); got {np.shape(x)}. {remedy}")
         return _at_points(*_for_points(self, x), x, extrapolate)
 
     @property

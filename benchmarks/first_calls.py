@@ -1,0 +1,137 @@
+"""The wait for a first result, in a fresh process, against an earlier revision of the code."""
+
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Callable
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import chebylat as cl
+
+from .harness import check, table
+
+ROOT = Path(__file__).parent.parent
+LATTICES = {2: ("hexagonal", 32), 3: ("bcc", 16)}
+# Where phases nest, the later one here takes the time: lowering traces too.
+PHASES = ["jaxpr_trace_duration", "jaxpr_to_mlir_module_duration", "backend_compile_duration"]
+
+# A case prepares its input on the host, and returns the calls to time with their right result.
+Case = tuple[Callable[[], Any], Any]
+
+
+def bell(x: jax.Array) -> jax.Array:
+    return jnp.exp(-x @ x)
+
+
+def _points(dim: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(-1, 1, (1000, dim))
+
+
+def everyday(lattice: cl.Lattice) -> Case:
+    x = _points(lattice.dim)
+
+    def calls() -> Any:
+        p = cl.interpolate(bell, lattice)
+        results = p(x), cl.integral(p), cl.laplacian(p), p * p, cl.error_estimate(p)
+        return jax.block_until_ready(results)[0]
+
+    return calls, np.exp(-(x**2).sum(axis=1))
+
+
+def minimize(lattice: cl.Lattice) -> Case:
+    # T_1 + T_2 along each axis, whose least value is −9/8.
+    degrees = lattice.modes.sum(axis=1)
+    present = (np.count_nonzero(lattice.modes, axis=1) == 1) & (degrees <= 2)
+    p = cl.Series(lattice, present.astype(float))
+    return lambda: cl.minimize(p)[1], -9 / 8 * lattice.dim
+
+
+def solve(lattice: cl.Lattice) -> Case:
+    def source(x: jax.Array) -> jax.Array:
+        return lattice.dim * (np.pi / 2) ** 2 * jnp.cos(np.pi / 2 * x).prod()
+
+    def calls() -> Any:
+        return np.asarray(cl.pde.solve(lattice, source, cl.pde.Dirichlet(0.0)).coefficients)[0]
+
+    # The mean of cos(πx / 2) over the angles is the Bessel function J_0(π / 2).
+    return calls, 0.4720012157682347**lattice.dim
+
+
+def approximate(lattice: cl.Lattice) -> Case:
+    def calls() -> Any:
+        return np.asarray(cl.approximate(bell, lattice.domain, tol=1e-10).coefficients)[0]
+
+    # That of exp(−x²) is I_0(½) / √e.
+    return calls, (np.i0(0.5) / np.sqrt(np.e)) ** lattice.dim
+
+
+CASES = {
+    "everyday": "`interpolate`, evaluation, `integral`, `laplacian`, product, `error_estimate`",
+    "minimize": "`minimize`",
+    "solve": "`pde.solve`",
+    "approximate": "`approximate`",
+}
+
+
+def measure(case: str, dim: int) -> list[float]:
+    """Seconds in all, then in each phase."""
+    # JAX's own start-up is no part of a lattice's cost.
+    jax.jit(lambda x: x @ x)(np.eye(2)).block_until_ready()
+    family, degree = LATTICES[dim]
+    calls, expected = globals()[case](getattr(cl, family)(degree))
+    spans = []
+    jax.monitoring.register_event_time_span_listener(lambda *span, **_: spans.append(span))
+    start = time.time()
+    result = jax.block_until_ready(calls())
+    ticks = np.arange(start, time.time(), 1e-4)
+    phase = np.zeros(len(ticks), int)
+    for number, name in enumerate(PHASES, 1):
+        for event, begin, end in spans:
+            if event.endswith(name):
+                phase[slice(*np.searchsorted(ticks, [begin, end]))] = number
+    check(case, result, expected, 1e-6)
+    return [1e-4 * len(ticks), *1e-4 * np.bincount(phase, minlength=4)[1:]]
+
+
+def _in_fresh_process(source: Path, case: str, dim: int) -> list[float]:
+    program = (
+        f"import sys; sys.path[:0] = {[str(source), str(ROOT)]!r}\n"
+        "import json, benchmarks.first_calls as first\n"
+        f"print(json.dumps(first.measure({case!r}, {dim})))"
+    )
+    environment = os.environ | {"JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    output = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+    return json.loads(output.splitlines()[-1])
+
+
+def _row(earlier: Path, case: str, dim: int, rounds: int) -> list[str]:
+    runs = [[_in_fresh_process(s, case, dim) for s in (ROOT, earlier)] for _ in range(rounds)]
+    ours, theirs = map(min, zip(*runs, strict=True))
+    lattice = "{} {}".format(*LATTICES[dim])
+    figures = (*ours, theirs[0], ours[0] / theirs[0])
+    return [CASES[case], lattice, *(f"{figure:.2f}" for figure in figures)]
+
+
+def main(baseline: str = "14c2099", rounds: int = 2) -> None:
+    archive = subprocess.check_output(["git", "archive", baseline, "chebylat"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=BytesIO(archive)) as files:
+        files.extractall(earlier, filter="data")
+        table(
+            f"First calls, in seconds; the quickest of {rounds} fresh processes",
+            ["calls", "lattice", "all", "tracing", "lowering", "compiling", baseline, "ratio"],
+            (_row(Path(earlier), case, dim, rounds) for case in CASES for dim in LATTICES),
+        )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:2])
