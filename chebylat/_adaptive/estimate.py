@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int, UInt8
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._cell.staircase import distinct_modes
-from .._kernels.arrays import columnwise, matmul, take
+from .._kernels.arrays import SMALL, columnwise, like, matmul, take
 from .._lattice.lattice import cell_of
 from .._series.series import Series, check_series
 from .._transform import to_values
@@ -104,13 +104,13 @@ def _zones_of(cell: Cell) -> _Zones:
     depths = np.arange(3)[:, None]
     in_shells = (shells[:, :, None] == depths[:2]).reshape(-1, len(zones))
     members = np.vstack([in_shells, (shells[:, 0].min(axis=0) == depths) & varying])
-    return _Zones(labels.astype(np.min_scalar_type(len(zones))), shells, members)
+    return _Zones(labels.astype(np.int32), shells, members)
 
 
 def _largest(array: Inexact[Array, "..."]) -> Float[Array, ""]:
-    """The greatest magnitude. XLA compiles `argmax` as one kernel, and `max` as a chain of them."""
+    """The greatest magnitude. XLA compiles `argmax` as one kernel, and `max` as a faster chain."""
     flat = array.ravel()
-    return abs(flat[abs(flat).argmax()] if flat.size else flat.sum())
+    return abs(flat[abs(flat).argmax()]) if 0 < flat.size <= SMALL else abs(flat).max(initial=0)
 
 
 def _unresolved(sums: Float[Array, "3 columns"]) -> Float[Array, ""]:
@@ -124,23 +124,22 @@ def _unresolved(sums: Float[Array, "3 columns"]) -> Float[Array, ""]:
 
 @functools.partial(jax.jit, static_argnums=3)
 def _estimate(
-    cell: Cell, zones: _Zones, coefficients: Inexact[Array, "size *value"], cautious: bool
+    cell: Cell,
+    labels: Int[Array, " size"],
+    coefficients: Inexact[Array, "size *value"],
+    cautious: bool,
 ) -> Float[Array, ""]:
-    columns = coefficients.reshape(len(coefficients), -1)
+    zones, columns = _zones_of(cell), coefficients.reshape(len(coefficients), -1)
     largest = _largest(columns)
     # In this unit the squares stay in range.
     unit = lax.stop_gradient(jnp.where(largest > 0, largest, 1))
     columns = columns / unit.astype(columns.dtype)
     power = (columns * columns.conj()).real
-    power = jax.ops.segment_sum(
-        power, zones.labels, zones.members.shape[1], mode="promise_in_bounds"
-    )
-    sums = matmul(zones.members.astype(power.dtype), power)
+    power = jax.ops.segment_sum(power, labels, zones.members.shape[1], mode="promise_in_bounds")
+    sums = matmul(like(zones.members, power), power)
     factors = _factors(zones.shells, sums[:-3].reshape(cell.dim, 2, 2, sums.shape[1]), jnp)
     # Summing at the nodes tells a peak from noise, which a norm of the coefficients cannot.
-    modes = (columns * take(factors, zones.labels).astype(columns.dtype)).reshape(
-        coefficients.shape
-    )
+    modes = (columns * take(factors, labels).astype(columns.dtype)).reshape(coefficients.shape)
     missing = columnwise(functools.partial(to_values, cell), modes)
     tail = unit * _SAFETY * _largest(missing) + largest * float(jnp.finfo(unit.dtype).eps)
     if not cautious:
@@ -152,7 +151,9 @@ def _estimate(
 
 def tail_error(p: Series) -> Float[Array, ""]:
     """The error that the decay alone suggests, for callers that also check off the nodes."""
-    return _estimate(cell_of(p.lattice), _zones_of(cell_of(p.lattice)), p.coefficients, False)
+    return _estimate(
+        cell_of(p.lattice), _zones_of(cell_of(p.lattice)).labels, p.coefficients, False
+    )
 
 
 def error_estimate(p: Series) -> Float[Array, ""]:
@@ -166,4 +167,4 @@ def error_estimate(p: Series) -> Float[Array, ""]:
         One absolute error, the largest over all components.
     """
     p = check_series(p)
-    return _estimate(cell_of(p.lattice), _zones_of(cell_of(p.lattice)), p.coefficients, True)
+    return _estimate(cell_of(p.lattice), _zones_of(cell_of(p.lattice)).labels, p.coefficients, True)

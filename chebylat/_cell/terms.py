@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._kernels.arrays import like, put, take
+from .._kernels.arrays import SMALL, like, put, take
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +47,21 @@ class Terms:
         if not len(self.tied):
             return coefficients
         others = take(coefficients, self.owners[self.size :])
-        return jnp.concatenate([coefficients, others]) * like(self.weights, coefficients)
+        if self.size <= SMALL:
+            return jnp.concatenate([coefficients, others]) * like(self.weights, others)
+        joined = jnp.concatenate([coefficients, others * like(self.weights[self.size :], others)])
+        firsts = take(coefficients, self.tied) * like(self.weights[self.tied], others)
+        return put(joined, self.tied, firsts)
 
     def collapse(self, terms: Float[Array, " terms"]) -> Float[Array, " size"]:
         """Undo `expand`, for a polynomial that the basis spans."""
         leading = terms[: self.size]
-        return leading / like(self.weights[: self.size], leading) if len(self.tied) else leading
+        if not len(self.tied):
+            return leading
+        if self.size <= SMALL:
+            return leading / like(self.weights[: self.size], leading)
+        whole = take(leading, self.tied) / like(self.weights[self.tied], leading)
+        return put(leading, self.tied, whole)
 
     def to_dense(self, coefficients: Float[Array, " size"]) -> Float[Array, "*box"]:
         """The plain Chebyshev coefficients, in an array of shape `box`."""

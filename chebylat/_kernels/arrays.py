@@ -15,6 +15,10 @@ from jaxtyping import Array, Bool, Inexact, Int, Shaped
 # Anything less lets a GPU multiply float32 matrices in TF32.
 PRECISION = lax.Precision.HIGHEST
 
+# XLA takes about as long to compile any kernel as to run it a thousand times on this many numbers.
+# So up to here fewer kernels are better, and beyond it faster ones.
+SMALL = 2**13
+
 X64_REMEDY = 'Turn on x64, by `jax.config.update("jax_enable_x64", True)`, and compute in float64'
 
 
@@ -96,8 +100,8 @@ def working_dtype(*dtypes: DTypeLike | Array) -> np.dtype:
 def as_inexact(given: Any, name: str) -> Inexact[Array, "..."]:
     """`given` as a real or complex JAX array of at least single precision."""
     array = as_array(given, name)
-    dtype = working_dtype(array.dtype)
-    return array if array.dtype == dtype and not array.weak_type else array.astype(dtype)
+    ready = array.dtype.char in "fdFD" and not array.weak_type
+    return array if ready else array.astype(working_dtype(array.dtype))
 
 
 def nan_unless(valid: Bool[Array, "..."], dtype: DTypeLike) -> Inexact[Array, "..."]:

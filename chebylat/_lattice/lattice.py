@@ -1,5 +1,6 @@
 """The one class that every lattice is an instance of."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,14 +18,11 @@ from .._cell.basis import frontier, terms_of
 from .._cell.calculus import integrate
 from .._cell.cell import Cell
 from .._cell.code import code_of
-from .._kernels.arrays import working_dtype
+from .._kernels.arrays import SMALL, working_dtype
 from .._transform import to_coefficients
 from . import arguments, box
 from .arguments import Domain, DomainLike
 from .box import Box
-
-# So few nodes are quicker to lay out on the host than to compile a program for.
-_MOST_HOST_NODES = 2**12
 
 
 @final
@@ -125,9 +123,7 @@ class Lattice:
     def points(self) -> Float[Array, "size dim"]:
         """The nodes: sub-grid by sub-grid, each in C order from the upper corner downwards."""
         box.check_resolved(self.domain, working_dtype())
-        if self.size <= _MOST_HOST_NODES:
-            return jnp.asarray(nodes(self))
-        return _device_nodes(grid_axes(self))
+        return (jnp.array if self.size <= SMALL else _device_nodes)(_layout(self))
 
     @property
     def weights(self) -> Float[Array, " size"]:
@@ -214,6 +210,12 @@ def _joined(grids: Grids, backend: ModuleType) -> Any:
 def nodes(lattice: Lattice) -> Float[np.ndarray, "size dim"]:
     """`lattice.points` in NumPy's float64."""
     return _joined(grid_axes(lattice), np)
+
+
+@functools.lru_cache(maxsize=8)
+def _layout(lattice: Lattice) -> Any:
+    """A few nodes themselves, which then need no program, or the axes of many."""
+    return nodes(lattice) if lattice.size <= SMALL else grid_axes(lattice)
 
 
 @jax.jit
