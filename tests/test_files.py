@@ -1,4 +1,5 @@
 import io
+import itertools
 import json
 import os
 import pickle
@@ -59,6 +60,7 @@ def test_pickle_and_equinox_serialisation(tmp_path):
     assert_identical(eqx.tree_deserialise_leaves(tmp_path / "p.eqx", 0 * p), p)
 
 
+@pytest.mark.filterwarnings("error")
 def test_double_precision_with_x64_off(tmp_path):
     p = cl.load(VERSION_1)
     with jax.enable_x64(False):
@@ -108,6 +110,39 @@ def test_damage_is_reported_or_harmless(tmp_path_factory, place, change):
         assert "damaged" in str(error)
     else:
         assert_identical(p, cl.load(VERSION_1))
+
+
+def test_every_flipped_bit_of_a_long_arrays_header_is_reported(tmp_path):
+    # A short array is read whole, and so checked, before its header is parsed.
+    path = tmp_path / "p.npz"
+    cl.save(path, random_series(cl.cartesian(2000, 1)))
+    data = path.read_bytes()
+    start = data.rindex(b"\x93NUMPY")
+    for place, bit in itertools.product(range(start, start + 80), range(8)):
+        path.write_bytes(data[:place] + bytes([data[place] ^ 1 << bit]) + data[place + 1 :])
+        with pytest.raises(ValueError, match="damaged"):
+            cl.load(path)
+
+
+@pytest.mark.parametrize(
+    "text", [b"{'shape': (3,", b"{'descr': '<,8', 'fortran_order': False, 'shape': ()}"]
+)
+def test_a_malformed_array_header_with_a_right_checksum_is_reported(text, tmp_path):
+    with zipfile.ZipFile(tmp_path / "p.npz", "w") as archive:
+        archive.writestr("header.npy", b"\x93NUMPY\1\0" + len(text).to_bytes(2, "little") + text)
+    with pytest.raises(ValueError, match="damaged"):
+        cl.load(tmp_path / "p.npz")
+
+
+def test_only_a_regular_file_is_replaced(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "link").symlink_to(tmp_path / "pipe")
+    (tmp_path / "folder").mkdir()
+    for name, message in [("pipe", "regular file"), ("link", "regular file"), ("folder", "direct")]:
+        with pytest.raises(OSError, match=message):
+            cl.save(tmp_path / name, cl.load(VERSION_1))
+    assert (tmp_path / "pipe").is_fifo()
+    assert sorted(os.listdir(tmp_path)) == ["folder", "link", "pipe"]
 
 
 @pytest.mark.parametrize(

@@ -83,6 +83,51 @@ def test_gradients_in_the_smoothing_and_the_points(rng):
     assert_close(jax.grad(total)(1.0), (total(1 + 1e-5) - total(1 - 1e-5)) / 2e-5, 1e-7)
 
 
+@pytest.mark.parametrize("each_solver", ["dense", "joint"], indirect=True)
+def test_derivatives_at_zero_smoothing_and_zero_weight(each_solver, rng):
+    lattice = cl.cartesian(3, 1)
+    x, y = 0.9 * random_points(lattice, 9), rng.normal(size=9)
+    arguments = x, y, rng.uniform(1, 2, 9) * (np.arange(9) > 1), 0.0
+
+    def ours(x, y, weights, smoothing):
+        return cl.fit(x, y, lattice, weights=weights, smoothing=smoothing).coefficients
+
+    def normal_equations(x, y, weights, smoothing):
+        basis = jnp.cos(np.arange(4) * jnp.arccos(x))
+        gram = (basis.T * weights) @ basis + smoothing * np.diag(np.arange(4.0) ** 4)
+        return jnp.linalg.solve(gram, (basis.T * weights) @ y)
+
+    def derivatives(f):
+        def loss(*arguments):
+            return (f(*arguments) ** 2).sum()
+
+        # Forward over reverse, so both modes and the second order.
+        directions = (x**2, y**2, np.ones(9), 1.0)
+        return jax.jit(lambda: jax.jvp(jax.grad(loss, range(4)), arguments, directions))()
+
+    jax.tree.map(
+        lambda a, b: assert_close(a, b, 1e-9), derivatives(ours), derivatives(normal_equations)
+    )
+
+
+@pytest.mark.parametrize("each_solver", ["dense", "joint"], indirect=True)
+def test_a_bad_member_of_a_batch_is_nan_alone(each_solver):
+    lattice, y = cl.cartesian(2, 1), np.arange(5.0)
+    good = np.linspace([-1], [1], 5)
+
+    def loss(y, x, later):
+        return later * cl.fit(x, y, lattice).coefficients[0]
+
+    # Fit for use; undetermined; outside the box; a NaN later in the loss.
+    batch = y, np.stack([good, 0 * good, 2 * good, good]), np.array([1, 1, 1, np.nan])
+    program = jax.jit(jax.vmap(jax.value_and_grad(loss), (None, 0, 0))).lower(*batch)
+    values, slopes = program.compile()(*batch)
+    assert_close(slopes[0], np.linalg.pinv(basis_at(lattice, good))[0])
+    assert_close(values[0], 2.0)
+    assert np.isnan(values[1:]).all() and np.isnan(slopes[1:]).all()
+    assert "callback" not in program.as_text()
+
+
 def test_single_precision(each_solver, strict):
     lattice = FAMILIES["hexagonal"]
     p, x = random_series(lattice), random_points(lattice, 600)

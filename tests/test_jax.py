@@ -104,6 +104,40 @@ def test_eager_calls_are_compiled_once(caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.parametrize("name", [None, "on_grid"])
+def test_a_compiled_series_can_be_called_within_a_trace(name):
+    p, x = cl.Series(cl.cartesian(1, 1), [1.0, 2.0]), jnp.array([0.25])
+    f = jax.jit(getattr(p, name) if name else p)
+    assert jax.jit(lambda x: 2 * f(x))(x) == 3
+    assert jax.lax.scan(lambda _, x: (None, f(x)), None, x[None])[1] == 1.5
+    assert jax.jit(lambda p: jax.jit(p)(x) + jax.jit(p)(x))(p) == 3
+    assert jax.jit(lambda f: f(x))(p.on_grid) == 1.5
+
+
+def test_series_compare_by_value_within_a_trace_too():
+    p = random_series(cl.padua(1))
+    same, other = random_series(cl.padua(1)), random_series(cl.padua(1), seed=1)
+    moved = random_series(cl.padua(1, domain=[(0, 1)] * 2))
+
+    def compare():
+        assert p == same and p != other and p != moved and p != 0
+
+    compare()
+    jax.jit(compare)()
+    assert jax.jit(operator.eq)(p, same) and not jax.jit(operator.eq)(p, other)
+
+
+def test_an_exported_program_takes_series_and_lattices():
+    pytest.importorskip("flatbuffers")
+    p = random_series(FAMILIES["octagonal"], 2)
+    job = jax.jit(lambda p, lattice: cl.Series(lattice, 2 * p.coefficients))
+    restored = jax.export.deserialize(jax.export.export(job)(p, p.lattice).serialize())
+    assert restored.call(p, p.lattice) == 2 * p
+    moved = cl.Series(cl.octagonal(6), p.coefficients)
+    with pytest.raises(ValueError, match="pytree structure"):
+        restored.call(moved, p.lattice)
+
+
 def test_an_optax_step_moves_only_the_coefficients():
     lattice = FAMILIES["bcc"]
     p, x = random_series(lattice), random_points(lattice)

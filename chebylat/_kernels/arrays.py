@@ -12,6 +12,8 @@ from jax.core import Tracer
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Inexact, Int, Shaped
 
+from .sharding import jit_anywhere
+
 # Anything less lets a GPU multiply float32 matrices in TF32.
 PRECISION = lax.Precision.HIGHEST
 
@@ -137,6 +139,8 @@ def take(
     )
 
 
+# A scatter into a batch on an explicit mesh axis has no type of its own.
+@jit_anywhere
 def put(
     array: Shaped[Array, " n"], index: Int[np.ndarray | Array, " k"], entries: Shaped[Array, " k"]
 ) -> Shaped[Array, " n"]:

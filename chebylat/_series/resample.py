@@ -11,6 +11,7 @@ from .._cell.cell import Cell
 from .._cell.embed import holds
 from .._evaluate import evaluate_on_grid, evaluate_on_nodes
 from .._kernels.arrays import as_inexact, columnwise
+from .._kernels.sharding import jit_anywhere
 from .._lattice.box import half_widths
 from .._lattice.lattice import Grids, Lattice, box_of, cell_of, check_lattice
 from .arithmetic import check_same_domain, moved
@@ -21,7 +22,7 @@ from .series import Series, check_series
 _moved = jax.jit(moved)
 
 
-@jax.jit
+@jit_anywhere
 def _at_nodes(source: Cell, coefficients: Array, target: Cell) -> Inexact[Array, "size *value"]:
     def on_nodes(column: Array) -> Array:
         return jnp.concatenate([evaluate_on_nodes(source, g, column).ravel() for g in target.grids])

@@ -29,6 +29,7 @@ from .._lattice.box import Box, poison
 from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice, box_of, cell_of, on_domain
 from . import arithmetic
+from .callables import equal, method
 from .coefficients import inverse_transform, per_node
 
 
@@ -66,9 +67,7 @@ class Series(eqx.Module):
         return id(self)
 
     def __eq__(self, other: object) -> Any:
-        # JAX's caches compare the functions that they hold, in the middle of a trace too.
-        with jax.ensure_compile_time_eval():
-            return np.True_ if self is other else eqx.tree_equal(self, other)
+        return equal(self, other)
 
     def __call__(self, x: ArrayLike, *, extrapolate: bool = False) -> Inexact[Array, "..."]:
         """Evaluate at points of shape `(..., dim)`, giving `x.shape[:-1] + value_shape`.
@@ -93,6 +92,7 @@ class Series(eqx.Module):
         """The values at `lattice.points`, by the inverse transform."""
         return inverse_transform(self.lattice, self.coefficients)
 
+    @method
     def on_grid(self, *axes: ArrayLike, extrapolate: bool = False) -> Inexact[Array, "..."]:
         """Evaluate on a tensor grid, far faster than at its points one by one.
 
@@ -111,6 +111,7 @@ class Series(eqx.Module):
             )
         return _on_grid(*_for_points(self, *vectors), vectors, extrapolate)
 
+    @method
     def to_dense(self) -> Inexact[Array, "..."]:
         """The coefficients as `numpy.polynomial.chebyshev` lays them out, then `value_shape`.
 
