@@ -103,21 +103,21 @@ def fit(
             coefficients. Where that depends on traced values, the coefficients are NaN instead.
     """
     size = check_lattice(lattice).size
-    x, y = check_real(as_numbers(x, "x"), "x"), as_numbers(y, "y")
-    smoothing = check_real(as_numbers(smoothing, "smoothing"), "smoothing")
+    points, values = check_real(as_numbers(x, "x"), "x"), as_numbers(y, "y")
+    strength = check_real(as_numbers(smoothing, "smoothing"), "smoothing")
     weights = None if weights is None else check_real(as_numbers(weights, "weights"), "weights")
-    _check_shapes(x, y, weights, smoothing, lattice.dim)
-    cell, box = cell_of(lattice), box_of(lattice, _dtype(x, y))
-    _check_data(x, y, weights, lattice)
-    smooth = not is_concrete(smoothing) or float(smoothing) > 0
+    _check_shapes(points, values, weights, strength, lattice.dim)
+    cell, box = cell_of(lattice), box_of(lattice, _dtype(points, values))
+    _check_data(points, values, weights, lattice)
+    smooth = not is_concrete(strength) or float(strength) > 0
     counted = weights is not None and is_concrete(weights)
-    count = int((for_checks(weights) > 0).sum()) if counted else len(x)
+    count = int((for_checks(weights) > 0).sum()) if counted else len(points)
     if count < (1 if smooth else size):
         raise ValueError(
             f"{count} points of positive weight are too few for {size} coefficients. Add points, "
             "take a smaller lattice, or pass a positive `smoothing`."
         )
-    coefficients, solved = _fit(cell, box, x, y, weights, smoothing if smooth else None)
+    coefficients, solved = _fit(cell, box, points, values, weights, strength if smooth else None)
     if is_concrete(solved) and not solved:
         raise ValueError(
             f"These {count} points do not determine {size} coefficients in {coefficients.dtype}: "

@@ -61,7 +61,7 @@ class Inverse(eqx.Module):
     """Holds the QR factors of a small system, or the preconditioning basis of a large one."""
 
     system: System
-    factors: tuple | None = None
+    factors: Any = None
     basis: lx.FunctionLinearOperator | None = None
 
     def __init__(self, system: System) -> None:
@@ -84,7 +84,7 @@ class Inverse(eqx.Module):
         return solve(right, transposed) * sizes
 
     def _factorised(self, right: Columns, transposed: bool) -> Columns:
-        factors: Any = lx.QR().transpose(self.factors, {})[0] if transposed else self.factors
+        factors = lx.QR().transpose(self.factors, {})[0] if transposed else self.factors
         return columnwise(lambda column: lx.QR().compute(factors, column, {})[0], right)
 
     def _iterative(self, right: Columns, transposed: bool) -> Columns:

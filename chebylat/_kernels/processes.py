@@ -28,7 +28,7 @@ def finite_rows(array: Any) -> Any:
 def gathered(array: Any) -> np.ndarray:
     """All of a concrete array, for an error message. Every process must ask for it."""
     if spans_processes(array):
-        array = jax.reshard(array, array.sharding.update(spec=jax.P()))
+        array = jax.device_put(array, array.sharding.update(spec=jax.P()))
     return np.asarray(array)
 
 
@@ -36,5 +36,7 @@ def whole_first_axis(array: Shaped[Array, "n *rest"]) -> Shaped[Array, "n *rest"
     """`array`, gathered along its first axis if an explicit mesh axis or the processes split it."""
     if not (jax.typeof(array).sharding.spec[0] or spans_processes(array)):
         return array
-    sharding: Any = (jax.typeof(array) if isinstance(array, Tracer) else array).sharding
-    return jax.reshard(array, sharding.update(spec=jax.P(None, *sharding.spec[1:])))
+    traced = isinstance(array, Tracer)
+    sharding: Any = (jax.typeof(array) if traced else array).sharding
+    whole = sharding.update(spec=jax.P(None, *sharding.spec[1:]))
+    return jax.reshard(array, whole) if traced else jax.device_put(array, whole)

@@ -79,13 +79,13 @@ class Series(eqx.Module):
             extrapolate: Whether to continue the polynomial beyond the domain. If not, a point
                 outside by more than rounding gives NaN, for that point alone.
         """
-        x, dim = check_real(as_numbers(x, "x"), "x"), self.lattice.dim
-        if np.shape(x)[-1:] != (dim,):
+        points, dim = check_real(as_numbers(x, "x"), "x"), self.lattice.dim
+        if (shape := np.shape(points))[-1:] != (dim,):
             remedy = (
                 "Write `x[..., None]`." if dim == 1 else "Put the coordinates on the last axis."
             )
-            raise ValueError(f"`x` must have shape (..., {dim}); got {np.shape(x)}. {remedy}")
-        return _at_points(*_for_points(self, x), x, extrapolate)
+            raise ValueError(f"`x` must have shape (..., {dim}); got {shape}. {remedy}")
+        return _at_points(*_for_points(self, points), points, extrapolate)
 
     @property
     def values(self) -> Inexact[Array, "size *value"]:
