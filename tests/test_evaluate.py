@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 from numpy.polynomial import chebyshev
 
 import chebylat as cl
@@ -84,9 +85,10 @@ def test_mixed_derivatives_in_coefficients_and_points(path):
 
 
 def test_both_ways_to_add_patches_agree(rng):
-    arguments = jnp.ones((7, 8)), rng.integers(4, size=(9, 2)), list(rng.normal(size=(2, 9, 4)))
+    corners, vectors = rng.integers(4, size=(9, 2)), rng.normal(size=(2, 9, 4))
+    arguments = jnp.ones((7, 8)), corners, [Partial(jnp.asarray, vector) for vector in vectors]
     expected = np.ones((7, 8))
-    for (i, j), rows, columns in zip(arguments[1], *arguments[2], strict=True):
+    for (i, j), rows, columns in zip(corners, *vectors, strict=True):
         expected[i : i + 4, j : j + 4] += np.outer(rows, columns)
     assert_close(patches._all_at_once(*arguments), expected)
     assert_close(patches._one_by_one(*arguments), expected)

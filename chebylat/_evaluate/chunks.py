@@ -1,4 +1,7 @@
-"""Loops over chunks of points, which bound memory and keep the working set in cache."""
+"""Loops over chunks of points, which bound memory and keep the working set in cache.
+
+The number of points may be one of `jax.export`'s symbols.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,39 +9,84 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.core import min_dim
+from jax.export import is_symbolic_dim
 from jaxtyping import Array, Shaped
 
-from .._kernels.arrays import pad_to
+from .._kernels.arrays import along
 
 
-def _chunked(arrays: tuple[Array, ...], most: int) -> tuple[Array, ...]:
-    """Equal chunks of at most `most` points, on a new first axis. The last is padded with zeros."""
-    points = arrays[0].shape[-1]
-    count = -(-points // most)
-    width = -(-points // count)
+def typical(count: int) -> int:
+    """`count`, or a stand-in for a symbol, by which to tune a program."""
+    return 8 if is_symbolic_dim(count) else count
 
-    def cut(array: Array) -> Array:
-        padded = pad_to(array, (*array.shape[:-1], count * width))
-        return jnp.moveaxis(padded.reshape(*array.shape[:-1], count, width), -2, 0)
 
-    return jax.tree.map(cut, arrays)
+def each(function: Callable, *arguments: Any) -> Any:
+    """`jax.vmap(function)(*arguments)`, but for a batch of one, whose plain program is simpler."""
+    if jax.tree.leaves(arguments)[0].shape[0] != 1:
+        return jax.vmap(function)(*arguments)
+    return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], arguments)))
+
+
+class _Chunks:
+    """Equal chunks of at most `most` points. The last overlaps the one before, to spare padding."""
+
+    def __init__(self, points: int, most: int) -> None:
+        self.points = points
+        self.count = (points + most - 1) // most
+        self.single = not is_symbolic_dim(points) and self.count <= 1
+        self.width = (
+            min_dim(points, most) if is_symbolic_dim(points) else -(-points // max(self.count, 1))
+        )
+
+    def cut(self, arrays: Any, index: Array | int) -> Any:
+        # A slice that would pass the end is moved back.
+        def cut(array: Array) -> Array:
+            start = index * self.width
+            return lax.dynamic_slice_in_dim(
+                array, start, self.width, -1, allow_negative_indices=False
+            )
+
+        return jax.tree.map(cut, arrays)
 
 
 def map_chunks(
     function: Callable[..., Array], most: int, *arrays: Shaped[Array, "... points"]
 ) -> Shaped[Array, "... points"]:
     """`function(*arrays)`, for a function that treats each point on its own."""
-    points = arrays[0].shape[-1]
-    if points <= most:
+    chunks = _Chunks(arrays[0].shape[-1], most)
+    if chunks.single:
         return function(*arrays)
-    results = jnp.moveaxis(lax.map(lambda chunk: function(*chunk), _chunked(arrays, most)), 0, -2)
-    return results.reshape(*results.shape[:-2], -1)[..., :points]
+    # Under `jit` it is traced once, for its shape and for the loop.
+    run = jax.jit(lambda *chunk: function(*chunk), inline=True)
+
+    def fill(index: Array, results: Array) -> Array:
+        found, start = run(*chunks.cut(arrays, index)), index * chunks.width
+        return lax.dynamic_update_slice_in_dim(
+            results, found, start, results.ndim - 1, allow_negative_indices=False
+        )
+
+    first = jax.eval_shape(run, *chunks.cut(arrays, 0))
+    empty = jnp.zeros_like(arrays[0], first.dtype, (*first.shape[:-1], chunks.points))
+    return lax.fori_loop(0, chunks.count, fill, empty)
 
 
 def fold_chunks(
-    function: Callable[..., Any], total: Any, most: int, *arrays: Shaped[Array, "... points"]
+    function: Callable[..., Any],
+    total: Any,
+    most: int,
+    weights: Shaped[Array, "... points"],
+    *arrays: Shaped[Array, "... points"],
 ) -> Any:
-    """`function(total, *arrays)`, for a function that adds to `total`, and adds zero for zeros."""
-    if arrays[0].shape[-1] <= most:
-        return function(total, *arrays)
-    return lax.scan(lambda t, chunk: (function(t, *chunk), None), total, _chunked(arrays, most))[0]
+    """`function(total, weights, *arrays)`, for a function that adds nothing for a zero weight."""
+    chunks = _Chunks(weights.shape[-1], most)
+    if chunks.single:
+        return function(total, weights, *arrays)
+
+    def add(index: Array, total: Any) -> Any:
+        repeated = (index + 1) * chunks.width - chunks.points
+        fresh = along(jnp.arange(chunks.width) >= repeated, -1, weights.ndim)
+        own, *others = chunks.cut((weights, *arrays), index)
+        return function(total, jnp.where(fresh, own, 0), *others)
+
+    return lax.fori_loop(0, chunks.count, add, total)

@@ -6,19 +6,22 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
+from jax.export import is_symbolic_dim
 from jaxtyping import Array, Float
 
 from .._cell.basis import staircase_of, terms_of
 from .._cell.cell import Cell
-from .._cell.staircase import Staircase
+from .._cell.staircase import Block, Staircase
 from .._kernels.arrays import matmul, sum_along, take, transpose
 from .._kernels.chebyshev import polynomials
-from .chunks import fold_chunks, map_chunks
-
-Orders = tuple[tuple[int, ...], ...]
+from .chunks import each, fold_chunks, map_chunks
+from .patches import Orders
+from .plain import lay_out
 
 _CHUNK_ENTRIES = 2**18
 _FEWEST_POINTS = 64
+# In multiply-adds. To lay out an entry costs about 16.
+_MOST_WASTE = 2**20
 
 
 @dataclass(frozen=True)
@@ -28,10 +31,24 @@ class Contraction:
     cell: Cell
     orders: Orders
     copies: int
+    points: int
 
     @property
     def _staircase(self) -> Staircase:
         return staircase_of(self.cell, tuple(range((self.cell.dim + 1) // 2, self.cell.dim)))
+
+    @functools.cached_property
+    def _blocks(self) -> list[Block]:
+        """Each block takes time to compile and to launch, so a few points get a single one."""
+        stairs, padding = self._staircase, len(terms_of(self.cell).modes)
+        waste = (len(stairs.rows) * len(stairs.columns) - stairs.area) * self.copies
+        if is_symbolic_dim(self.points) or waste * (self.points + 16) > _MOST_WASTE:
+            return stairs.blocks
+        padded = [
+            np.pad(b.terms, [(0, len(stairs.rows) - b.height), (0, 0)], constant_values=padding)
+            for b in stairs.blocks
+        ]
+        return [Block(slice(None), np.hstack(padded))]
 
     @property
     def _chunk(self) -> int:
@@ -41,30 +58,38 @@ class Contraction:
             _CHUNK_ENTRIES // (len(stairs.columns) + 4 * len(stairs.rows) * self.copies),
         )
 
-    def nanoseconds(self, points: int) -> float:
-        """A rough run time, to choose between the two ways to evaluate."""
+    def nanoseconds(self) -> float:
+        """A rough run time per point, to choose between the two ways to evaluate."""
         stairs = self._staircase
         shared = 3 * sum(terms_of(self.cell).box) + 0.7 * len(stairs.columns)
-        return points * (shared + 0.04 * stairs.area * self.copies)
+        return shared + 0.04 * stairs.area * self.copies
 
-    def _pack(self, coefficients: Array) -> list[Array]:
-        return self._staircase.pack(terms_of(self.cell).expand(coefficients))
+    def _pack(self, coefficients: Float[Array, "copies size"]) -> list[Array]:
+        layouts = [block.terms for block in self._blocks]
+        return each(lambda one: lay_out(terms_of(self.cell), one, layouts), coefficients)
 
-    def _contract(self, blocks: list[Array], x: Float[Array, "dim m"]) -> Float[Array, "orders m"]:
+    def _contract(self, blocks: list[Array], x: Array) -> Float[Array, "copies orders m"]:
+        return each(lambda one: self._contract_one(one, x), blocks)
+
+    def _contract_one(self, blocks: list[Array], x: Array) -> Float[Array, "orders m"]:
         stairs, box = self._staircase, terms_of(self.cell).box
 
         @functools.cache
-        def table(axis: int, order: int) -> Array:
-            return polynomials(x[axis], box[axis], order)
+        def tables(order: int) -> list[Array]:
+            if len(box) * max(box) > 1.5 * sum(box):
+                return [polynomials(x[axis], count, order) for axis, count in enumerate(box)]
+            # Axes of like degrees share one loop, which is quicker to compile.
+            joined = polynomials(x.ravel(), max(box), order).reshape(max(box), *x.shape)
+            return [joined[:, axis] for axis in range(len(box))]
 
         def products(axes: tuple[int, ...], modes: np.ndarray, order: tuple[int, ...]) -> Array:
-            factors = (take(table(a, order[a]), k) for a, k in zip(axes, modes.T, strict=True))
+            factors = (take(tables(order[a])[a], k) for a, k in zip(axes, modes.T, strict=True))
             return functools.reduce(operator.mul, factors, jnp.ones_like(x[:1]))
 
         @functools.cache
         def row_sums(order: tuple[int, ...]) -> Array:
             total = jnp.zeros((len(stairs.rows), x.shape[1]), x.dtype)
-            for block, entries in zip(stairs.blocks, blocks, strict=True):
+            for block, entries in zip(self._blocks, blocks, strict=True):
                 columns = products(stairs.column_axes, stairs.columns[block.columns], order)
                 total += jnp.pad(matmul(entries, columns), [(0, len(total) - block.height), (0, 0)])
             return total
@@ -82,21 +107,21 @@ class Contraction:
         )
 
     def evaluate(
-        self, coefficients: Float[Array, " size"], x: Float[Array, "dim points"]
-    ) -> Float[Array, "orders points"]:
-        return map_chunks(
-            functools.partial(self._contract, self._pack(coefficients)), self._chunk, x
-        )
+        self, coefficients: Float[Array, "copies size"], x: Float[Array, "dim points"]
+    ) -> Float[Array, "copies orders points"]:
+        contract = functools.partial(self._contract, self._pack(coefficients))
+        return map_chunks(contract, self._chunk, x)
 
     def spread(
-        self, weights: Float[Array, "orders points"], x: Float[Array, "dim points"]
-    ) -> Float[Array, " size"]:
+        self, weights: Float[Array, "copies orders points"], x: Float[Array, "dim points"]
+    ) -> Float[Array, "copies size"]:
         """The transpose of `evaluate`."""
 
         def add(blocks: list[Array], weights: Array, x: Array) -> list[Array]:
             more = transpose(lambda blocks: self._contract(blocks, x), blocks)(weights)
             return list(map(operator.add, blocks, more))
 
-        zero = jnp.zeros(self.cell.size, x.dtype)
-        empty = [jnp.zeros(block.terms.shape, x.dtype) for block in self._staircase.blocks]
+        copies = weights.shape[0]
+        zero = jnp.zeros((copies, self.cell.size), x.dtype)
+        empty = [jnp.zeros((copies, *b.terms.shape), x.dtype) for b in self._blocks]
         return transpose(self._pack, zero)(fold_chunks(add, empty, self._chunk, weights, x))

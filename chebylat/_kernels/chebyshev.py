@@ -6,13 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.export import is_symbolic_dim
 from jaxtyping import Array, Float, Int
 
 from .arrays import like, matmul, pad_to
+from .fusion import unfused
 
 _Angle = tuple[Array, Array]
 
 _LONGEST_MATRIX = 64
+# Up to this many entries, a table without loops is as quick to run, and far quicker to compile.
+_MOST_POWERED = 2**12
 
 
 def polynomials(x: Float[Array, " m"], count: int, order: int = 0) -> Float[Array, "count m"]:
@@ -20,26 +24,40 @@ def polynomials(x: Float[Array, " m"], count: int, order: int = 0) -> Float[Arra
 
     With x = cos θ, the pair (T_k, U_(k−1)) is (cos kθ, sin kθ / sin θ), and the angle-sum rules
     combine such pairs without ever taking a root or an arc cosine. So the result is a polynomial
-    in x, smooth at ±1 and valid beyond, and takes 2√count steps with an error of count × eps.
+    in x, smooth at ±1 and valid beyond, and has an error of count × eps. A long table takes
+    2√count steps.
     """
     if order:
         return jax.jvp(lambda x: polynomials(x, count, order - 1), (x,), (jnp.ones_like(x),))[1]
+    if not is_symbolic_dim(x.shape[0]) and count * len(x) <= _MOST_POWERED:
+        return unfused(lambda: _by_squaring(x, count), (count, len(x)), x)
     sine_squared = (1 - x) * (1 + x)
 
     def multiples(step: _Angle, count: int) -> tuple[_Angle, _Angle]:
-        def advance(a: _Angle, _: None) -> tuple[_Angle, _Angle]:
-            return (
-                a[0] * step[0] - sine_squared * a[1] * step[1],
-                a[0] * step[1] + a[1] * step[0],
-            ), a
-
-        return lax.scan(advance, (jnp.ones_like(x), jnp.zeros_like(x)), length=count)
+        zero = jnp.ones_like(x), jnp.zeros_like(x)
+        return lax.scan(lambda a, _: (_add(a, step, sine_squared), a), zero, length=count)
 
     radix = math.isqrt(count - 1) + 1
     stride, fine = multiples((x, jnp.ones_like(x)), radix)
     _, coarse = multiples(stride, -(-count // radix))
     sines = (sine_squared[None] * coarse[1])[:, None] * fine[1][None]
-    return (coarse[0][:, None] * fine[0][None] - sines).reshape(len(sines) * radix, len(x))[:count]
+    return lax.collapse(coarse[0][:, None] * fine[0][None] - sines, 0, 2)[:count]
+
+
+def _add(a: _Angle, b: _Angle, sine_squared: Array) -> _Angle:
+    return a[0] * b[0] - sine_squared * a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+def _by_squaring(x: Float[Array, " m"], count: int) -> Float[Array, "count m"]:
+    """Each entry on its own, bit by bit of its degree. That is more arithmetic, but no loop."""
+    x = lax.broadcast(x, (count,))
+    degree, one = lax.broadcasted_iota(np.int32, x.shape, 0), jnp.ones_like(x)
+    angle, sine_squared = (one, jnp.zeros_like(x)), (1 - x) * (1 + x)
+    for bit in reversed(range((count - 1).bit_length())):
+        doubled = _add(angle, angle, sine_squared)
+        odd, advanced = degree & 1 << bit != 0, _add(doubled, (x, one), sine_squared)
+        angle = lax.select(odd, advanced[0], doubled[0]), lax.select(odd, advanced[1], doubled[1])
+    return angle[0]
 
 
 def differentiate(coefficients: Float[Array, "count lines"]) -> Float[Array, "count lines"]:
