@@ -25,7 +25,7 @@ from .chunks import fold_chunks, map_chunks, typical
 from .patches import Orders, add_patches, read_patches, unrolled_axes
 from .smoothing import Kernel
 
-_CHUNK_BYTES = 2**20
+_CHUNK_BYTES = 2**22
 _MOST_CHUNK_POINTS = 2048
 # Sorting the points pays for patches this large, in a grid beyond the cache.
 _SORTED_PATCH_BYTES = 2**13
@@ -103,7 +103,7 @@ class AngleGrid:
     ) -> tuple[UInt[Array, "dim m"], list[Float[Array, "dim m width"]]]:
         """Each point's first neighbour, and its neighbours' weights and their derivatives in x."""
         first, place = self._locate(x)
-        shape = (*x.shape, self.kernel.width)
+        shape = jax.ShapeDtypeStruct((*x.shape, self.kernel.width), x.dtype)
         # Next to a face, the odd powers of the place cancel between mirrored samples.
         at_face = first % np.array(self.steps, np.uint32)[:, None] == 0
 
@@ -112,7 +112,7 @@ class AngleGrid:
                 return jax.jvp(lambda x: derivative(order - 1, x), (x,), (jnp.ones_like(x),))[1]
             odd = jnp.where(at_face, 0, self._locate(x)[1])
             square = jnp.where(at_face, 4 * self._squared_distance(x), odd * odd)
-            return unfused(lambda: self.kernel.weights(odd, square), shape, x)
+            return unfused(lambda: self.kernel.weights(odd, square), shape)
 
         weights = self.kernel.weights(place, place * place)
         return first, [weights, *(derivative(k + 1, x) for k in range(np.max(orders)))]

@@ -15,8 +15,8 @@ from .._cell.staircase import Block, Staircase
 from .._kernels.arrays import matmul, sum_along, take, transpose
 from .._kernels.chebyshev import polynomials
 from .chunks import each, fold_chunks, map_chunks
-from .patches import Orders
 from .plain import lay_out
+from .task import Work
 
 _CHUNK_ENTRIES = 2**18
 _FEWEST_POINTS = 64
@@ -26,12 +26,10 @@ _MOST_WASTE = 2**20
 
 @dataclass(frozen=True)
 class Contraction:
-    """The derivatives `orders` of one series, of `copies` that are evaluated side by side."""
+    """Some `work` on the series of one cell."""
 
     cell: Cell
-    orders: Orders
-    copies: int
-    points: int
+    work: Work
 
     @property
     def _staircase(self) -> Staircase:
@@ -41,8 +39,8 @@ class Contraction:
     def _blocks(self) -> list[Block]:
         """Each block takes time to compile and to launch, so a few points get a single one."""
         stairs, padding = self._staircase, len(terms_of(self.cell).modes)
-        waste = (len(stairs.rows) * len(stairs.columns) - stairs.area) * self.copies
-        if is_symbolic_dim(self.points) or waste * (self.points + 16) > _MOST_WASTE:
+        waste = (len(stairs.rows) * len(stairs.columns) - stairs.area) * self.work.copies
+        if is_symbolic_dim(self.work.points) or waste * (self.work.points + 16) > _MOST_WASTE:
             return stairs.blocks
         padded = [
             np.pad(b.terms, [(0, len(stairs.rows) - b.height), (0, 0)], constant_values=padding)
@@ -55,14 +53,15 @@ class Contraction:
         stairs = self._staircase
         return max(
             _FEWEST_POINTS,
-            _CHUNK_ENTRIES // (len(stairs.columns) + 4 * len(stairs.rows) * self.copies),
+            _CHUNK_ENTRIES // (len(stairs.columns) + 4 * len(stairs.rows) * self.work.copies),
         )
 
     def nanoseconds(self) -> float:
         """A rough run time per point, to choose between the two ways to evaluate."""
         stairs = self._staircase
-        shared = 3 * sum(terms_of(self.cell).box) + 0.7 * len(stairs.columns)
-        return shared + 0.04 * stairs.area * self.copies
+        shared = sum(terms_of(self.cell).box) + 0.5 * len(stairs.columns)
+        own = len(stairs.rows) + 0.03 * stairs.area
+        return (shared + own * self.work.copies) * (0.2 + 0.1 * self.work.itemsize)
 
     def _pack(self, coefficients: Float[Array, "copies size"]) -> list[Array]:
         layouts = [block.terms for block in self._blocks]
@@ -102,7 +101,7 @@ class Contraction:
                     * products(stairs.row_axes, stairs.rows, order),
                     axis=0,
                 )
-                for order in self.orders
+                for order in self.work.orders
             ]
         )
 

@@ -21,8 +21,10 @@ from .chunks import each
 from .patches import Orders
 from .plain import dense_layout, lay_out
 from .smoothing import Kernel
+from .task import Work
 
 _MOST_GRID_BYTES = 2**30
+_SHORT_AXIS = 48
 
 
 def _derivative(dense: Float[Array, "*box"], order: tuple[int, ...]) -> Float[Array, "*box"]:
@@ -36,18 +38,19 @@ def _derivative(dense: Float[Array, "*box"], order: tuple[int, ...]) -> Float[Ar
 
 @dataclass(frozen=True)
 class NonUniform:
-    """The derivatives `orders` of one series, of `copies` that are evaluated side by side."""
+    """Some `work` on the series of one cell."""
 
     cell: Cell
-    orders: Orders
-    copies: int
-    itemsize: int
+    work: Work
 
     @functools.cached_property
     def _grid(self) -> AngleGrid:
-        """At least two steps per mode, and a kernel with two boxes for a slope on the faces."""
-        steps = tuple(dct.fast_period(4 * count) // 2 for count in terms_of(self.cell).box)
-        return AngleGrid(steps, Kernel(2 * self.itemsize, core=2 * self.itemsize - 2))
+        """Two steps per mode. A short axis, whose other errors are smaller, gets up to three."""
+        least = _SHORT_AXIS if self.cell.dim <= 3 else 0
+        wanted = [max(2 * count, min(3 * count, least)) for count in terms_of(self.cell).box]
+        steps = tuple(dct.fast_period(2 * count) // 2 for count in wanted)
+        # Two boxes, since a slope on a face is a second derivative in the angle.
+        return AngleGrid(steps, Kernel(2 * self.work.itemsize, core=2 * self.work.itemsize - 2))
 
     @property
     def _slopes_from_kernel(self) -> bool:
@@ -57,25 +60,31 @@ class NonUniform:
         So it serves only where patches are large and axes short.
         """
         large_patches = self.cell.dim > 2 and max(self._grid.steps) <= 256
-        return max(map(sum, self.orders)) <= large_patches
+        return max(map(sum, self.work.orders)) <= large_patches
 
     def nanoseconds(self) -> tuple[float, float]:
         """A rough run time, once and per point, to choose between the two ways to evaluate."""
-        grid, dim = self._grid.size * self.copies, self.cell.dim
-        if grid * self.itemsize > _MOST_GRID_BYTES:
+        grid_bytes = self._grid.size * self.work.copies * self.work.itemsize
+        if grid_bytes > _MOST_GRID_BYTES:
             return math.inf, 0
-        return 2e5 + 15 * grid, 25 * dim + 0.18 * self._grid.kernel.width**dim * self.copies
+        weights = 1.5 * self.work.itemsize * self.cell.dim
+        patch = self._grid.kernel.width**self.cell.dim
+        if self.work.transposed:
+            each_point = (weights + min(0.45 * patch, 200 + 0.13 * patch)) * self.work.copies
+        else:
+            each_point = weights + (4 + 0.016 * patch * self.work.itemsize) * self.work.copies
+        return 1e5 + 0.6 * grid_bytes, each_point
 
     @property
     def _kernel_orders(self) -> Orders:
-        return self.orders if self._slopes_from_kernel else ((0,) * self.cell.dim,)
+        return self.work.orders if self._slopes_from_kernel else ((0,) * self.cell.dim,)
 
     def _sample(self, coefficients: Float[Array, "copies size"]) -> Float[Array, "grids *shape"]:
         terms = terms_of(self.cell)
 
         def derivatives(coefficients: Array) -> Array:
             (dense,) = lay_out(terms, coefficients, [dense_layout(terms)])
-            orders = ((0,) * self.cell.dim,) if self._slopes_from_kernel else self.orders
+            orders = ((0,) * self.cell.dim,) if self._slopes_from_kernel else self.work.orders
             return jnp.stack([_derivative(dense, order) for order in orders])
 
         return self._grid.sample(lax.collapse(each(derivatives, coefficients), 0, 2))
@@ -84,7 +93,7 @@ class NonUniform:
         self, coefficients: Float[Array, "copies size"], x: Float[Array, "dim points"]
     ) -> Float[Array, "copies orders points"]:
         values = self._grid.read(self._sample(coefficients), x, self._kernel_orders)
-        return values.reshape(-1, len(self.orders), x.shape[1])
+        return values.reshape(-1, len(self.work.orders), x.shape[1])
 
     def spread(
         self, weights: Float[Array, "copies orders points"], x: Float[Array, "dim points"]

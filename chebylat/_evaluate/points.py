@@ -11,9 +11,8 @@ from jaxtyping import Array, Float, Inexact
 from .._cell.cell import Cell
 from .contraction import Contraction
 from .nonuniform import NonUniform
-from .patches import Orders
 from .primitive import evaluate_source
-from .task import Method
+from .task import Method, Work
 
 Path = Literal["auto", "contraction", "nonuniform"]
 
@@ -40,9 +39,8 @@ class _Coefficients:
     def size(self) -> int:
         return self.cell.size
 
-    def method(self, orders: Orders, copies: int, points: int, itemsize: int) -> Method:
-        few = Contraction(self.cell, orders, copies, points)
-        many = NonUniform(self.cell, orders, copies, itemsize)
+    def method(self, work: Work) -> Method:
+        few, many = Contraction(self.cell, work), NonUniform(self.cell, work)
         if self.path != "auto":
             return few if self.path == "contraction" else many
         set_up, each = many.nanoseconds()
@@ -50,9 +48,9 @@ class _Coefficients:
         if set_up >= saving * 2**30:
             return few
         crossover = int(set_up / saving)
-        if is_symbolic_dim(points):
-            return _Either(few, many, jnp.asarray(points) < crossover)
-        return few if points < crossover else many
+        if is_symbolic_dim(work.points):
+            return _Either(few, many, jnp.asarray(work.points) < crossover)
+        return few if work.points < crossover else many
 
 
 @dataclass(frozen=True, eq=False)

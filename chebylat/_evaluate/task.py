@@ -31,13 +31,24 @@ class Method(Protocol):
     ) -> Float[Array, "copies size"]: ...
 
 
+@dataclass(frozen=True)
+class Work:
+    """The derivatives `orders` of so many series at so many points, or the transpose of that."""
+
+    orders: Orders
+    copies: int
+    points: int
+    itemsize: int
+    transposed: bool
+
+
 class Source(Protocol):
     """A hashable description of what the data mean."""
 
     @property
     def size(self) -> int: ...
 
-    def method(self, orders: Orders, copies: int, points: int, itemsize: int) -> Method: ...
+    def method(self, work: Work) -> Method: ...
 
 
 @dataclass(frozen=True)
@@ -71,7 +82,7 @@ def run(data: Array, x: Array, *, task: Task, transposed: bool, devices: int = 1
     count = math.prod(point_shape)
     in_turn = not is_symbolic_dim(count) and count >= _POINTS_FOR_A_TURN and batch.members != 1
     copies = typical(math.prod(series.shape if in_turn else lead))
-    method = task.source.method(task.orders, copies, count, x.dtype.itemsize)
+    method = task.source.method(Work(task.orders, copies, count, x.dtype.itemsize, transposed))
 
     def at_points(data: Array, x: Array) -> Array:
         x = points.group(jnp.moveaxis(x, -1, 0), 1)

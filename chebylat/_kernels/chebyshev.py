@@ -1,6 +1,6 @@
 """Chebyshev polynomials of one variable on [-1, 1]."""
 
-import math
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +9,15 @@ from jax import lax
 from jax.export import is_symbolic_dim
 from jaxtyping import Array, Float, Int
 
-from .arrays import like, matmul, pad_to
+from .arrays import along, like, matmul, pad_to
 from .fusion import unfused
 
 _Angle = tuple[Array, Array]
 
 _LONGEST_MATRIX = 64
-# Up to this many entries, a table without loops is as quick to run, and far quicker to compile.
-_MOST_POWERED = 2**12
+# Up to these sizes a table is worked out entry by entry, rather than from two short ones.
+_LONGEST_DIRECT = 16
+_MOST_DIRECT = 2**12
 
 
 def polynomials(x: Float[Array, " m"], count: int, order: int = 0) -> Float[Array, "count m"]:
@@ -24,40 +25,44 @@ def polynomials(x: Float[Array, " m"], count: int, order: int = 0) -> Float[Arra
 
     With x = cos θ, the pair (T_k, U_(k−1)) is (cos kθ, sin kθ / sin θ), and the angle-sum rules
     combine such pairs without ever taking a root or an arc cosine. So the result is a polynomial
-    in x, smooth at ±1 and valid beyond, and has an error of count × eps. A long table takes
-    2√count steps.
+    in x, smooth at ±1 and valid beyond, and has an error of count × eps.
     """
     if order:
         return jax.jvp(lambda x: polynomials(x, count, order - 1), (x,), (jnp.ones_like(x),))[1]
-    if not is_symbolic_dim(x.shape[0]) and count * len(x) <= _MOST_POWERED:
-        return unfused(lambda: _by_squaring(x, count), (count, len(x)), x)
-    sine_squared = (1 - x) * (1 + x)
+    if count <= _LONGEST_DIRECT or (not is_symbolic_dim(x.size) and count * x.size <= _MOST_DIRECT):
+        rows = functools.partial(lax.broadcast, x, (count,))
+        return unfused(lambda: _multiples(rows(), 0)[0], rows())
 
-    def multiples(step: _Angle, count: int) -> tuple[_Angle, _Angle]:
-        zero = jnp.ones_like(x), jnp.zeros_like(x)
-        return lax.scan(lambda a, _: (_add(a, step, sine_squared), a), zero, length=count)
+    def short_table(count: int, doublings: int) -> Float[Array, "count 2 m"]:
+        rows = functools.partial(lax.broadcast, x, (count, 2))
+        is_cosine = np.array([True, False])[None, :, None]
+        return unfused(lambda: jnp.where(is_cosine, *_multiples(rows(), doublings)), rows())
 
-    radix = math.isqrt(count - 1) + 1
-    stride, fine = multiples((x, jnp.ones_like(x)), radix)
-    _, coarse = multiples(stride, -(-count // radix))
-    sines = (sine_squared[None] * coarse[1])[:, None] * fine[1][None]
-    return lax.collapse(coarse[0][:, None] * fine[0][None] - sines, 0, 2)[:count]
+    bits = (count - 1).bit_length() // 2
+    fine, coarse = short_table(2**bits, 0), short_table(-(-count // 2**bits), bits)
+
+    def angle_sums() -> Array:
+        sines = ((1 - x) * (1 + x))[None, None] * coarse[:, None, 1] * fine[None, :, 1]
+        return coarse[:, None, 0] * fine[None, :, 0] - sines
+
+    table = unfused(angle_sums, lax.broadcast(x, (len(coarse), len(fine))))
+    return lax.collapse(table, 0, 2)[:count]
 
 
-def _add(a: _Angle, b: _Angle, sine_squared: Array) -> _Angle:
-    return a[0] * b[0] - sine_squared * a[1] * b[1], a[0] * b[1] + a[1] * b[0]
-
-
-def _by_squaring(x: Float[Array, " m"], count: int) -> Float[Array, "count m"]:
-    """Each entry on its own, bit by bit of its degree. That is more arithmetic, but no loop."""
-    x = lax.broadcast(x, (count,))
-    degree, one = lax.broadcasted_iota(np.int32, x.shape, 0), jnp.ones_like(x)
-    angle, sine_squared = (one, jnp.zeros_like(x)), (1 - x) * (1 + x)
-    for bit in reversed(range((count - 1).bit_length())):
-        doubled = _add(angle, angle, sine_squared)
-        odd, advanced = degree & 1 << bit != 0, _add(doubled, (x, one), sine_squared)
-        angle = lax.select(odd, advanced[0], doubled[0]), lax.select(odd, advanced[1], doubled[1])
-    return angle[0]
+def _multiples(x: Float[Array, "count *points"], doublings: int) -> _Angle:
+    """In row k, the pair of degree k × 2^doublings, built up bit by bit."""
+    row = along(lax.iota(np.int32, len(x)), 0, x.ndim)
+    sine_squared, top = (1 - x) * (1 + x), max((len(x) - 1).bit_length() - 1, 0)
+    cosine, sine = (
+        jnp.where(row >> top == 1, x, 1),
+        (row >> top).astype(x.dtype) + jnp.zeros_like(x),
+    )
+    for bit in reversed(range(-doublings, top)):
+        cosine, sine = cosine * cosine - sine_squared * sine * sine, (cosine + cosine) * sine
+        if bit >= 0:
+            odd, advanced = row & 1 << bit != 0, cosine * x - sine_squared * sine
+            cosine, sine = jnp.where(odd, advanced, cosine), jnp.where(odd, cosine + sine * x, sine)
+    return cosine, sine
 
 
 def differentiate(coefficients: Float[Array, "count lines"]) -> Float[Array, "count lines"]:
