@@ -1,0 +1,166 @@
+"""`tabulate`, and the table that it returns."""
+
+import functools
+import json
+import math
+from dataclasses import dataclass, field
+from typing import final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from .._adaptive.spectrum import plain_coefficients
+from .._adaptive.truncate import check_tolerance
+from .._cell.basis import terms_of
+from .._cell.cell import Cell
+from .._evaluate.angles import AngleGrid
+from .._evaluate.patches import Orders
+from .._evaluate.primitive import evaluate_source
+from .._evaluate.smoothing import Kernel
+from .._evaluate.task import Work
+from .._kernels.arrays import as_real, is_concrete, working_dtype
+from .._lattice.arguments import Domain, check_domain
+from .._lattice.box import Box, check_resolved
+from .._lattice.lattice import cell_of
+from .._series.series import Series, _blank, check_series
+from .sizing import Sizing
+
+_MOST_DIM = 4
+
+
+@final
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """A spline within a tolerance of a series, and called like it. `tabulate` makes one.
+
+    It is a pytree with one leaf, which is real and holds all its numbers.
+
+    Attributes:
+        domain: One `(low, high)` per axis.
+    """
+
+    # For complex values, the last value axis holds the two parts.
+    _samples: Float[Array, "*value_and_grid"]
+    domain: Domain = field(metadata={"static": True})
+    _width: int = field(metadata={"static": True})
+    _complex: bool = field(metadata={"static": True})
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the table takes."""
+        return self._samples.size * self._samples.dtype.itemsize
+
+    def __repr__(self) -> str:
+        # A tree map may have put anything in the place of the samples.
+        shape = getattr(self._samples, "shape", ())[-len(self.domain) :]
+        return f"Table(grid={shape}, width={self._width}, domain={self.domain})"
+
+    def __call__(self, x: ArrayLike) -> Inexact[Array, "..."]:
+        """Evaluate at points of shape `(..., dim)`, giving `x.shape[:-1] + value_shape`.
+
+        A point outside the domain by more than rounding gives NaN, for that point alone.
+        """
+        x, dim = as_real(x, "x"), len(self.domain)
+        if x.shape[-1:] != (dim,):
+            remedy = "Write `x[..., None]`" if dim == 1 else "Put the coordinates on the last axis"
+            raise ValueError(f"`x` must have shape (..., {dim}); got {x.shape}. {remedy}.")
+        check_resolved(self.domain, working_dtype(self._samples.dtype, x))
+        return _look_up(self._width, self._complex, Box.of(self.domain), self._samples, x)
+
+
+def tabulate(p: Series, tol: float) -> Table:
+    """A table that is called like `p`, at a cost per point that does not depend on the degree.
+
+    It suits a few points at a time, as in a time stepper. Build it outside `jit`, and use it under
+    any transformation. Its derivatives are its own, so they have fewer correct digits than its
+    values, but hold on the faces too.
+
+    Args:
+        p: A series in 1 to 4 dimensions, with concrete coefficients: the size depends on them.
+        tol: An **absolute** bound on the difference from `p`, in each component and on the whole
+            domain. It is worked out from the coefficients, not sampled.
+
+    Raises:
+        ValueError: If `tol` is below the series' rounding error, or the table would exceed 1 GiB.
+    """
+    p, tol = check_series(p), check_tolerance(tol)
+    if not is_concrete(p):
+        raise TypeError(
+            "`tabulate` picks its size from concrete coefficients, so it cannot run under `jit`, "
+            "`vmap` or `grad`. Call it once outside, and pass the table in."
+        )
+    if p.lattice.dim > _MOST_DIM:
+        raise ValueError(
+            f"A table takes 1 to {_MOST_DIM} dimensions; got {p.lattice.dim}. Beyond that it "
+            "saves nothing, so call the series itself."
+        )
+    cell, plain = cell_of(p.lattice), plain_coefficients(p)
+    if not np.isfinite(plain).all():
+        raise ValueError(
+            "`p` has NaN or infinite coefficients. Check the samples that it came from."
+        )
+    masses = abs(plain).astype(float).reshape(len(plain), -1)
+    grid = Sizing(terms_of(cell).modes, masses, plain.dtype).choose(tol)
+    samples = _sample(grid, cell, p.coefficients)
+    return Table(samples, p.lattice.domain, grid.kernel.width, plain.dtype.kind == "c")
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _sample(grid: AngleGrid, cell: Cell, coefficients: Inexact[Array, "size *value"]) -> Array:
+    if jnp.iscomplexobj(coefficients):
+        coefficients = jnp.stack([coefficients.real, coefficients.imag], axis=-1)
+    shape = coefficients.shape[1:] + grid.shape
+    if not math.prod(shape):
+        return jnp.zeros(shape, coefficients.dtype)
+    dense = jax.vmap(terms_of(cell).to_dense, 1)(coefficients.reshape(cell.size, -1))
+    return grid.sample(dense).reshape(shape)
+
+
+@dataclass(frozen=True)
+class _Samples:
+    """What the evaluation primitive needs to know of a table."""
+
+    grid: AngleGrid
+    orders: Orders = ()
+
+    @property
+    def size(self) -> int:
+        return self.grid.size
+
+    def method(self, work: Work) -> "_Samples":
+        return _Samples(self.grid, work.orders)
+
+    def evaluate(self, data: Array, x: Array) -> Array:
+        return self.grid.read(data.reshape(-1, *self.grid.shape), x, self.orders)
+
+    def spread(self, weights: Array, x: Array) -> Array:
+        return lax.collapse(self.grid.spread(weights, x, self.orders), 1)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _look_up(width: int, is_complex: bool, box: Box, samples: Array, x: Array) -> Array:
+    dim, dtype = x.shape[-1], working_dtype(samples.dtype, x)
+    grid = AngleGrid(tuple(extent - width for extent in samples.shape[-dim:]), Kernel(width))
+    reference, allowed = box.to_reference(x, dtype)
+    flat = lax.collapse(samples.astype(dtype), samples.ndim - dim)
+    values = evaluate_source(_Samples(grid), flat, reference)
+    if is_complex:
+        values = lax.complex(values[..., 0], values[..., 1])
+    return _blank(values, allowed, x.astype(dtype).sum(axis=-1))
+
+
+def _decode(data: bytes) -> tuple[Domain, int, bool]:
+    domain, width, is_complex = json.loads(data)
+    return check_domain(domain), width, is_complex
+
+
+jax.export.register_pytree_node_serialization(
+    Table,
+    serialized_name="chebylat.Table",
+    serialize_auxdata=lambda static: json.dumps(static).encode(),
+    deserialize_auxdata=_decode,
+)
