@@ -6,7 +6,7 @@ import optax
 import pytest
 
 import chebylat as cl
-from chebylat._fit import interface, precondition, solve
+from chebylat._fit import interface, inverse, precondition
 
 from . import oracle
 from .cases import FAMILIES, assert_close, each, random_points, random_series
@@ -25,7 +25,7 @@ def pseudo_inverse(lattice, x, weights, smoothing):
 @pytest.fixture(params=["dense", "joint", "separable"])
 def each_solver(request, monkeypatch):
     if request.param != "dense":
-        monkeypatch.setattr(solve, "_MOST_DENSE_ENTRIES", 0)
+        monkeypatch.setattr(inverse, "_MOST_DENSE_ENTRIES", 0)
     if request.param == "separable":
         monkeypatch.setattr(precondition, "_LARGEST_GRAM", 0)
     yield
@@ -68,7 +68,7 @@ def test_a_large_fit_never_forms_its_matrix(rng):
 
 def test_uniform_points_that_leave_the_corners_nearly_bare(rng):
     p, x = random_series(cl.hexagonal(30)), rng.uniform(-1, 1, (12_000, 2))
-    assert len(x) * p.lattice.size > solve._MOST_DENSE_ENTRIES
+    assert len(x) * p.lattice.size > inverse._MOST_DENSE_ENTRIES
     assert_close(cl.fit(x, oracle.evaluate(p, x), p.lattice).coefficients, p.coefficients, 1e-8)
 
 
@@ -81,6 +81,51 @@ def test_gradients_in_the_smoothing_and_the_points(rng):
         return cl.integral(cl.fit(x * t, y, lattice, smoothing=0.01 * t))
 
     assert_close(jax.grad(total)(1.0), (total(1 + 1e-5) - total(1 - 1e-5)) / 2e-5, 1e-7)
+
+
+@pytest.mark.parametrize("each_solver", ["dense", "joint"], indirect=True)
+def test_derivatives_at_zero_smoothing_and_zero_weight(each_solver, rng):
+    lattice = cl.cartesian(3, 1)
+    x, y = 0.9 * random_points(lattice, 9), rng.normal(size=9)
+    arguments = x, y, rng.uniform(1, 2, 9) * (np.arange(9) > 1), 0.0
+
+    def ours(x, y, weights, smoothing):
+        return cl.fit(x, y, lattice, weights=weights, smoothing=smoothing).coefficients
+
+    def normal_equations(x, y, weights, smoothing):
+        basis = jnp.cos(np.arange(4) * jnp.arccos(x))
+        gram = (basis.T * weights) @ basis + smoothing * np.diag(np.arange(4.0) ** 4)
+        return jnp.linalg.solve(gram, (basis.T * weights) @ y)
+
+    def derivatives(f):
+        def loss(*arguments):
+            return (f(*arguments) ** 2).sum()
+
+        # Forward over reverse, so both modes and the second order.
+        directions = (x**2, y**2, np.ones(9), 1.0)
+        return jax.jit(lambda: jax.jvp(jax.grad(loss, range(4)), arguments, directions))()
+
+    jax.tree.map(
+        lambda a, b: assert_close(a, b, 1e-9), derivatives(ours), derivatives(normal_equations)
+    )
+
+
+@pytest.mark.parametrize("each_solver", ["dense", "joint"], indirect=True)
+def test_a_bad_member_of_a_batch_is_nan_alone(each_solver):
+    lattice, y = cl.cartesian(2, 1), np.arange(5.0)
+    good = np.linspace([-1], [1], 5)
+
+    def loss(y, x, later):
+        return later * cl.fit(x, y, lattice).coefficients[0]
+
+    # Fit for use; undetermined; outside the box; a NaN later in the loss.
+    batch = y, np.stack([good, 0 * good, 2 * good, good]), np.array([1, 1, 1, np.nan])
+    program = jax.jit(jax.vmap(jax.value_and_grad(loss), (None, 0, 0))).lower(*batch)
+    values, slopes = program.compile()(*batch)
+    assert_close(slopes[0], np.linalg.pinv(basis_at(lattice, good))[0])
+    assert_close(values[0], 2.0)
+    assert np.isnan(values[1:]).all() and np.isnan(slopes[1:]).all()
+    assert "callback" not in program.as_text()
 
 
 def test_single_precision(each_solver, strict):

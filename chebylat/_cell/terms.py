@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._kernels.arrays import like, put, take
+from .._kernels.arrays import SMALL, like, put, take
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,18 +46,20 @@ class Terms:
         """The plain Chebyshev coefficient of each term."""
         if not len(self.tied):
             return coefficients
-
-        def shares(terms: np.ndarray) -> Array:
-            return take(coefficients, self.owners[terms]) * like(self.weights[terms], coefficients)
-
-        others = shares(np.arange(self.size, len(self.modes)))
-        return put(jnp.concatenate([coefficients, others]), self.tied, shares(self.tied))
+        others = take(coefficients, self.owners[self.size :])
+        if self.size <= SMALL:
+            return jnp.concatenate([coefficients, others]) * like(self.weights, others)
+        joined = jnp.concatenate([coefficients, others * like(self.weights[self.size :], others)])
+        firsts = take(coefficients, self.tied) * like(self.weights[self.tied], others)
+        return put(joined, self.tied, firsts)
 
     def collapse(self, terms: Float[Array, " terms"]) -> Float[Array, " size"]:
         """Undo `expand`, for a polynomial that the basis spans."""
         leading = terms[: self.size]
         if not len(self.tied):
             return leading
+        if self.size <= SMALL:
+            return leading / like(self.weights[: self.size], leading)
         whole = take(leading, self.tied) / like(self.weights[self.tied], leading)
         return put(leading, self.tied, whole)
 

@@ -14,12 +14,22 @@ from jaxtyping import Array, ArrayLike, Bool, Inexact
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._evaluate import evaluate, evaluate_on_grid
-from .._kernels.arrays import along, as_inexact, as_real, columnwise, is_concrete, working_dtype
+from .._kernels.arrays import (
+    along,
+    as_inexact,
+    as_numbers,
+    as_real,
+    check_real,
+    columnwise,
+    is_concrete,
+    working_dtype,
+)
 from .._lattice.arguments import DomainLike, check_domain
 from .._lattice.box import Box, poison
 from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice, box_of, cell_of, on_domain
 from . import arithmetic
+from .callables import equal, method
 from .coefficients import inverse_transform, per_node
 
 
@@ -56,6 +66,9 @@ class Series(eqx.Module):
         # `jax.jit(p)` needs a hash, which arrays lack. By identity, as for any other function.
         return id(self)
 
+    def __eq__(self, other: object) -> Any:
+        return equal(self, other)
+
     def __call__(self, x: ArrayLike, *, extrapolate: bool = False) -> Inexact[Array, "..."]:
         """Evaluate at points of shape `(..., dim)`, giving `x.shape[:-1] + value_shape`.
 
@@ -66,12 +79,12 @@ class Series(eqx.Module):
             extrapolate: Whether to continue the polynomial beyond the domain. If not, a point
                 outside by more than rounding gives NaN, for that point alone.
         """
-        x, dim = as_real(x, "x"), self.lattice.dim
-        if x.shape[-1:] != (dim,):
+        x, dim = check_real(as_numbers(x, "x"), "x"), self.lattice.dim
+        if np.shape(x)[-1:] != (dim,):
             remedy = (
                 "Write `x[..., None]`." if dim == 1 else "Put the coordinates on the last axis."
             )
-            raise ValueError(f"`x` must have shape (..., {dim}); got {x.shape}. {remedy}")
+            raise ValueError(f"`x` must have shape (..., {dim}); got {np.shape(x)}. {remedy}")
         return _at_points(*_for_points(self, x), x, extrapolate)
 
     @property
@@ -79,6 +92,7 @@ class Series(eqx.Module):
         """The values at `lattice.points`, by the inverse transform."""
         return inverse_transform(self.lattice, self.coefficients)
 
+    @method
     def on_grid(self, *axes: ArrayLike, extrapolate: bool = False) -> Inexact[Array, "..."]:
         """Evaluate on a tensor grid, far faster than at its points one by one.
 
@@ -97,6 +111,7 @@ class Series(eqx.Module):
             )
         return _on_grid(*_for_points(self, *vectors), vectors, extrapolate)
 
+    @method
     def to_dense(self) -> Inexact[Array, "..."]:
         """The coefficients as `numpy.polynomial.chebyshev` lays them out, then `value_shape`.
 
