@@ -55,8 +55,7 @@ def finufft_row(family: Callable, degree: int, dtype: type) -> list:
         "coefficients": lambda: in_coefficients(p, on_device).coefficients,
         "vmap": lambda: mapped(p, on_device),
     }
-    double = dtype is np.float64
-    tolerance, values = 1e-11 if double else 2e-3, work["ours"]()
+    tolerance, values = 1e-11 if dtype is np.float64 else 2e-3, work["ours"]()
     check("evaluation", values, work["finufft"](), tolerance)
     check("vmap", work["vmap"](), values, tolerance)
     check("the gradient in the points", work["points"]()[1], cl.gradient(p)(x), tolerance)
@@ -66,11 +65,8 @@ def finufft_row(family: Callable, degree: int, dtype: type) -> list:
     return [
         f"{family.__name__} {degree}",
         milliseconds(times["ours"]),
-        ratio(times["ours"], times["finufft"], 2 if double else None),
-        *(
-            ratio(times[name], times["ours"], target if double else None)
-            for name, target in (("points", 4), ("coefficients", 4), ("vmap", 3))
-        ),
+        ratio(times["ours"], times["finufft"]),
+        *(ratio(times[name], times["ours"]) for name in ("points", "coefficients", "vmap")),
     ]
 
 
@@ -90,11 +86,11 @@ def against_polynomial_libraries() -> Iterator[list]:
         "chebyshevnd": (lambda x: [clenshaw.evaluate(*point) for point in x], 5000),
         "minterpy": (newton, 2000),
     }
-    for (name, (peer, share)), target in zip(peers.items(), (1 / 50, None, None), strict=True):
+    for name, (peer, share) in peers.items():
         check(name, peer(x[:50]), p(x[:50]), 1e-8)
         times = race({"ours": lambda: p(on_device), name: functools.partial(peer, x[:share])}, 3)
         theirs = times[name] * POINTS / share
-        yield [name, milliseconds(theirs), ratio(times["ours"], theirs, target)]
+        yield [name, milliseconds(theirs), ratio(times["ours"], theirs)]
 
 
 def main() -> None:

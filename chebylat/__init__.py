@@ -19,11 +19,13 @@ from ._series.integrals import antiderivative, inner, integral, norm, restrict
 from ._series.interpolate import interpolate
 from ._series.resample import apply, resample
 from ._series.series import Series
+from ._table import Table, tabulate
 
 __all__ = [
     "ConvergenceError",
     "Lattice",
     "Series",
+    "Table",
     "antiderivative",
     "apply",
     "approximate",
@@ -57,9 +59,10 @@ __all__ = [
     "resample",
     "restrict",
     "save",
+    "tabulate",
     "transform",
     "truncate",
 ]
 
 # Pickles name a class by its module, so they must see the public one.
-Lattice.__module__ = Series.__module__ = __name__
+Lattice.__module__ = Series.__module__ = Table.__module__ = __name__

@@ -7,6 +7,7 @@ from numpy.polynomial import chebyshev
 
 import chebylat as cl
 from chebylat._evaluate import evaluate, patches
+from chebylat._kernels.chebyshev import polynomials
 from chebylat._lattice.lattice import cell_of
 
 from . import oracle
@@ -82,6 +83,69 @@ def test_mixed_derivatives_in_coefficients_and_points(path):
     for outer in (jax.jacfwd, jax.jacrev):
         found = jax.jit(outer(jax.grad(loss, (0, 1)), (0, 1)))(c, x)
         jax.tree.map(assert_close, found, expected)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 2e-13), (np.float32, 3e-5)])
+def test_the_kernels_slope_is_right_on_the_faces_and_next_to_them(dtype, tolerance):
+    dense = np.multiply.outer(0.5 ** np.arange(30), [[1, 0.3], [-0.2, 0.1]]).astype(dtype)
+    p = cl.Series.from_dense(dense)
+    x = random_points(p.lattice, 1100).astype(dtype)
+    x[3:43, 0] = np.outer([-1, 1], 1 - np.logspace(-12, -1, 20)).ravel()
+
+    def f(x):
+        return evaluate(cell_of(p.lattice), p.coefficients, x, "nonuniform")
+
+    slopes = [chebyshev.chebder(dense.astype(float), axis=axis) for axis in range(3)]
+    expected = np.stack([chebyshev.chebval3d(*x.T.astype(float), slope) for slope in slopes], 1)
+    assert_close(jax.jit(jax.vmap(jax.grad(f)))(x), expected, tolerance)
+
+
+@pytest.mark.parametrize(("count", "points"), [(1, 3), (16, 300), (17, 300), (900, 4), (900, 9)])
+def test_tables_of_polynomials_lose_only_a_rounding_error_per_degree(count, points):
+    x = np.r_[1, -1, 1 - np.logspace(-9, 0, points - 2)]
+    expected = np.cos(np.arange(count)[:, None] * np.arccos(x))
+    assert_close(jax.jit(polynomials, static_argnums=1)(x, count), expected, 4e-16 * count)
+
+
+def test_a_batch_whose_members_have_many_points_each():
+    lattice = FAMILIES["hexagonal"]
+    p, x = random_series(lattice, 2), random_points(lattice, 10_000).reshape(2, -1, 2)
+    found = jax.vmap(lambda c, x: cl.Series(lattice, c)(x), (1, 0))(p.coefficients, x)
+    assert_close(found, [oracle.evaluate(p, x[i])[:, i] for i in range(2)])
+
+
+def test_an_exported_program_takes_any_number_of_points():
+    lattice = cl.hexagonal(24)
+    c = random_series(lattice).coefficients
+
+    @jax.jit
+    def all_three(c, x):
+        values, pull_back = jax.vjp(lambda c, x: cl.Series(lattice, c)(x), c, x)
+        return values, *pull_back(jnp.ones_like(values))
+
+    points = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n, 2"), float)
+    exported = jax.export.export(all_three)(c, points)
+    dense = np.asarray(cl.Series(lattice, c).to_dense())
+    for count in (3, 9001):
+        x = random_points(lattice, count)
+        values, in_coefficients, in_points = exported.call(c, x)
+        assert_close(values, chebyshev.chebval2d(*x.T, dense))
+        assert_close(in_points[:, 1], chebyshev.chebval2d(*x.T, chebyshev.chebder(dense, axis=1)))
+        assert_close(in_coefficients @ c, values.sum())
+
+
+@PATHS
+def test_every_axis_of_a_call_can_be_symbolic(path):
+    lattice = cl.bcc(4)
+    p, x = random_series(lattice, 2), random_points(lattice, 12)
+    specs = jax.export.symbolic_args_specs(
+        (p.coefficients, x.reshape(3, 4, 3)), ["_, k", "m, n, _"]
+    )
+    exported = jax.export.export(jax.jit(lambda c, x: evaluate(cell_of(lattice), c, x, path)))(
+        *specs
+    )
+    found = exported.call(p.coefficients, x.reshape(3, 4, 3))
+    assert_close(found, oracle.evaluate(p, x).reshape(3, 4, 2))
 
 
 def test_both_ways_to_add_patches_agree(rng):

@@ -77,7 +77,7 @@ class Contraction:
         def tables(order: int) -> list[Array]:
             if len(box) * max(box) > 1.5 * sum(box):
                 return [polynomials(x[axis], count, order) for axis, count in enumerate(box)]
-            # Axes of like degrees share one loop, which is quicker to compile.
+            # Axes of like degrees share one table, which is quicker to compile.
             joined = polynomials(x.ravel(), max(box), order).reshape(max(box), *x.shape)
             return [joined[:, axis] for axis in range(len(box))]
 

@@ -15,7 +15,7 @@ def lay_out(
 ) -> list[Float[Array, "..."]]:
     """The coefficient of the term at each entry of each layout. One past the last term is zero.
 
-    `Terms.expand` and `Terms.to_dense` scatter, which takes several times longer to compile.
+    This is one kernel to compile per layout, where `Terms.expand` and a scatter are several.
     """
     count = len(terms.modes)
     shared = np.concatenate([terms.tied, np.arange(terms.size, count)])

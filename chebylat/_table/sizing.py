@@ -88,7 +88,9 @@ class Sizing:
                 f"`tol` = {tol:g} is below the rounding error of this series in {self.dtype}. It "
                 f"is an absolute bound; ask for {1.1 * floor:.1e} or more.{remedy}"
             )
-        grids = [self._coarsest(width, tol, tol - floor) for width in _WIDTHS]
+        # In few dimensions the narrowest spline saves little time, and has poorer derivatives.
+        widths = _WIDTHS if self.modes.shape[1] > 2 else _WIDTHS[1:]
+        grids = [self._coarsest(width, tol, tol - floor) for width in widths]
         fitting = [grid for grid in grids if self._bytes(grid) <= MOST_BYTES]
         if not fitting:
             raise ValueError(

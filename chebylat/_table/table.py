@@ -21,7 +21,7 @@ from .._evaluate.patches import Orders
 from .._evaluate.primitive import evaluate_source
 from .._evaluate.smoothing import Kernel
 from .._evaluate.task import Work
-from .._kernels.arrays import as_real, is_concrete, working_dtype
+from .._kernels.arrays import as_numbers, check_real, is_concrete, working_dtype
 from .._lattice.arguments import Domain, check_domain
 from .._lattice.box import Box, check_resolved
 from .._lattice.lattice import cell_of
@@ -64,10 +64,10 @@ class Table:
 
         A point outside the domain by more than rounding gives NaN, for that point alone.
         """
-        x, dim = as_real(x, "x"), len(self.domain)
-        if x.shape[-1:] != (dim,):
+        x, dim = check_real(as_numbers(x, "x"), "x"), len(self.domain)
+        if np.shape(x)[-1:] != (dim,):
             remedy = "Write `x[..., None]`" if dim == 1 else "Put the coordinates on the last axis"
-            raise ValueError(f"`x` must have shape (..., {dim}); got {x.shape}. {remedy}.")
+            raise ValueError(f"`x` must have shape (..., {dim}); got {np.shape(x)}. {remedy}.")
         check_resolved(self.domain, working_dtype(self._samples.dtype, x))
         return _look_up(self._width, self._complex, Box.of(self.domain), self._samples, x)
 
