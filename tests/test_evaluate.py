@@ -2,10 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 from numpy.polynomial import chebyshev
 
 import chebylat as cl
 from chebylat._evaluate import evaluate, patches
+from chebylat._kernels.chebyshev import polynomials
 from chebylat._lattice.lattice import cell_of
 
 from . import oracle
@@ -83,10 +85,74 @@ def test_mixed_derivatives_in_coefficients_and_points(path):
         jax.tree.map(assert_close, found, expected)
 
 
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 2e-13), (np.float32, 3e-5)])
+def test_the_kernels_slope_is_right_on_the_faces_and_next_to_them(dtype, tolerance):
+    dense = np.multiply.outer(0.5 ** np.arange(30), [[1, 0.3], [-0.2, 0.1]]).astype(dtype)
+    p = cl.Series.from_dense(dense)
+    x = random_points(p.lattice, 1100).astype(dtype)
+    x[3:43, 0] = np.outer([-1, 1], 1 - np.logspace(-12, -1, 20)).ravel()
+
+    def f(x):
+        return evaluate(cell_of(p.lattice), p.coefficients, x, "nonuniform")
+
+    slopes = [chebyshev.chebder(dense.astype(float), axis=axis) for axis in range(3)]
+    expected = np.stack([chebyshev.chebval3d(*x.T.astype(float), slope) for slope in slopes], 1)
+    assert_close(jax.jit(jax.vmap(jax.grad(f)))(x), expected, tolerance)
+
+
+@pytest.mark.parametrize(("count", "points"), [(1, 3), (16, 300), (17, 300), (900, 4), (900, 9)])
+def test_tables_of_polynomials_lose_only_a_rounding_error_per_degree(count, points):
+    x = np.r_[1, -1, 1 - np.logspace(-9, 0, points - 2)]
+    expected = np.cos(np.arange(count)[:, None] * np.arccos(x))
+    assert_close(jax.jit(polynomials, static_argnums=1)(x, count), expected, 4e-16 * count)
+
+
+def test_a_batch_whose_members_have_many_points_each():
+    lattice = FAMILIES["hexagonal"]
+    p, x = random_series(lattice, 2), random_points(lattice, 10_000).reshape(2, -1, 2)
+    found = jax.vmap(lambda c, x: cl.Series(lattice, c)(x), (1, 0))(p.coefficients, x)
+    assert_close(found, [oracle.evaluate(p, x[i])[:, i] for i in range(2)])
+
+
+def test_an_exported_program_takes_any_number_of_points():
+    lattice = cl.hexagonal(24)
+    c = random_series(lattice).coefficients
+
+    @jax.jit
+    def all_three(c, x):
+        values, pull_back = jax.vjp(lambda c, x: cl.Series(lattice, c)(x), c, x)
+        return values, *pull_back(jnp.ones_like(values))
+
+    points = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n, 2"), float)
+    exported = jax.export.export(all_three)(c, points)
+    dense = np.asarray(cl.Series(lattice, c).to_dense())
+    for count in (3, 9001):
+        x = random_points(lattice, count)
+        values, in_coefficients, in_points = exported.call(c, x)
+        assert_close(values, chebyshev.chebval2d(*x.T, dense))
+        assert_close(in_points[:, 1], chebyshev.chebval2d(*x.T, chebyshev.chebder(dense, axis=1)))
+        assert_close(in_coefficients @ c, values.sum())
+
+
+@PATHS
+def test_every_axis_of_a_call_can_be_symbolic(path):
+    lattice = cl.bcc(4)
+    p, x = random_series(lattice, 2), random_points(lattice, 12)
+    specs = jax.export.symbolic_args_specs(
+        (p.coefficients, x.reshape(3, 4, 3)), ["_, k", "m, n, _"]
+    )
+    exported = jax.export.export(jax.jit(lambda c, x: evaluate(cell_of(lattice), c, x, path)))(
+        *specs
+    )
+    found = exported.call(p.coefficients, x.reshape(3, 4, 3))
+    assert_close(found, oracle.evaluate(p, x).reshape(3, 4, 2))
+
+
 def test_both_ways_to_add_patches_agree(rng):
-    arguments = jnp.ones((7, 8)), rng.integers(4, size=(9, 2)), list(rng.normal(size=(2, 9, 4)))
+    corners, vectors = rng.integers(4, size=(9, 2)), rng.normal(size=(2, 9, 4))
+    arguments = jnp.ones((7, 8)), corners, [Partial(jnp.asarray, vector) for vector in vectors]
     expected = np.ones((7, 8))
-    for (i, j), rows, columns in zip(arguments[1], *arguments[2], strict=True):
+    for (i, j), rows, columns in zip(corners, *vectors, strict=True):
         expected[i : i + 4, j : j + 4] += np.outer(rows, columns)
     assert_close(patches._all_at_once(*arguments), expected)
     assert_close(patches._one_by_one(*arguments), expected)
