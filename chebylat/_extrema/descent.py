@@ -1,0 +1,94 @@
+"""Trust-region Newton descents within [-1, 1]^dim, from many points at once.
+
+Optimistix's minimisers take neither bounds nor an exact Hessian, and stall in narrow valleys.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._kernels.arrays import like
+from .jet import Jet
+
+MOST_STEPS = 256
+# A step along a curved valley climbs its wall, so it gets this many steps to come back down.
+_CORRECTIONS = 2
+# When the value has stopped falling, the point is still wrong by √eps. Each step squares that.
+_CALM_STEPS = 3
+
+
+class _Descents(NamedTuple):
+    best: Float[Array, "m dim"]
+    level: Float[Array, " m"]
+    trial: Float[Array, "m dim"]
+    radius: Float[Array, " m"]
+    stride: Float[Array, " m"]
+    misses: Int[Array, " m"]
+    calm: Int[Array, " m"]
+    steps: int | Int[Array, ""]
+
+
+def pressed(x: Float[Array, "*m dim"], slope: Float[Array, "*m dim"]) -> Bool[Array, "*m dim"]:
+    """The coordinates that a face holds back."""
+    return (abs(x) == 1) & (slope * x < 0)
+
+
+def descend(
+    jet: Callable[[Array], Jet],
+    box: tuple[int, ...],
+    noise: Float[Array, ""],
+    starts: Float[Array, "m dim"],
+    record: Float[Array, ""],
+    patience: Int[Array, ""],
+) -> tuple[Float[Array, "m dim"], Float[Array, " m"]]:
+    """A local minimum from each start, and its value. Values are known to within `noise`.
+
+    The descents give up after `patience` steps, unless one of them has beaten the `record`.
+    """
+    degree = like([box], starts)
+
+    def advance(state: _Descents) -> _Descents:
+        x = state.trial
+        value, slope, curvature = jet(x)
+        accepted = (value <= state.level + noise) & (state.calm < _CALM_STEPS)
+        misses = jnp.where(accepted, 0, state.misses + 1)
+        retreat = misses > _CORRECTIONS
+        radius = jnp.where(accepted, jnp.maximum(state.radius, 2 * state.stride), state.radius)
+
+        # In these units the shortest wave turns by about a radian per unit, near the faces too.
+        unit = jnp.where(pressed(x, slope), 0, (jnp.sqrt(1 - x * x) + 1 / degree) / degree)
+        scaled = curvature * unit[:, None] * unit[..., None]
+        axes, stiffness = lax.linalg.eigh(scaled, symmetrize_input=False, sort_eigenvalues=False)
+        force = -(axes * (slope * unit)[..., None]).sum(axis=1)
+        # Along each principal axis, Newton's step but always downhill, and none where all is flat.
+        flat = (abs(force) <= noise) & (stiffness**2 <= noise)
+        newton = jnp.where(flat, 0, force / jnp.maximum(abs(stiffness), noise))
+        stiff = jnp.where(abs(newton) < state.stride[:, None] / 2, newton, 0)
+        move = jnp.where(accepted[:, None], newton.clip(-radius[:, None], radius[:, None]), stiff)
+        trial = (x + unit * (axes * move[:, None]).sum(axis=2)).clip(-1, 1)
+
+        settled = (force * newton.clip(-1, 1)).sum(axis=1) <= 4 * noise
+        calm = jnp.where(accepted & (value < state.level - 4 * noise), 0, state.calm)
+        return _Descents(
+            best=jnp.where(accepted[:, None], x, state.best),
+            level=jnp.where(accepted, jnp.minimum(value, state.level), state.level),
+            trial=jnp.where(retreat[:, None], state.best, trial),
+            radius=jnp.where(retreat, state.stride / 4, radius),
+            stride=jnp.where(accepted, abs(move).max(axis=1), jnp.where(retreat, 0, state.stride)),
+            misses=misses,
+            calm=calm + (accepted & settled).astype(calm.dtype),
+            steps=state.steps + 1,
+        )
+
+    def unfinished(state: _Descents) -> Array:
+        limit = jnp.where(state.level < record - noise, MOST_STEPS, patience)
+        return ((state.steps < limit) & (state.calm < _CALM_STEPS)).any()
+
+    zero = jnp.zeros_like(starts[:, 0])
+    count = zero.astype(jnp.int32)
+    first = _Descents(starts, zero + jnp.inf, starts, zero + 1, zero, count, count, 0)
+    last = lax.while_loop(unfinished, advance, first)
+    return last.best, last.level

@@ -1,0 +1,83 @@
+"""`minimize` and `maximize`: their checks, their scaling and their derivatives."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._cell.basis import terms_of
+from .._cell.cell import Cell
+from .._evaluate import evaluate
+from .._kernels.arrays import like, matmul, nan_unless
+from .._kernels.sharding import jit_anywhere
+from .._lattice.box import Box
+from .._lattice.lattice import box_of, cell_of
+from .._series.series import Series, check_series
+from .descent import pressed
+from .jet import jet_by_autodiff
+from .search import search
+
+
+def _normalised(cell: Cell, coefficients: Array) -> tuple[Array, Array, Array]:
+    """`(constant, size, shape)`. The constant would only hide the rest in its rounding error."""
+    varies = terms_of(cell).modes[: cell.size].any(axis=1)
+    varying = coefficients * like(varies, coefficients)
+    size = jax.lax.stop_gradient(abs(varying).max())
+    size = jnp.where(size == 0, 1, size)
+    return coefficients[int(varies.argmin())], size, varying / size
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _minimum(cell: Cell, coefficients: Array) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
+    constant, size, shape = _normalised(cell, coefficients)
+    finite = jnp.isfinite(coefficients).all()
+    x, value = search(cell, jnp.where(finite, shape, 0))
+    blank = nan_unless(finite, x.dtype)
+    return x + blank, constant + size * value + blank
+
+
+@_minimum.defjvp
+def _minimum_jvp(
+    cell: Cell, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The slope stays zero along the axes that no face holds, which decides how the point moves."""
+    x, value = _minimum(cell, *primals)
+    _, size, shape = _normalised(cell, *primals)
+    _, (slope,), (curvature,) = jet_by_autodiff(cell, shape, x[None])
+    free = (~pressed(x, slope)).astype(x.dtype)
+    inverse = jnp.linalg.pinv(curvature * jnp.outer(free, free), hermitian=True)
+    change, tilt = jax.value_and_grad(evaluate, 2)(cell, *tangents, x)
+    return (x, value), (-free * matmul(inverse, tilt / size), change)
+
+
+@jit_anywhere
+def _extremum(cell: Cell, box: Box, coefficients: Array, sign: float) -> tuple[Array, Array]:
+    reference, value = _minimum(cell, sign * coefficients)
+    return box.from_reference(reference), sign * value
+
+
+def _real_scalar(p: Series) -> tuple[Cell, Box, Array]:
+    p = check_series(p)
+    if p.coefficients.ndim > 1 or jnp.iscomplexobj(p.coefficients):
+        raise ValueError(
+            f"Extrema need a real scalar series; got {p.coefficients.dtype} values of shape "
+            f"{p.coefficients.shape[1:]}. Pick a part first, as `p[0]` or `p.real`."
+        )
+    return cell_of(p.lattice), box_of(p.lattice), p.coefficients
+
+
+def minimize(p: Series) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
+    """The global minimum of a real scalar series on its closed box, as `(x, value)`.
+
+    The point is stationary on the box, and the value is right to a few eps × max |p|. That no
+    other is lower rests on a search, from up to 4,096 points of a fine grid and then around the
+    best one. Beyond about four dimensions that grid must be coarse, so a narrow well can be
+    missed. Both results are differentiable, and NaN if a coefficient is not finite.
+    """
+    return _extremum(*_real_scalar(p), 1.0)
+
+
+def maximize(p: Series) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
+    """The global maximum as `(x, value)`, found as by `minimize`."""
+    return _extremum(*_real_scalar(p), -1.0)

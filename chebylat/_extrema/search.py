@@ -1,0 +1,116 @@
+"""Where the descents start: in the valleys of a fine grid, and then around the best point."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._cell.basis import terms_of
+from .._cell.cell import Cell
+from .._cell.rounding import rounding_level
+from .._evaluate import evaluate_on_nodes
+from .._kernels.arrays import like
+from .._kernels.axis import Axis
+from .._kernels.dct import fast_period
+from .descent import MOST_STEPS, descend
+from .jet import jet_of
+
+_GRID_POINTS = 2**22
+# Starts × coefficients, within these bounds on the starts.
+_WORK, _FEWEST_STARTS, _MOST_STARTS = 2**26, 64, 4096
+_FEWEST_STEPS = 12
+_MOST_HOPS = 8
+_SHORTEST_HOP = 2**-8
+
+
+class _Search(NamedTuple):
+    x: Float[Array, " dim"]
+    value: Float[Array, ""]
+    batch: Int[Array, ""]
+    """The next batch of starts: those of the grid come first, then the hops."""
+
+
+def _grid_shape(cell: Cell) -> list[int]:
+    """Six points per shortest wave, thinned where that many would not fit in memory."""
+    shape = np.array([3 * count + 8 if count > 1 else 1 for count in terms_of(cell).box], float)
+    room = max(_GRID_POINTS, 8 * cell.size) / shape.prod()
+    shape *= min(1, room ** (1 / max(1, np.sum(shape > 1))))
+    return [fast_period(2 * math.ceil(count), 2) // 2 for count in shape]
+
+
+def _valleys(
+    cell: Cell, coefficients: Array, count: int
+) -> tuple[Float[Array, "count dim"], Float[Array, " count"]]:
+    """A grid's local minima, the deepest by a fitted parabola first, and then its lowest points.
+
+    Each comes with a floor. The global minimum is above the floor of the grid's local minimum that
+    lies downhill from it.
+    """
+    shape, terms = _grid_shape(cell), terms_of(cell)
+    values = evaluate_on_nodes(cell, [Axis(2 * n, 0.5) for n in shape], coefficients)
+    depth, lowest = values, jnp.ones(shape, bool)
+    for axis, n in enumerate(shape):
+        padded = jnp.pad(values, [(int(i == axis),) * 2 for i in range(cell.dim)], mode="edge")
+        left, right = (lax.slice_in_dim(padded, i, i + n, axis=axis) - values for i in (0, 2))
+        lowest &= (left >= 0) & (right >= 0)
+        depth -= (left - right) ** 2 / (8 * jnp.where(left + right > 0, left + right, 1))
+    # Measured from the least value, scores keep their order in float32, whose `top_k` is quick.
+    least, step = values.min(), np.pi / np.array([shape])
+    score = jnp.where(lowest, depth, values + (values.max() - least)) - least
+    scores, places = lax.top_k(-score.ravel().astype(jnp.float32), min(count, score.size))
+    scores, places = (jnp.pad(a, (0, count - len(a)), mode="edge") for a in (scores, places))
+    strides = np.array([[math.prod(shape[axis + 1 :]) for axis in range(cell.dim)]], np.int32)
+    index = lax.rem(lax.div(places[:, None], strides), np.array([shape], np.int32))
+    # In the angles arccos x every minimum is stationary, and half a step from a grid point at most.
+    rise = like((terms.modes * step / 2).sum(axis=1) ** 2 / 2, values)
+    floors = least - scores.astype(values.dtype) - (abs(terms.expand(coefficients)) * rise).sum()
+    return jnp.cos((index.astype(values.dtype) + 0.5) * like(step, values)), floors
+
+
+def _hops(width: int, dim: int) -> Float[np.ndarray, "hops width dim"]:
+    """Fixed offsets of all lengths, half of them nearly along one axis."""
+    directions = np.random.RandomState(0).standard_cauchy((_MOST_HOPS, width, dim))
+    directions[:, ::2] **= 3
+    directions /= abs(directions).max(axis=2, keepdims=True)
+    ranks = np.arange(width * _MOST_HOPS).reshape(width, _MOST_HOPS).T
+    return directions * _SHORTEST_HOP ** (ranks / ranks.size)[..., None]
+
+
+def search(cell: Cell, coefficients: Array) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
+    """The lowest point found and its value, for finite coefficients of size about 1.
+
+    The grid cannot tell apart minima whose depth is tiny beside the series' size, as on a wide box.
+    Those lie close together, so the search ends with hops from the best point, while they pay.
+    """
+    terms, dim = terms_of(cell), cell.dim
+    width = min(8 * 2**dim, _FEWEST_STARTS)
+    batches = max(_FEWEST_STARTS, min(cell.size, _MOST_STARTS, _WORK // cell.size)) // width
+    valleys, floors = _valleys(cell, coefficients, batches * width)
+    hops = like(_hops(width, dim), coefficients)
+    table = jnp.concatenate([valleys.reshape(batches, width, dim), hops])
+    jet, precision = jet_of(cell, coefficients), jnp.finfo(coefficients.dtype)
+    noise = rounding_level(terms.modes, terms.expand(coefficients), float(precision.eps))
+    noise = jnp.maximum(noise, float(precision.eps))
+
+    def advance(state: _Search) -> _Search:
+        hopping = state.batch >= batches
+        starts = lax.dynamic_index_in_dim(table, state.batch, keepdims=False)
+        starts = jnp.where(hopping, state.x[None] + starts, starts).clip(-1, 1)
+        # A long valley is shallow, and draws in the first starts. Later ones would only follow.
+        patience = jnp.where(hopping, MOST_STEPS, jnp.maximum(MOST_STEPS >> state.batch, _FEWEST_STEPS))
+        ends, values = descend(jet, terms.box, noise, starts, state.value, patience)
+        best = values.argmin()
+        improved = values[best] < state.value - noise
+        x = jnp.where(improved, ends[best], state.x)
+        value = jnp.where(improved, values[best], state.value)
+        batch = state.batch + 1
+        floor = lax.dynamic_index_in_dim(floors[::width], batch, keepdims=False)
+        onward = jnp.where(hopping, improved, floor <= value)
+        return _Search(x, value, jnp.where(onward, batch, jnp.where(hopping, len(table), batches)))
+
+    first = _Search(valleys[0], jnp.full_like(noise, jnp.inf), jnp.zeros_like(noise, jnp.int32))
+    last = lax.while_loop(lambda state: state.batch < len(table), advance, first)
+    return last.x, last.value
