@@ -1,0 +1,78 @@
+"""`roots`: its checks, and the way to the reference box and back."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._cell.basis import terms_of
+from .._kernels.arrays import is_concrete
+from .._lattice.box import check_resolved, from_reference
+from .._lattice.lattice import cell_of
+from .._series.series import Series, check_series
+from .polish import polish
+from .subdivision import subdivide
+from .system import System
+
+_MOST_DIMENSIONS = 4
+
+
+def _components(p: Series) -> Float[np.ndarray, "size dim"]:
+    dim, shape = p.lattice.dim, p.coefficients.shape[1:]
+    if not is_concrete(p):
+        raise TypeError(
+            "`roots` cannot run under `jit`, `vmap` or `grad`, since their number depends on the "
+            "data. Find them outside; a Newton step from them can then be traced."
+        )
+    if dim > _MOST_DIMENSIONS:
+        raise ValueError(
+            f"`roots` works in up to {_MOST_DIMENSIONS} dimensions; got {dim}. To look for one "
+            "root, `minimize` the sum of the components' squares."
+        )
+    if shape != (dim,) and (dim, shape) != (1, ()):
+        wanted = "a scalar series" if dim == 1 else f"values of shape ({dim},), one equation per axis"
+        raise ValueError(
+            f"In {dim}-D, `roots` needs {wanted}; got values of shape {shape}. Pick components "
+            "by indexing, or pass `gradient(p)` for the critical points of a scalar series."
+        )
+    coefficients = np.asarray(p.coefficients).reshape(-1, dim)
+    if np.iscomplexobj(coefficients):
+        raise ValueError(
+            f"`roots` needs a real series; got {coefficients.dtype}. Pass `p.real`, or make the "
+            "real and imaginary parts components of their own."
+        )
+    if not np.isfinite(coefficients).all():
+        raise ValueError(
+            "`roots` needs finite coefficients; got NaN or infinity. Check that the function is "
+            "finite on the whole closed box."
+        )
+    if not coefficients.any():
+        raise ValueError("The roots are not isolated: the series is zero, so every point is one.")
+    return coefficients
+
+
+def roots(p: Series) -> Float[Array, "count dim"]:
+    """All real roots in the closed box, each once, sorted by the first axis.
+
+    A root is a place where every component is zero to within its own rounding error. Roots that
+    rounding cannot tell apart, such as a double one, come as one point. The count depends on the
+    data, so this runs outside `jit`.
+
+    Args:
+        p: A real series in up to four dimensions, with values of shape `(dim,)`. In one dimension
+            it may be a scalar.
+
+    Returns:
+        Shape `(count, dim)`, in the precision of `p`. The count may be 0.
+
+    Raises:
+        ValueError: If the roots are not isolated, as on a curve or where `p` is zero to rounding,
+            or if `p` is complex, is not finite or has another shape.
+    """
+    p = check_series(p)
+    coefficients, domain = _components(p), p.lattice.domain
+    check_resolved(domain, coefficients.dtype)
+    with np.errstate(all="ignore"):
+        system = System.of(terms_of(cell_of(p.lattice)), coefficients, domain)
+        reference = polish(system, *subdivide(system))
+        points = np.column_stack(list(map(from_reference, domain, reference.T)))
+    return jax.device_put(np.unique(points.astype(coefficients.dtype), axis=0))

@@ -1,0 +1,112 @@
+"""From the boxes that subdivision leaves to one point for each root."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .subdivision import Boxes
+from .system import EPS, MARGIN, System, inverses, not_isolated
+
+_MOST_STEPS = 64
+_DAMPED_STEPS = 3
+# In float64, x^16 is zero to rounding on less than this much of [-1, 1].
+_WIDEST_ROOT = 0.3
+
+Points = Float[np.ndarray, "m dim"]
+
+
+def _apply(matrices: Float[np.ndarray, "m dim dim"], vectors: Points) -> Points:
+    return (matrices * vectors[:, None]).sum(axis=2)
+
+
+def _newton(system: System, boxes: Boxes) -> Boxes:
+    """The root of each box that has one, and how far rounding could move it."""
+    x, radii = boxes.centres.copy(), np.zeros_like(boxes.centres)
+    low, high = x - boxes.half_widths, x + boxes.half_widths
+    low, high = low - (low == -1) * system.slack, high + (high == 1) * system.slack
+    found, moving = np.zeros(len(x), bool), np.arange(len(x))
+    for _ in range(_MOST_STEPS):
+        if not len(moving):
+            break
+        before = x[moving]
+        values, jacobians = system.linearise(before)
+        inverse = inverses(jacobians)
+        radii[moving] = radius = abs(inverse).sum(axis=2) + EPS
+        target = before - _apply(inverse, values)
+        x[moving] = after = np.clip(target, low[moving] - radius, high[moving] + radius)
+        found[moving] = (after == target).all(axis=1)
+        moving = moving[(abs(after - before) > radius).any(axis=1)]
+    beyond = found & (abs(x) > 1 + system.blur + radii).any(axis=1)
+    if beyond.any():
+        values, _ = system.linearise(x[beyond].clip(-1, 1))
+        found[beyond] = abs(values).max(axis=1) <= system.face_margin
+    return Boxes(x[found], MARGIN * radii[found])
+
+
+def _settle(system: System, starts: Points, reach: Points) -> tuple[Points, Float[np.ndarray, " m"]]:
+    """The nearest thing to a root within about `reach` of each start, and its largest component.
+
+    The steps are damped, so they do not follow the directions in which the system is flat.
+    """
+    x = starts
+    for _ in range(_DAMPED_STEPS):
+        values, jacobians = system.linearise(x)
+        # Far outside the box a series can overflow.
+        left, gains, right = np.linalg.svd(np.nan_to_num(jacobians * reach[:, None], posinf=0, neginf=0))
+        step = _apply(right.mT, _apply(left.mT, values) * gains / (gains**2 + 1))
+        x = np.clip(x - reach * step, starts - reach, starts + reach)
+    values, jacobians = system.linearise(x)
+    return x, (abs(values) - EPS * _apply(abs(jacobians), abs(x))).max(axis=1)
+
+
+def _groups(low: Points, high: Points) -> Int[np.ndarray, " m"]:
+    """A label from 0 for each box. Boxes share one unless a gap along some axis parts them."""
+    labels, count = np.zeros(len(low), int), 0
+    while count < (count := labels.max() + 1):
+        for ends in np.concatenate([low, high]).T:
+            order = np.lexsort([ends, np.tile(labels, 2)])
+            opening = order < len(low)
+            depth = np.where(opening, 1, -1).cumsum()
+            labels[order[opening]] = (opening & (depth == 1)).cumsum()[opening] - 1
+    return labels
+
+
+def _is_root(system: System, x: Points, reach: Points) -> Bool[np.ndarray, " m"]:
+    return _settle(system, x, reach)[1] <= 2 * MARGIN
+
+
+def _check_isolated(system: System, centres: Points, widths: Points) -> None:
+    """A multiple root is small, has no hole, and ends on both sides. A piece of a curve does not."""
+    if widths.max() > _WIDEST_ROOT:
+        raise not_isolated("the series is zero to rounding across much of the box")
+    if not _is_root(system, centres, widths / 4).all():
+        raise not_isolated("they form a small ring")
+    flattest = np.linalg.svd(system.linearise(centres)[1] * widths[:, None])[2][:, -1]
+    before, after = (_is_root(system, centres + k * widths * flattest, widths) for k in (-6, 6))
+    if (before & after).any():
+        raise not_isolated("a curve of them meets the box")
+
+
+def polish(system: System, simple: Boxes, blurred: Boxes) -> Points:
+    """The roots, each once. Boxes that touch stand for one root, on a cut or multiple."""
+    simple = _newton(system, simple)
+    points, valid = simple.centres, np.ones(len(simple.centres), bool)
+    if len(blurred.centres):
+        witnesses, residuals = _settle(system, *blurred)
+        points, valid = np.vstack([points, witnesses]), np.append(valid, residuals <= 1)
+    if not valid.any():
+        return points[valid]
+
+    centres, half_widths = map(np.vstack, zip(simple, blurred, strict=True))
+    low, high = centres - half_widths, centres + half_widths
+    labels = _groups(low, high)
+    order = labels.argsort()
+    firsts = np.flatnonzero(np.diff(labels[order], prepend=-1))
+    widths = np.maximum.reduceat(high[order], firsts) - np.minimum.reduceat(low[order], firsts)
+    counts = np.bincount(labels, valid)
+    means = np.add.reduceat((points * valid[:, None])[order], firsts) / counts[:, None]
+
+    multiple = np.intersect1d(labels[len(simple.centres) :], labels[valid])
+    if len(multiple):
+        _check_isolated(system, means[multiple], widths[multiple])
+        means[multiple] = _settle(system, means[multiple], widths[multiple] / 4)[0]
+    return means[counts > 0]

@@ -1,0 +1,128 @@
+"""Halving boxes until each holds no root, holds one at most, or is linear to rounding."""
+
+import collections
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .pieces import Pieces, steepness
+from .system import MARGIN, System, inverses, not_isolated
+
+# Below ⅓, Newton's method converges from anywhere in a box to the root in it.
+_CONTRACTION = 0.3
+_DROPPED_SHARES = 2**-10, 2**-22, 0
+_NEGLIGIBLE_TAIL = 2**-8
+_LARGEST_BLUR = 2**-6
+_BATCH_ENTRIES = 2**19
+# Once boxes are this small beside the shortest wave, only a curve keeps their number growing.
+_FINE, _SPARE_BOXES = 2**-5, 2**16
+
+
+class Boxes(NamedTuple):
+    centres: Float[np.ndarray, "m dim"]
+    half_widths: Float[np.ndarray, "m dim"]
+
+
+def _boxes(pieces: Pieces, chosen: Bool[np.ndarray, " m"]) -> Boxes:
+    centres = pieces.centres.T[chosen]
+    return Boxes(centres, np.broadcast_to(pieces.half_widths, centres.shape))
+
+
+def _joined(parts: list[Boxes], dim: int) -> Boxes:
+    empty = Boxes(np.empty((0, dim)), np.empty((0, dim)))
+    return Boxes(*map(np.concatenate, zip(empty, *parts, strict=True)))
+
+
+def _may_vanish(
+    system: System, pieces: Pieces, sizes: Float[np.ndarray, "dim modes m"], errors: np.ndarray
+) -> Bool[np.ndarray, " m"]:
+    """Since |T_k| ≤ 1, a function whose constant outweighs its other coefficients has no root."""
+    half_widths = pieces.half_widths[:, None]
+    outer = abs(pieces.centres) + half_widths == 1
+    overhang = (outer * np.minimum(system.slack[:, None] / half_widths, 1)).max(axis=0)
+    slopes = steepness(pieces.box)
+    swings, slopes = (np.stack([slopes > 0, slopes]) @ sizes).swapaxes(0, 1)
+    return (sizes[:, 0] <= swings + overhang * slopes + errors).all(axis=0)
+
+
+def _classify(system: System, pieces: Pieces) -> tuple[np.ndarray, np.ndarray]:
+    """Which boxes may hold a root, and which hold one at most."""
+    flat, identity = pieces.flat, np.eye(system.dim)
+    slopes = steepness(pieces.box)
+    linear = np.flatnonzero(slopes == 1)[::-1]
+    # Times the inverse of its linear part, the system is near x − root. If that part is singular,
+    # the nudge makes the inverse pick out the combination of components that cancels.
+    inverse = inverses(flat[:, linear].transpose(2, 0, 1) + identity / 4).transpose(1, 2, 0).copy()
+    mixed = np.einsum("ijm,jkm->ikm", inverse, flat)
+    errors = (abs(inverse) * (pieces.dropped + MARGIN)).sum(axis=1)
+    departure = abs(mixed[:, linear] - identity[..., None]).sum(axis=1)
+    sizes = np.abs(mixed, out=mixed)
+    departure += np.where(slopes > 1, slopes, 0) @ sizes
+    simple = (departure + errors <= _CONTRACTION).all(axis=0)
+    return _may_vanish(system, pieces, sizes, errors), simple
+
+
+def _is_blurred(pieces: Pieces) -> Bool[np.ndarray, " m"]:
+    """Where halving is of no more use: errors hide a whole component, or the bends of them all."""
+    slopes = steepness(pieces.box)
+    swings, bends = (np.stack([slopes > 0, slopes > 1]) @ abs(pieces.flat)).swapaxes(0, 1)
+    hidden = ((pieces.dropped > MARGIN) & (swings <= 4 * pieces.dropped)).any(axis=0)
+    linear = (bends <= pieces.dropped + 0.25).all(axis=0)
+    return hidden | (linear & (pieces.half_widths.max() <= _LARGEST_BLUR))
+
+
+def _overlaps(pieces: Pieces, ranges: Int[np.ndarray, "n 2"]) -> Bool[np.ndarray, " m"]:
+    """Which boxes share an address with one of some sorted, disjoint ranges."""
+    begun = ranges[:, 0].searchsorted(pieces.addresses + pieces.span)
+    return begun > ranges[:, 1].searchsorted(pieces.addresses, side="right")
+
+
+def _sweep(
+    system: System, allowance: Float[np.ndarray, " dim"], ranges: Int[np.ndarray, "n 2"]
+) -> tuple[list[Boxes], list[Boxes], Int[np.ndarray, "n 2"]]:
+    """The simple and the blurred boxes within `ranges`, and the ranges of the blurred ones."""
+    simple_boxes, blurred_boxes, blurred_ranges = [], [], [ranges[:0]]
+    most = _SPARE_BOXES + int((2 * system.degrees).prod())
+    census = collections.Counter()
+    # Depth first, which bounds the memory and meets a curve of roots early.
+    stack = [Pieces.whole(system.dense)]
+    while stack:
+        pieces = stack.pop()
+        if len(pieces) > 1 and pieces.coefficients.size > _BATCH_ENTRIES:
+            stack += pieces.parted()
+            continue
+        waves = pieces.half_widths * system.degrees
+        axis = int(waves.argmax())
+        pieces = pieces.halved(axis)
+        possible = _may_vanish(system, pieces, abs(pieces.flat), pieces.dropped + MARGIN)
+        if not len(pieces := pieces[possible & _overlaps(pieces, ranges)]):
+            continue
+        pieces = pieces.trimmed(axis, allowance)
+        possible, simple = _classify(system, pieces)
+        blurred = possible & ~simple & _is_blurred(pieces)
+        simple_boxes.append(_boxes(pieces, possible & simple))
+        blurred_boxes.append(_boxes(pieces, blurred))
+        blurred_ranges.append(pieces.addresses[blurred, None] + [0, pieces.span])
+        if (undecided := possible & ~simple & ~blurred).any():
+            stack.append(pieces[undecided])
+        census[pieces.half_widths.prod()] += possible.sum()
+        if waves[axis] <= _FINE and max(census.values()) > most:
+            raise not_isolated("the components vanish together, or all but, along a curve or more")
+    return simple_boxes, blurred_boxes, np.sort(np.concatenate(blurred_ranges), axis=0)
+
+
+def subdivide(system: System) -> tuple[Boxes, Boxes]:
+    """Boxes that hold every root: those with one at most, and those that rounding blurs.
+
+    A few digits decide most boxes, and need a far lower degree. So the first sweeps drop much of
+    each expansion, and each later one returns to the boxes that this has blurred.
+    """
+    norms = np.linalg.norm(system.dense.reshape(system.dim, -1), axis=1)
+    simple, blurred, ranges = [], [], np.array([[0, Pieces.whole(system.dense).span]])
+    for share in _DROPPED_SHARES:
+        more, blurred, ranges = _sweep(system, share * norms + _NEGLIGIBLE_TAIL, ranges)
+        simple += more
+        if not len(ranges):
+            break
+    return _joined(simple, system.dim), _joined(blurred, system.dim)

@@ -1,0 +1,128 @@
+"""A square system on [-1, 1]^dim, with each component in units of its own rounding error."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.polynomial.chebyshev import chebder, chebvander
+
+from .._cell.rounding import rounding_level
+from .._cell.terms import Terms, tie_weights
+from .._lattice.arguments import Domain
+from .._lattice.box import centres, half_widths
+
+EPS = float(np.finfo(float).eps)
+# A root needs a point where no component exceeds 1, and ends where one exceeds this. The gap keeps
+# the edge of a multiple root from crumbling into several.
+MARGIN = 2.0
+
+_ROUNDINGS, _DEVIATIONS = 2, 4
+_LEAST_FACE_MARGIN = 256
+_SIGNIFICANT = 1000
+_CHUNK_ENTRIES = 2**21
+
+
+def not_isolated(finding: str) -> ValueError:
+    return ValueError(
+        f"The roots are not isolated: {finding}. Divide out any factor that the components share, "
+        "or, if the series is only tiny there beside its largest value, take a smaller box."
+    )
+
+
+def _waves(x: Float[np.ndarray, " m"], count: int) -> Float[np.ndarray, "m count"]:
+    """T_k at each x. NumPy's recurrence loses digits near ±1, where the angle does not."""
+    waves, degree = np.ascontiguousarray(chebvander(x, count - 1)), np.arange(count)
+    near = (abs(x) > 0.99) & (abs(x) < 1)
+    waves[near] = np.cos(np.arccos(abs(x[near, None])) * degree)
+    waves[near & (x < 0), 1::2] *= -1
+    return waves
+
+
+def _sampling_noise(
+    terms: Terms, plain: Float[np.ndarray, "dim terms"], blur: Float[np.ndarray, " dim"]
+) -> Float[np.ndarray, " dim"]:
+    """What rounded nodes did to the values, if the highest modes hold nothing else to hide it.
+
+    On a far-off box this is well above the rounding of the coefficients.
+    """
+    most = abs(plain) @ (terms.modes @ blur)
+    highest = np.linalg.norm(terms.modes / terms.box, axis=1).argsort()[3 * len(plain.T) // 4 - 1 :]
+    power = (plain[:, highest] ** 2 / tie_weights(terms.modes[highest])).mean(axis=1)
+    seen = _DEVIATIONS * np.sqrt(len(plain.T) * power)
+    return np.where(power <= most**2, np.minimum(seen, most), 0)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Plain Chebyshev coefficients, scaled so that a value below 1 is zero to rounding.
+
+    Attributes:
+        dense: One array for each component, at least linear in each variable.
+        eps: The precision that they came in.
+        blur: How far the rounding of coordinates moves a point, beyond what it would about 0.
+    """
+
+    dense: Float[np.ndarray, "dim *box"]
+    eps: float
+    blur: Float[np.ndarray, " dim"]
+
+    @staticmethod
+    def of(terms: Terms, coefficients: Float[np.ndarray, "size dim"], domain: Domain) -> "System":
+        eps = float(np.finfo(coefficients.dtype).eps)
+        blur = _ROUNDINGS * eps * abs(centres(domain) / half_widths(domain))
+        plain = coefficients[terms.owners].T.astype(float)
+        plain = np.ldexp(plain, -np.frexp(abs(plain).max(axis=1, keepdims=True))[1]) * terms.weights
+        level = _ROUNDINGS * rounding_level(terms.modes, plain, eps)
+        level = np.maximum(level, _sampling_noise(terms, plain, blur + _ROUNDINGS * eps))
+        dense = np.zeros((len(plain), *np.maximum(terms.box, 2)))
+        dense[:, *terms.modes.T] = plain / np.where(level > 0, level, 1)[:, None]
+        return System(dense, eps, blur)
+
+    @property
+    def face_margin(self) -> float:
+        """How many roundings a root may lie beyond a face, where a gradient errs by degree²."""
+        return max(_LEAST_FACE_MARGIN, min(max(self.dense.shape) ** 2, self.eps**-0.25))
+
+    @cached_property
+    def slack(self) -> Float[np.ndarray, " dim"]:
+        """How far beyond each pair of faces to look for a root that belongs on one."""
+        return self.blur + self.face_margin * self.eps
+
+    @property
+    def dim(self) -> int:
+        return len(self.dense)
+
+    @cached_property
+    def degrees(self) -> Int[np.ndarray, " dim"]:
+        """Each variable's degree, without the coefficients that are near rounding."""
+        return np.argwhere(abs(self.dense).max(axis=0) > _SIGNIFICANT).max(axis=0, initial=1)
+
+    @cached_property
+    def _with_derivatives(self) -> Float[np.ndarray, "first rest"]:
+        """Axes (*box, component, 1 + dim), with all but the first flattened."""
+        parts = [self.dense]
+        for axis in range(1, self.dim + 1):
+            padding = [(0, int(i == axis)) for i in range(self.dim + 1)]
+            parts.append(np.pad(chebder(self.dense, axis=axis), padding))
+        return np.moveaxis(np.stack(parts, axis=-1), 0, -2).reshape(self.dense.shape[1], -1)
+
+    def linearise(
+        self, x: Float[np.ndarray, "m dim"]
+    ) -> tuple[Float[np.ndarray, "m dim"], Float[np.ndarray, "m dim dim"]]:
+        """The values and Jacobians at one or more points."""
+        table, jets = self._with_derivatives, []
+        for chunk in np.array_split(x, min(len(x), math.ceil(len(x) * max(table.shape) / _CHUNK_ENTRIES))):
+            partial = _waves(chunk[:, 0], len(table)) @ table
+            for column, count in zip(chunk.T[1:], self.dense.shape[2:], strict=True):
+                partial = _waves(column, count)[:, None] @ partial.reshape(len(chunk), count, -1)
+            jets.append(partial.reshape(len(chunk), self.dim, -1))
+        joined = np.concatenate(jets)
+        return joined[..., 0], joined[..., 1:]
+
+
+def inverses(matrices: Float[np.ndarray, "m dim dim"]) -> Float[np.ndarray, "m dim dim"]:
+    """Each matrix's inverse, or the identity if it has none."""
+    regular = abs(np.linalg.det(matrices))[:, None, None] > 0
+    return np.linalg.inv(np.where(regular, matrices, np.eye(matrices.shape[-1])))
