@@ -54,7 +54,9 @@ def styblinski_tang(*x):
 
 
 def dixon_price(*x):
-    return (x[0] - 1) ** 2 + sum((i + 1) * (2 * x[i] ** 2 - x[i - 1]) ** 2 for i in range(1, len(x)))
+    return (x[0] - 1) ** 2 + sum(
+        (i + 1) * (2 * x[i] ** 2 - x[i - 1]) ** 2 for i in range(1, len(x))
+    )
 
 
 def zakharov(*x):
@@ -145,7 +147,7 @@ PROBLEMS = {
     "Rosenbrock 6": polynomial(rosenbrock, (-5, 10), [1] * 6, 4),
     "Styblinski-Tang 6": polynomial(styblinski_tang, (-5, 5), [_TANG] * 6, 4),
     "Trid 6": polynomial(trid, (-36, 36), [6, 10, 12, 12, 10, 6], 4),
-    "Zakharov 6": polynomial(zakharov, (-5, 10), [0] * 6, 4),
+    "Zakharov 4": polynomial(zakharov, (-5, 10), [0] * 4, 8),
     "Forrester": Problem(
         lambda x: (6 * x - 2) ** 2 * sin(12 * x - 4), [(0, 1)], [0.7572487578], 700, None
     ),
@@ -156,5 +158,7 @@ PROBLEMS = {
     "Griewank 2": Problem(griewank, [(-60, 60)] * 2, [0, 0], 120, None),
     "Shubert": Problem(shubert, [(-10, 10)] * 2, [-7.0835064077, 4.8580568789], 120, None),
     "Bohachevsky": Problem(bohachevsky, [(-2.5, 2.5)] * 2, [0, 0], 120, 400),
-    "Hartmann 3": Problem(hartmann, [(0, 1)] * 3, [0.1145888767, 0.5556488946, 0.8525469847], 48, None),
+    "Hartmann 3": Problem(
+        hartmann, [(0, 1)] * 3, [0.1145888767, 0.5556488946, 0.8525469847], 48, None
+    ),
 }

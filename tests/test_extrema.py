@@ -5,13 +5,76 @@ import pytest
 import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+from numpy.polynomial import chebyshev
 
 import chebylat as cl
 
 from . import oracle
 from .cases import BOX, assert_close, random_series
+from .optimisation import PROBLEMS, rosenbrock
 
+EPS = np.finfo(float).eps
 EGG_BOX = cl.hexagonal(90, domain=[(0, 2), (-1, 1)])
+
+
+def sampled(f, degree, box):
+    lattice = cl.cartesian(degree, len(box), domain=box)
+    values = f(*np.asarray(lattice.points).T)
+    return cl.Series(lattice, cl.transform(lattice, values)), abs(values).max()
+
+
+def free_slope(p, x):
+    """The steepest slope on [-1, 1]^dim that no face holds back, by NumPy."""
+    (low, high), slopes = np.transpose(p.lattice.domain), []
+    for axis in range(len(x)):
+        slope = chebyshev.chebder(np.asarray(p.to_dense()), axis=axis)
+        for t in 2 * (x - low) / (high - low) - 1:
+            slope = chebyshev.chebval(t, slope)
+        slopes.append(0 if x[axis] == (low if slope > 0 else high)[axis] else abs(slope))
+    return max(slopes)
+
+
+def assert_global(f, degree, box, best):
+    p, size = sampled(f, degree, box)
+    x, value = map(np.asarray, cl.minimize(p))
+    least = f(*np.array(best, float))
+    assert f(*x) - least <= 4 * EPS * size
+    assert abs(value - least) <= (8 + degree) * EPS * size
+    assert free_slope(p, x) <= 4096 * degree * EPS * size
+
+
+@pytest.mark.parametrize("problem", PROBLEMS.values(), ids=PROBLEMS)
+def test_standard_problems_on_their_box_and_one_ten_times_as_wide(problem):
+    assert_global(problem.f, problem.degree, problem.box, problem.best)
+    if problem.wide_degree:
+        box = np.array(problem.box, float)
+        wide = box + 4.5 * np.ptp(box, axis=1)[:, None] * [-1, 1]
+        assert_global(problem.f, problem.wide_degree, wide, problem.best)
+
+
+@given(seed=st.integers(0, 10_000))
+def test_valleys_anywhere_in_a_wide_box(seed):
+    rng = np.random.default_rng(seed)
+    for f, _, best, degree, _ in PROBLEMS.values():
+        if (len(best), degree) == (2, 8):
+            box = np.array(best)[:, None] + 10 ** rng.uniform(-1, 1.7, (2, 2)) * [-1, 1]
+            assert_global(f, degree, box, best)
+
+
+def test_a_steep_valley_that_leaves_through_a_face():
+    def f(x, y):
+        return rosenbrock(x, y, steepness=1e6)
+
+    x = np.roots([2e6, 0, 1 - 2e6 * 0.64, -1]).max()
+    assert_global(f, 8, [(-2, 2), (-1, 0.64)], [x, 0.64])
+
+
+def test_beale_as_a_user_would_build_it():
+    p = cl.approximate(lambda x: PROBLEMS["Beale"].f(*x), [(-10, 10)] * 2)
+    x, value = cl.minimize(p)
+    np.testing.assert_allclose([*x, value], [3, 0.5, 0], rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +117,14 @@ def test_no_search_by_scipy_does_better(lattice, seed):
 
 
 @pytest.mark.parametrize(
-    "f", [lambda x: 2.0, lambda x: 2 + (x[0] - x[1]) ** 2, lambda x: 2 + x[0] ** 4]
+    "f",
+    [
+        lambda x: 2.0,
+        lambda x: 2 + (x[0] - x[1]) ** 2,
+        lambda x: 2 + x[0] ** 4,
+        lambda x: 2 + (x @ x - 0.5) ** 2,
+        lambda x: 2 + (x[0] - 1) ** 4 + (x[1] + 1) ** 2,
+    ],
 )
 def test_flat_minima(f):
     x, value = cl.minimize(cl.interpolate(f, cl.padua(4)))
@@ -71,6 +141,54 @@ def test_extrema_under_vmap_and_two_derivatives():
     first, second = jax.jit(jax.vmap(lambda a: jax.jvp(jax.jacrev(least), (a,), (1.0,))))(a)
     assert_close(first.T, [1 / a, -np.log(a) - 1], 1e-11)
     assert_close(second.T, [-1 / a**2, -1 / a], 1e-10)
+
+
+def test_coefficients_that_are_not_finite_spoil_their_own_member_alone():
+    lattice = cl.cartesian(2, 1)
+    batch = np.array([[np.nan, 0, 1], [0, np.inf, 1], [0, 0, 1]])
+    x, value = jax.vmap(lambda c: cl.minimize(cl.Series(lattice, c)))(batch)
+    np.testing.assert_allclose(
+        [x[:, 0], value], [[np.nan, np.nan, 0], [np.nan, np.nan, -1]], atol=EPS
+    )
+
+
+def test_another_box_or_the_other_extremum_compiles_nothing(caplog):
+    first, second = (
+        random_series(cl.cartesian(40, 1, domain=[bounds])) for bounds in [(0, 1), (5, 7)]
+    )
+    x, value = cl.minimize(first)
+    with jax.log_compiles():
+        moved = cl.minimize(second)
+        cl.maximize(second)
+    assert not caplog.records
+    assert_close((moved[0][0], moved[1]), (5 + 2 * x[0], value))
+
+
+@pytest.mark.parametrize("way", ["automatic", "explicit", "shard_map"])
+def test_sharded_batches_and_their_gradients(way):
+    def top(a):
+        # a x − x² peaks at a / 2, or on a face.
+        x, value = cl.maximize(cl.Series(cl.cartesian(2, 1), jnp.array([-0.5, a, -0.5])))
+        return x[0] + value
+
+    mesh = jax.make_mesh(
+        (4,), ("i",), (AxisType.Auto if way == "automatic" else AxisType.Explicit,)
+    )
+    work = jax.vmap(jax.value_and_grad(top))
+    if way == "shard_map":
+        work = jax.shard_map(work, mesh=mesh, in_specs=P("i"), out_specs=P("i"))
+    a = np.array([-1.0, 0.2, 1.5, 3.0])
+    with jax.set_mesh(mesh):
+        result = jax.jit(work)(jax.device_put(a, NamedSharding(mesh, P("i"))))
+    x = np.minimum(a / 2, 1)
+    assert_close(result, [x + a * x - x**2, x + (x < 1) / 2])
+
+
+def test_sharded_coefficients():
+    p = random_series(cl.cartesian(3, 1))
+    spread = jax.device_put(p, NamedSharding(jax.make_mesh((4,), ("i",)), P("i")))
+    for result, expected in zip(cl.minimize(spread), cl.minimize(p), strict=True):
+        assert_close(result, expected)
 
 
 def test_single_precision(strict):

@@ -97,7 +97,9 @@ def test_a_linear_system_has_its_root_on_any_cut_face_or_corner(dtype, seed):
     dim = rng.integers(2, 5)
     matrix = rng.normal(size=(dim, dim))
     root = np.where(rng.random(dim) < 0.7, rng.integers(-2, 3, dim) / 2, rng.uniform(-1, 1, dim))
-    p = series(lambda *x: np.tensordot(matrix, np.stack(x, -1) - root, (1, -1)), 1, dim, None, dtype)
+    p = series(
+        lambda *x: np.tensordot(matrix, np.stack(x, -1) - root, (1, -1)), 1, dim, None, dtype
+    )
     assert_roots(p, root, 8 * np.finfo(dtype).eps * np.linalg.cond(matrix))
 
 
@@ -144,7 +146,11 @@ SINGULAR = {
         1e-7,
     ),
     "touching a face": (lambda x, y: (x**2 + y**2 - 1, x - 1), [1, 0], 1e-7),
-    "osculating": (lambda x, y: (y - x**2, (y - x**2) * (2 + x) + (x - 0.2) ** 3), [0.2, 0.04], 1e-4),
+    "osculating": (
+        lambda x, y: (y - x**2, (y - x**2) * (2 + x) + (x - 0.2) ** 3),
+        [0.2, 0.04],
+        1e-4,
+    ),
     "monkey saddle": (lambda x, y: (x * y, x**2 - y**2), [0, 0], 1e-7),
     "one idle component": (lambda x, y: (x**2 + y**2, 0), [0, 0], 1e-7),
     "four squares": (lambda x, y, z, w: (x**2, y**2, (z - 1) ** 2, w**2), [0, 0, 1, 0], 1e-7),

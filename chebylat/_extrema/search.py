@@ -100,7 +100,9 @@ def search(cell: Cell, coefficients: Array) -> tuple[Float[Array, " dim"], Float
         starts = lax.dynamic_index_in_dim(table, state.batch, keepdims=False)
         starts = jnp.where(hopping, state.x[None] + starts, starts).clip(-1, 1)
         # A long valley is shallow, and draws in the first starts. Later ones would only follow.
-        patience = jnp.where(hopping, MOST_STEPS, jnp.maximum(MOST_STEPS >> state.batch, _FEWEST_STEPS))
+        patience = jnp.where(
+            hopping, MOST_STEPS, jnp.maximum(MOST_STEPS >> state.batch, _FEWEST_STEPS)
+        )
         ends, values = descend(jet, terms.box, noise, starts, state.value, patience)
         best = values.argmin()
         improved = values[best] < state.value - noise

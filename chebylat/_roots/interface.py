@@ -29,7 +29,9 @@ def _components(p: Series) -> Float[np.ndarray, "size dim"]:
             "root, `minimize` the sum of the components' squares."
         )
     if shape != (dim,) and (dim, shape) != (1, ()):
-        wanted = "a scalar series" if dim == 1 else f"values of shape ({dim},), one equation per axis"
+        wanted = (
+            "a scalar series" if dim == 1 else f"values of shape ({dim},), one equation per axis"
+        )
         raise ValueError(
             f"In {dim}-D, `roots` needs {wanted}; got values of shape {shape}. Pick components "
             "by indexing, or pass `gradient(p)` for the critical points of a scalar series."

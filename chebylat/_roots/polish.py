@@ -42,7 +42,9 @@ def _newton(system: System, boxes: Boxes) -> Boxes:
     return Boxes(x[found], MARGIN * radii[found])
 
 
-def _settle(system: System, starts: Points, reach: Points) -> tuple[Points, Float[np.ndarray, " m"]]:
+def _settle(
+    system: System, starts: Points, reach: Points
+) -> tuple[Points, Float[np.ndarray, " m"]]:
     """The nearest thing to a root within about `reach` of each start, and its largest component.
 
     The steps are damped, so they do not follow the directions in which the system is flat.
@@ -51,7 +53,9 @@ def _settle(system: System, starts: Points, reach: Points) -> tuple[Points, Floa
     for _ in range(_DAMPED_STEPS):
         values, jacobians = system.linearise(x)
         # Far outside the box a series can overflow.
-        left, gains, right = np.linalg.svd(np.nan_to_num(jacobians * reach[:, None], posinf=0, neginf=0))
+        left, gains, right = np.linalg.svd(
+            np.nan_to_num(jacobians * reach[:, None], posinf=0, neginf=0)
+        )
         step = _apply(right.mT, _apply(left.mT, values) * gains / (gains**2 + 1))
         x = np.clip(x - reach * step, starts - reach, starts + reach)
     values, jacobians = system.linearise(x)

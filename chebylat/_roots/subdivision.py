@@ -18,13 +18,15 @@ _BATCH_ENTRIES = 2**19
 # Once boxes are this small beside the shortest wave, only a curve keeps their number growing.
 _FINE, _SPARE_BOXES = 2**-5, 2**16
 
+Choice = Bool[np.ndarray, " m"]
+
 
 class Boxes(NamedTuple):
     centres: Float[np.ndarray, "m dim"]
     half_widths: Float[np.ndarray, "m dim"]
 
 
-def _boxes(pieces: Pieces, chosen: Bool[np.ndarray, " m"]) -> Boxes:
+def _boxes(pieces: Pieces, chosen: Choice) -> Boxes:
     centres = pieces.centres.T[chosen]
     return Boxes(centres, np.broadcast_to(pieces.half_widths, centres.shape))
 
@@ -36,7 +38,7 @@ def _joined(parts: list[Boxes], dim: int) -> Boxes:
 
 def _may_vanish(
     system: System, pieces: Pieces, sizes: Float[np.ndarray, "dim modes m"], errors: np.ndarray
-) -> Bool[np.ndarray, " m"]:
+) -> Choice:
     """Since |T_k| ≤ 1, a function whose constant outweighs its other coefficients has no root."""
     half_widths = pieces.half_widths[:, None]
     outer = abs(pieces.centres) + half_widths == 1
@@ -46,33 +48,28 @@ def _may_vanish(
     return (sizes[:, 0] <= swings + overhang * slopes + errors).all(axis=0)
 
 
-def _classify(system: System, pieces: Pieces) -> tuple[np.ndarray, np.ndarray]:
-    """Which boxes may hold a root, and which hold one at most."""
-    flat, identity = pieces.flat, np.eye(system.dim)
-    slopes = steepness(pieces.box)
+def _classify(system: System, pieces: Pieces) -> tuple[Choice, Choice, Choice]:
+    """Which boxes may hold a root, which hold one at most, and which gain nothing by halving."""
+    flat, identity, slopes = pieces.flat, np.eye(system.dim), steepness(pieces.box)
     linear = np.flatnonzero(slopes == 1)[::-1]
     # Times the inverse of its linear part, the system is near x − root. If that part is singular,
     # the nudge makes the inverse pick out the combination of components that cancels.
     inverse = inverses(flat[:, linear].transpose(2, 0, 1) + identity / 4).transpose(1, 2, 0).copy()
     mixed = np.einsum("ijm,jkm->ikm", inverse, flat)
-    errors = (abs(inverse) * (pieces.dropped + MARGIN)).sum(axis=1)
+    dropped, rounding = (abs(inverse) * pieces.dropped).sum(axis=1), abs(inverse).sum(axis=1)
+    errors = dropped + MARGIN * rounding
     departure = abs(mixed[:, linear] - identity[..., None]).sum(axis=1)
     sizes = np.abs(mixed, out=mixed)
     departure += np.where(slopes > 1, slopes, 0) @ sizes
     simple = (departure + errors <= _CONTRACTION).all(axis=0)
-    return _may_vanish(system, pieces, sizes, errors), simple
+
+    blurred = ((dropped > MARGIN * rounding) & (dropped > (slopes > 0) @ sizes / 2)).any(axis=0)
+    if pieces.half_widths.max() <= _LARGEST_BLUR:
+        blurred |= ((slopes > 1) @ abs(flat) <= pieces.dropped + 0.25).all(axis=0)
+    return _may_vanish(system, pieces, sizes, errors), simple, blurred & ~simple
 
 
-def _is_blurred(pieces: Pieces) -> Bool[np.ndarray, " m"]:
-    """Where halving is of no more use: errors hide a whole component, or the bends of them all."""
-    slopes = steepness(pieces.box)
-    swings, bends = (np.stack([slopes > 0, slopes > 1]) @ abs(pieces.flat)).swapaxes(0, 1)
-    hidden = ((pieces.dropped > MARGIN) & (swings <= 4 * pieces.dropped)).any(axis=0)
-    linear = (bends <= pieces.dropped + 0.25).all(axis=0)
-    return hidden | (linear & (pieces.half_widths.max() <= _LARGEST_BLUR))
-
-
-def _overlaps(pieces: Pieces, ranges: Int[np.ndarray, "n 2"]) -> Bool[np.ndarray, " m"]:
+def _overlaps(pieces: Pieces, ranges: Int[np.ndarray, "n 2"]) -> Choice:
     """Which boxes share an address with one of some sorted, disjoint ranges."""
     begun = ranges[:, 0].searchsorted(pieces.addresses + pieces.span)
     return begun > ranges[:, 1].searchsorted(pieces.addresses, side="right")
@@ -99,8 +96,8 @@ def _sweep(
         if not len(pieces := pieces[possible & _overlaps(pieces, ranges)]):
             continue
         pieces = pieces.trimmed(axis, allowance)
-        possible, simple = _classify(system, pieces)
-        blurred = possible & ~simple & _is_blurred(pieces)
+        possible, simple, blurred = _classify(system, pieces)
+        blurred &= possible
         simple_boxes.append(_boxes(pieces, possible & simple))
         blurred_boxes.append(_boxes(pieces, blurred))
         blurred_ranges.append(pieces.addresses[blurred, None] + [0, pieces.span])
@@ -115,12 +112,12 @@ def _sweep(
 def subdivide(system: System) -> tuple[Boxes, Boxes]:
     """Boxes that hold every root: those with one at most, and those that rounding blurs.
 
-    A few digits decide most boxes, and need a far lower degree. So the first sweeps drop much of
-    each expansion, and each later one returns to the boxes that this has blurred.
+    A few digits decide most boxes, and need a lower degree on each axis. So the first sweeps drop
+    much of each expansion, and each later one returns to the boxes that this has blurred.
     """
     norms = np.linalg.norm(system.dense.reshape(system.dim, -1), axis=1)
     simple, blurred, ranges = [], [], np.array([[0, Pieces.whole(system.dense).span]])
-    for share in _DROPPED_SHARES:
+    for share in _DROPPED_SHARES if system.dim > 1 else [0]:
         more, blurred, ranges = _sweep(system, share * norms + _NEGLIGIBLE_TAIL, ranges)
         simple += more
         if not len(ranges):

@@ -27,7 +27,8 @@ _CHUNK_ENTRIES = 2**21
 def not_isolated(finding: str) -> ValueError:
     return ValueError(
         f"The roots are not isolated: {finding}. Divide out any factor that the components share, "
-        "or, if the series is only tiny there beside its largest value, take a smaller box."
+        "or, if the series is only tiny there beside its largest value, take a smaller box or "
+        "compute in float64."
     )
 
 
@@ -113,7 +114,9 @@ class System:
     ) -> tuple[Float[np.ndarray, "m dim"], Float[np.ndarray, "m dim dim"]]:
         """The values and Jacobians at one or more points."""
         table, jets = self._with_derivatives, []
-        for chunk in np.array_split(x, min(len(x), math.ceil(len(x) * max(table.shape) / _CHUNK_ENTRIES))):
+        for chunk in np.array_split(
+            x, min(len(x), math.ceil(len(x) * max(table.shape) / _CHUNK_ENTRIES))
+        ):
             partial = _waves(chunk[:, 0], len(table)) @ table
             for column, count in zip(chunk.T[1:], self.dense.shape[2:], strict=True):
                 partial = _waves(column, count)[:, None] @ partial.reshape(len(chunk), count, -1)
