@@ -19,13 +19,14 @@ from .._kernels.chebyshev import polynomials
 Jet = tuple[Float[Array, " m"], Float[Array, "m dim"], Float[Array, "m dim dim"]]
 
 _LONGEST_AXIS = 256
-_LARGEST_BOX = 2**19
+_SMALL_BOX, _LARGEST_BOX, _MOST_PADDING = 2**14, 2**20, 8
 
 
 def jet_of(cell: Cell, coefficients: Array) -> Callable[[Float[Array, "m dim"]], Jet]:
     """The jet as a function of points. A small series is summed in the way that compiles faster."""
     terms = terms_of(cell)
-    if max(terms.box) > _LONGEST_AXIS or math.prod(max(n, 3) for n in terms.box) > _LARGEST_BOX:
+    room = min(max(_SMALL_BOX, _MOST_PADDING * cell.size), _LARGEST_BOX)
+    if max(terms.box) > _LONGEST_AXIS or math.prod(max(n, 3) for n in terms.box) > room:
         return functools.partial(jet_by_autodiff, cell, coefficients)
     return functools.partial(_dense_jet, terms.to_dense(coefficients))
 

@@ -19,7 +19,7 @@ from .descent import MOST_STEPS, descend
 from .jet import jet_of
 
 _GRID_POINTS = 2**22
-# Starts × coefficients, within these bounds on the starts.
+# Starts × coefficients, within these bounds on the starts. In many dimensions each costs more.
 _WORK, _FEWEST_STARTS, _MOST_STARTS = 2**26, 64, 4096
 _FEWEST_STEPS = 12
 _MOST_HOPS = 8
@@ -59,14 +59,19 @@ def _valleys(
         depth -= (left - right) ** 2 / (8 * jnp.where(left + right > 0, left + right, 1))
     # Measured from the least value, scores keep their order in float32, whose `top_k` is quick.
     least, step = values.min(), np.pi / np.array([shape])
-    score = jnp.where(lowest, depth, values + (values.max() - least)) - least
+    spread = values.max() - least
+    score = jnp.where(lowest, depth, values + spread) - least
     scores, places = lax.top_k(-score.ravel().astype(jnp.float32), min(count, score.size))
     scores, places = (jnp.pad(a, (0, count - len(a)), mode="edge") for a in (scores, places))
     strides = np.array([[math.prod(shape[axis + 1 :]) for axis in range(cell.dim)]], np.int32)
     index = lax.rem(lax.div(places[:, None], strides), np.array([shape], np.int32))
     # In the angles arccos x every minimum is stationary, and half a step from a grid point at most.
-    rise = like((terms.modes * step / 2).sum(axis=1) ** 2 / 2, values)
-    floors = least - scores.astype(values.dtype) - (abs(terms.expand(coefficients)) * rise).sum()
+    # That bounds the rise of each mode, and by Bernstein's inequality that of the whole series.
+    rises = (terms.modes * step / 2).sum(axis=1) ** 2 / 2
+    rise, share = (abs(terms.expand(coefficients)) * like(rises, values)).sum(), float(rises.max())
+    if share < 1:
+        rise = jnp.minimum(rise, share / (1 - share) * spread / 2)
+    floors = least - scores.astype(values.dtype) - rise
     return jnp.cos((index.astype(values.dtype) + 0.5) * like(step, values)), floors
 
 
@@ -86,8 +91,11 @@ def search(cell: Cell, coefficients: Array) -> tuple[Float[Array, " dim"], Float
     Those lie close together, so the search ends with hops from the best point, while they pay.
     """
     terms, dim = terms_of(cell), cell.dim
-    width = min(8 * 2**dim, _FEWEST_STARTS)
-    batches = max(_FEWEST_STARTS, min(cell.size, _MOST_STARTS, _WORK // cell.size)) // width
+    most = _MOST_STARTS if dim <= 4 else _MOST_STARTS // 2
+    count = max(_FEWEST_STARTS, min(cell.size, most, _WORK // cell.size))
+    # On a long axis, many points cost hardly more than a few.
+    width = min(max(min(8 * 2**dim, _FEWEST_STARTS), max(terms.box) // 8), count)
+    batches = count // width
     valleys, floors = _valleys(cell, coefficients, batches * width)
     hops = like(_hops(width, dim), coefficients)
     table = jnp.concatenate([valleys.reshape(batches, width, dim), hops])

@@ -79,7 +79,7 @@ def _is_root(system: System, x: Points, reach: Points) -> Bool[np.ndarray, " m"]
 
 
 def _check_isolated(system: System, centres: Points, widths: Points) -> None:
-    """A multiple root is small, has no hole, and ends on both sides. A piece of a curve does not."""
+    """A multiple root is small, has no hole, and ends on both sides, unlike a curve."""
     if widths.max() > _WIDEST_ROOT:
         raise not_isolated("the series is zero to rounding across much of the box")
     if not _is_root(system, centres, widths / 4).all():
