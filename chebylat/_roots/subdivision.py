@@ -16,7 +16,9 @@ _NEGLIGIBLE_TAIL = 2**-8
 _LARGEST_BLUR = 2**-6
 _BATCH_ENTRIES = 2**19
 # Once boxes are this small beside the shortest wave, only a curve keeps their number growing.
-_FINE, _SPARE_BOXES = 2**-5, 2**16
+_FINE = 2**-5
+# Beyond those that the roots need, so many such boxes may be blurred, or be of one size.
+_SPARE_BLURRED, _SPARE_BOXES = 2**16, 2**18
 
 Choice = Bool[np.ndarray, " m"]
 
@@ -80,8 +82,7 @@ def _sweep(
 ) -> tuple[list[Boxes], list[Boxes], Int[np.ndarray, "n 2"]]:
     """The simple and the blurred boxes within `ranges`, and the ranges of the blurred ones."""
     simple_boxes, blurred_boxes, blurred_ranges = [], [], [ranges[:0]]
-    most = _SPARE_BOXES + int((2 * system.degrees).prod())
-    census = collections.Counter()
+    needed, census, blurs = int((2 * system.degrees).prod()), collections.Counter(), 0
     # Depth first, which bounds the memory and meets a curve of roots early.
     stack = [Pieces.whole(system.dense)]
     while stack:
@@ -103,8 +104,11 @@ def _sweep(
         blurred_ranges.append(pieces.addresses[blurred, None] + [0, pieces.span])
         if (undecided := possible & ~simple & ~blurred).any():
             stack.append(pieces[undecided])
-        census[pieces.half_widths.prod()] += possible.sum()
-        if waves[axis] <= _FINE and max(census.values()) > most:
+        volume = pieces.half_widths.prod()
+        if waves[axis] <= _FINE:
+            census[volume] += possible.sum()
+            blurs += blurred.sum()
+        if blurs > needed + _SPARE_BLURRED or census[volume] > needed + _SPARE_BOXES:
             raise not_isolated("the components vanish together, or all but, along a curve or more")
     return simple_boxes, blurred_boxes, np.sort(np.concatenate(blurred_ranges), axis=0)
 
