@@ -13,6 +13,7 @@ from ._lattice.codes import best_lattice, bravais
 from ._lattice.families import bcc, cartesian, fcc, hexagonal, octagonal, padua
 from ._lattice.lattice import Lattice
 from ._lebesgue import lebesgue_constant
+from ._roots import roots
 from ._series.calculus import curl, derivative, divergence, gradient, hessian, laplacian
 from ._series.coefficients import inverse_transform, transform
 from ._series.integrals import antiderivative, inner, integral, norm, restrict
@@ -56,6 +57,7 @@ __all__ = [
     "plot",
     "resample",
     "restrict",
+    "roots",
     "save",
     "transform",
     "truncate",

@@ -3,15 +3,15 @@
 Optimistix's minimisers take neither bounds nor an exact Hessian, and stall in narrow valleys.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._kernels.arrays import like
-from .jet import Jet
+from .landscape import Landscape
 
 MOST_STEPS = 256
 # A step along a curved valley climbs its wall, so it gets this many steps to come back down.
@@ -36,9 +36,20 @@ def pressed(x: Float[Array, "*m dim"], slope: Float[Array, "*m dim"]) -> Bool[Ar
     return (abs(x) == 1) & (slope * x < 0)
 
 
+def _principal_axes(
+    matrices: Float[Array, "m dim dim"],
+) -> tuple[Float[Array, "m dim dim"], Float[Array, "m dim"]]:
+    """Eigenvectors in columns, and eigenvalues. In 2-D a formula saves loading LAPACK."""
+    if matrices.shape[1] != 2:
+        return lax.linalg.eigh(matrices, symmetrize_input=False, sort_eigenvalues=False)
+    a, b, c = matrices[:, :1, 0], matrices[:, :1, 1], matrices[:, 1:, 1]
+    turn = jnp.arctan2(2 * b, a - c)[..., None] / 2
+    axes = jnp.cos(turn) * like([np.eye(2)], a) + jnp.sin(turn) * like([[[0, -1], [1, 0]]], a)
+    return axes, (a + c) / 2 + jnp.hypot((a - c) / 2, b) * like([[1, -1]], a)
+
+
 def descend(
-    jet: Callable[[Array], Jet],
-    box: tuple[int, ...],
+    landscape: Landscape,
     noise: Float[Array, ""],
     starts: Float[Array, "m dim"],
     record: Float[Array, ""],
@@ -48,11 +59,11 @@ def descend(
 
     The descents give up after `patience` steps, unless one of them has beaten the `record`.
     """
-    degree = like([box], starts)
+    degree = like([landscape.terms.box], starts)
 
     def advance(state: _Descents) -> _Descents:
         x = state.trial
-        value, slope, curvature = jet(x)
+        value, slope, curvature = landscape.jet(x)
         accepted = (value <= state.level + noise) & (state.calm < _CALM_STEPS)
         misses = jnp.where(accepted, 0, state.misses + 1)
         retreat = misses > _CORRECTIONS
@@ -61,7 +72,7 @@ def descend(
         # In these units the shortest wave turns by about a radian per unit, near the faces too.
         unit = jnp.where(pressed(x, slope), 0, (jnp.sqrt(1 - x * x) + 1 / degree) / degree)
         scaled = curvature * unit[:, None] * unit[..., None]
-        axes, stiffness = lax.linalg.eigh(scaled, symmetrize_input=False, sort_eigenvalues=False)
+        axes, stiffness = _principal_axes(scaled)
         force = -(axes * (slope * unit)[..., None]).sum(axis=1)
         # Along each principal axis, Newton's step but always downhill, and none where all is flat.
         flat = (abs(force) <= noise) & (stiffness**2 <= noise)
@@ -85,7 +96,7 @@ def descend(
 
     def unfinished(state: _Descents) -> Array:
         limit = jnp.where(state.level < record - noise, MOST_STEPS, patience)
-        return ((state.steps < limit) & (state.calm < _CALM_STEPS)).any()
+        return ((state.steps < limit) & (state.calm < _CALM_STEPS)).any() & jnp.isfinite(noise)
 
     zero = jnp.zeros_like(starts[:, 0])
     count = zero.astype(jnp.int32)

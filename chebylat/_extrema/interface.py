@@ -15,7 +15,7 @@ from .._lattice.box import Box
 from .._lattice.lattice import box_of, cell_of
 from .._series.series import Series, check_series
 from .descent import pressed
-from .jet import jet_by_autodiff
+from .landscape import Landscape
 from .search import search
 
 
@@ -31,9 +31,8 @@ def _normalised(cell: Cell, coefficients: Array) -> tuple[Array, Array, Array]:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _minimum(cell: Cell, coefficients: Array) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
     constant, size, shape = _normalised(cell, coefficients)
-    finite = jnp.isfinite(coefficients).all()
-    x, value = search(cell, jnp.where(finite, shape, 0))
-    blank = nan_unless(finite, x.dtype)
+    x, value = search(cell, shape)
+    blank = nan_unless(jnp.isfinite(value), x.dtype)
     return x + blank, constant + size * value + blank
 
 
@@ -44,7 +43,7 @@ def _minimum_jvp(
     """The slope stays zero along the axes that no face holds, which decides how the point moves."""
     x, value = _minimum(cell, *primals)
     _, size, shape = _normalised(cell, *primals)
-    _, (slope,), (curvature,) = jet_by_autodiff(cell, shape, x[None])
+    _, (slope,), (curvature,) = Landscape(cell, shape).jet(x[None])
     free = (~pressed(x, slope)).astype(x.dtype)
     inverse = jnp.linalg.pinv(curvature * jnp.outer(free, free), hermitian=True)
     change, tilt = jax.value_and_grad(evaluate, 2)(cell, *tangents, x)

@@ -11,12 +11,10 @@ from jaxtyping import Array, Float, Int
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._cell.rounding import rounding_level
-from .._evaluate import evaluate_on_nodes
 from .._kernels.arrays import like
-from .._kernels.axis import Axis
 from .._kernels.dct import fast_period
 from .descent import MOST_STEPS, descend
-from .jet import jet_of
+from .landscape import Landscape, landscape_of
 
 _GRID_POINTS = 2**22
 # Starts × coefficients, within these bounds on the starts. In many dimensions each costs more.
@@ -42,15 +40,16 @@ def _grid_shape(cell: Cell) -> list[int]:
 
 
 def _valleys(
-    cell: Cell, coefficients: Array, count: int
+    landscape: Landscape, count: int
 ) -> tuple[Float[Array, "count dim"], Float[Array, " count"]]:
     """A grid's local minima, the deepest by a fitted parabola first, and then its lowest points.
 
     Each comes with a floor. The global minimum is above the floor of the grid's local minimum that
     lies downhill from it.
     """
-    shape, terms = _grid_shape(cell), terms_of(cell)
-    values = evaluate_on_nodes(cell, [Axis(2 * n, 0.5) for n in shape], coefficients)
+    cell, terms = landscape.cell, landscape.terms
+    shape = _grid_shape(cell)
+    values = landscape.on_grid(shape)
     depth, lowest = values, jnp.ones(shape, bool)
     for axis, n in enumerate(shape):
         padded = jnp.pad(values, [(int(i == axis),) * 2 for i in range(cell.dim)], mode="edge")
@@ -68,7 +67,7 @@ def _valleys(
     # In the angles arccos x every minimum is stationary, and half a step from a grid point at most.
     # That bounds the rise of each mode, and by Bernstein's inequality that of the whole series.
     rises = (terms.modes * step / 2).sum(axis=1) ** 2 / 2
-    rise, share = (abs(terms.expand(coefficients)) * like(rises, values)).sum(), float(rises.max())
+    rise, share = (abs(landscape.plain) * like(rises, values)).sum(), float(rises.max())
     if share < 1:
         rise = jnp.minimum(rise, share / (1 - share) * spread / 2)
     floors = least - scores.astype(values.dtype) - rise
@@ -85,23 +84,22 @@ def _hops(width: int, dim: int) -> Float[np.ndarray, "hops width dim"]:
 
 
 def search(cell: Cell, coefficients: Array) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
-    """The lowest point found and its value, for finite coefficients of size about 1.
+    """The lowest point found and its value, for coefficients of size about 1.
 
     The grid cannot tell apart minima whose depth is tiny beside the series' size, as on a wide box.
     Those lie close together, so the search ends with hops from the best point, while they pay.
     """
-    terms, dim = terms_of(cell), cell.dim
+    landscape, terms, dim = landscape_of(cell, coefficients), terms_of(cell), cell.dim
     most = _MOST_STARTS if dim <= 4 else _MOST_STARTS // 2
     count = max(_FEWEST_STARTS, min(cell.size, most, _WORK // cell.size))
     # On a long axis, many points cost hardly more than a few.
     width = min(max(min(8 * 2**dim, _FEWEST_STARTS), max(terms.box) // 8), count)
     batches = count // width
-    valleys, floors = _valleys(cell, coefficients, batches * width)
+    valleys, floors = _valleys(landscape, batches * width)
     hops = like(_hops(width, dim), coefficients)
     table = jnp.concatenate([valleys.reshape(batches, width, dim), hops])
-    jet, precision = jet_of(cell, coefficients), jnp.finfo(coefficients.dtype)
-    noise = rounding_level(terms.modes, terms.expand(coefficients), float(precision.eps))
-    noise = jnp.maximum(noise, float(precision.eps))
+    eps = float(jnp.finfo(coefficients.dtype).eps)
+    noise = jnp.maximum(rounding_level(terms.modes, landscape.plain, eps), eps)
 
     def advance(state: _Search) -> _Search:
         hopping = state.batch >= batches
@@ -111,7 +109,7 @@ def search(cell: Cell, coefficients: Array) -> tuple[Float[Array, " dim"], Float
         patience = jnp.where(
             hopping, MOST_STEPS, jnp.maximum(MOST_STEPS >> state.batch, _FEWEST_STEPS)
         )
-        ends, values = descend(jet, terms.box, noise, starts, state.value, patience)
+        ends, values = descend(landscape, noise, starts, state.value, patience)
         best = values.argmin()
         improved = values[best] < state.value - noise
         x = jnp.where(improved, ends[best], state.x)
