@@ -34,10 +34,10 @@ def spectral(family: str, *arguments: int) -> list:
     first = seconds(lambda: solve(1.0))
     warm = np.array([seconds(lambda: solve(1.0)) for _ in range(7)])
     outcome, x = solve(1.0), np.random.default_rng(0).uniform(-1, 1, (5000, lattice.dim))
-    values = cl.Series(lattice, outcome.coefficients)(x)
+    values = cl.Series(lattice, outcome.result)(x)
     check("the solution", values, exact(x), 1e-7)
     error = f"{abs(values - exact(x)).max():.0e}"
-    return [f"{lattice.size:,}", int(outcome.iterations), milliseconds(warm), f"{first:.1f}", error]
+    return [f"{lattice.size:,}", int(outcome.work), milliseconds(warm), f"{first:.1f}", error]
 
 
 def finite_differences(dim: int, count: int) -> list:

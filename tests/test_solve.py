@@ -60,8 +60,8 @@ def test_solutions_are_as_accurate_as_interpolants(lattice):
 def test_a_coarse_solve_takes_series_as_data_and_few_iterations():
     given = cl.interpolate(source(layered), SMALL), Dirichlet(cl.interpolate(exact, SMALL))
     outcome = attempt(SMALL, *given, cl.interpolate(layered, SMALL))
-    assert error(cl.Series(SMALL, outcome.coefficients)) < 30 * interpolation_error(SMALL)
-    assert outcome.iterations < 40
+    assert error(cl.Series(SMALL, outcome.result)) < 30 * interpolation_error(SMALL)
+    assert outcome.work < 40
 
 
 @pytest.mark.parametrize("nonlinear", [False, True])

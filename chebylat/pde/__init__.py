@@ -1,14 +1,27 @@
 """Partial differential equations on a lattice's box.
 
-`solve` takes one scalar elliptic equation to its solution. `residual` turns any equation or system
-of second order into an array for an optimiser.
+`solve` and `solve_equation` take an equation to its solution, `evolve` steps it in time, and
+`eigenmodes` finds its modes. `Space` makes it a loss for an optimiser, and `residual` measures how
+far any series is from solving it.
 """
 
-from ._boundary import Dirichlet, Neumann, Robin
 from ._residual import residual
 from ._solve import solve
+from ._solve_equation import solve_equation
+from ._space import Space
+from ._statement.boundary import Dirichlet, Neumann, Periodic, Robin
 
-__all__ = ["Dirichlet", "Neumann", "Robin", "residual", "solve"]
+__all__ = [
+    "Dirichlet",
+    "Neumann",
+    "Periodic",
+    "Robin",
+    "Space",
+    "residual",
+    "solve",
+    "solve_equation",
+]
 
 # Pickles name a class by its module, so they must see the public one.
-Dirichlet.__module__ = Neumann.__module__ = Robin.__module__ = __name__
+for _public in (Dirichlet, Neumann, Periodic, Robin, Space):
+    _public.__module__ = __name__

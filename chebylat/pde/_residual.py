@@ -1,6 +1,5 @@
 """The defects of an equation and of its boundary conditions, for least squares."""
 
-import collections
 import functools
 import itertools
 from collections.abc import Callable
@@ -12,87 +11,108 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._cell.basis import terms_of
-from .._kernels.arrays import working_dtype
+from .._cell.cell import Cell
+from .._kernels.arrays import columnwise, like, working_dtype
 from .._kernels.axis import Axis
-from .._lattice.box import from_reference, half_widths
-from .._lattice.lattice import Lattice
-from .._series.calculus import derivative
+from .._lattice.box import Box, from_reference
+from .._lattice.lattice import box_of, cell_of
+from .._series.calculus import differentiate_on
 from .._series.series import Series, check_series
-from ._boundary import Boundary, Face, sample_faces
-from ._grid import contract
-from ._pointwise import Pointwise, trace
-from ._usage import labels_read
+from .._transform import to_values
+from ._discrete.basis import along_axis, contract
+from ._statement.boundary import Boundary, Face, check_boundary, is_periodic, sample_faces
+from ._statement.data import Samples
+from ._statement.equation import Equation, Term, trace_equation
+
+# For each part of u that has a boundary of its own, how many derivatives agree across each axis.
+_Periods = tuple[tuple[int, ...], ...]
 
 
-def _face_nodes(lattice: Lattice) -> list[Float[np.ndarray, " n"]]:
+def _face_nodes(cell: Cell) -> list[Float[np.ndarray, " n"]]:
     """Chebyshev points on each axis, as many as it takes to fix any trace of the basis."""
-    return [Axis(2 * max(count - 1, 1), 0.0).nodes() for count in terms_of(lattice._cell).box]
+    return [Axis(2 * max(count - 1, 1), 0.0).nodes() for count in terms_of(cell).box]
 
 
-def _arguments(equation: Pointwise, u: Series) -> list[Array]:
-    """The value, gradient and Hessian at the nodes, with zeros for what `equation` never reads."""
-    dim, value_shape = u.lattice.dim, u.coefficients.shape[1:]
-    axes = range(dim)
-    # Each derivative is labelled by its place in this list, which starts with u itself.
-    orders = [(), *((i,) for i in axes), *itertools.combinations_with_replacement(axes, 2)]
-    second = [[orders.index((min(i, j), max(i, j))) for j in axes] for i in axes]
-    layouts = [np.array(0), 1 + np.arange(dim), np.array(second)]
-    labels = [np.broadcast_to(1 + layout, value_shape + layout.shape) for layout in layouts]
-    read = labels_read(equation.program.jaxpr, [None, *labels])
-
-    def at_nodes(place: int, order: tuple[int, ...]) -> Array:
-        if 1 + place not in read:
-            return jnp.zeros_like(u.coefficients)
-        counts = collections.Counter(order).items()
-        return functools.reduce(lambda p, count: derivative(p, *count), counts, u).values
-
-    values = list(itertools.starmap(at_nodes, enumerate(orders)))
-    return [
-        jnp.stack([values[i] for i in layout.flat], -1).reshape(values[0].shape + layout.shape)
-        for layout in layouts
-    ]
+def _jet(cell: Cell, box: Box, coefficients: Array, terms: list[Term]) -> dict[Term, Array]:
+    """Derivatives at the nodes. The components that need one take it together."""
+    columns, jet = coefficients.reshape(cell.size, -1), {}
+    for orders, group in itertools.groupby(
+        sorted(terms, key=lambda t: t.orders), lambda t: t.orders
+    ):
+        group = list(group)
+        own = jnp.stack([columns[:, term.component] for term in group], axis=1)
+        own = own[:, 0] if len(group) == 1 else own
+        for axis, order in enumerate(orders):
+            own = differentiate_on(cell, box, own, axis, order) if order else own
+        values = columnwise(functools.partial(to_values, cell), own).reshape(cell.size, -1)
+        jet |= dict(zip(group, values.T, strict=True))
+    return jet
 
 
-def _boundary_defect(lattice: Lattice, dense: Array, face: Face) -> Inexact[Array, "..."]:
-    """One face's weighted defect, with shape `(*grid, *value_shape)`."""
-    box, widths = terms_of(lattice._cell).box, half_widths(lattice.domain)
-    degree, value_ndim = np.arange(box[face.axis]), dense.ndim - lattice.dim
-    tangents = [
-        np.polynomial.chebyshev.chebvander(x, count - 1) if axis != face.axis else np.ones((1, 1))
-        for axis, (x, count) in enumerate(zip(_face_nodes(lattice), box, strict=True))
-    ]
+def _boundary_defects(
+    cell: Cell, box: Box, dense: Array, faces: list[Face], periods: tuple[int, ...]
+) -> list[Inexact[Array, "..."]]:
+    """Each condition's weighted defect, with shape `(*grid, *value_shape)`."""
+    counts, widths = terms_of(cell).box, box.half_widths(dense.dtype)
+    values = list(
+        map(np.polynomial.chebyshev.chebvander, _face_nodes(cell), np.subtract(counts, 1))
+    )
 
-    def on_face(factors: np.ndarray) -> Array:
-        row = factors * (2 * face.side - 1) ** degree
-        flat = contract([row[None]], jnp.moveaxis(dense, face.axis, 0))
-        values = contract(tangents, jnp.moveaxis(flat, -1, face.axis))
-        return jnp.moveaxis(values, range(value_ndim), range(-value_ndim, 0))
+    def trace(axis: int, side: int, order: int) -> Array:
+        """An outward derivative on a face."""
+        degree = np.arange(counts[axis], dtype=float)
+        factors = [(degree**2 - k**2) / (2 * k + 1) for k in range(order)]
+        row = np.prod([(2 * side - 1) ** degree, *factors], axis=0)
+        tangents = [*values[:axis], np.ones((1, 1)), *values[axis + 1 :]]
+        flat = contract(tangents, along_axis(row[None], dense, axis)) / widths[axis] ** order
+        return jnp.moveaxis(flat, range(dense.ndim - cell.dim), range(cell.dim - dense.ndim, 0))
 
-    def per_component(data: Array) -> Array:
-        return data.reshape(data.shape + (1,) * (dense.ndim - data.ndim)).astype(dense.dtype)
+    def per_component(data: Samples) -> Array:
+        field = data.field(dense.dtype)
+        return field.reshape(field.shape + (1,) * (dense.ndim - field.ndim))
 
     # A boundary defect must weigh as much as the second derivatives of the layer that causes it.
-    steepness = float(np.max(np.array(box) / widths))
-    value, g = on_face(np.ones(len(degree))), per_component(face.g)
-    if face.alpha is None:
-        return steepness**2 * (value - g)
-    slope, alpha = on_face(degree**2 / widths[face.axis]), per_component(face.alpha)
-    return steepness * (slope + alpha * value - g)
+    steepness = jnp.max(like(counts, widths.real) / widths.real).astype(dense.dtype)
+    defects = []
+    for face in faces:
+        defect = trace(face.axis, face.side, int(face.slope)) - per_component(face.g)
+        if face.alpha is not None:
+            defect += per_component(face.alpha) * trace(face.axis, face.side, 0)
+        defects.append(steepness ** (2 - face.slope) * defect)
+    for axis, count in enumerate(periods):
+        for order in range(count):
+            jump = trace(axis, 1, order) - (-1) ** order * trace(axis, 0, order)
+            defects.append(steepness ** (2 - order) * jump)
+    return defects
 
 
-@jax.jit
-def _residual(equation: Pointwise, u: Series, faces: list[Face]) -> Inexact[Array, " rows"]:
-    x = u.lattice.points.astype(np.finfo(u.coefficients.dtype).dtype)
-    interior = equation(x, *_arguments(equation, u))
-    dtype = working_dtype(interior.dtype, u.coefficients.dtype, *jax.tree.leaves(faces))
-    defect = functools.partial(_boundary_defect, u.lattice, u.to_dense().astype(dtype))
-    return jnp.concatenate([part.ravel() for part in (interior.astype(dtype), *map(defect, faces))])
+@functools.partial(jax.jit, static_argnums=(6, 7))
+def _residual(
+    cell: Cell,
+    box: Box,
+    x: Float[Array, "size dim"],
+    coefficients: Array,
+    equation: Equation,
+    faces: list[list[Face]],
+    periods: _Periods,
+    system: bool,
+) -> Inexact[Array, " rows"]:
+    interior = equation(x, _jet(cell, box, coefficients, equation.reads))
+    dtype = working_dtype(interior.dtype, coefficients.dtype, *jax.tree.leaves(faces))
+    dense = columnwise(terms_of(cell).to_dense, coefficients.astype(dtype))
+    parts = jnp.unstack(dense, axis=-1) if system else [dense]
+    defects = map(functools.partial(_boundary_defects, cell, box), parts, faces, periods)
+    rows = interior.astype(dtype), *itertools.chain.from_iterable(defects)
+    return jnp.concatenate([part.ravel() for part in rows])
 
 
 def residual(
-    equation: Callable[[Array, Array, Array, Array], Any], u: Series, boundary: Boundary
+    equation: Callable[..., Any], u: Series, boundary: Boundary
 ) -> Inexact[Array, " rows"]:
     """How far `u` is from solving an equation, as one array to minimise by least squares.
+
+    It measures any series, whether that meets the conditions or not. To train by gradient
+    descent, use `Space.residual`, which is far better conditioned.
 
     It costs a few transforms for each derivative that the equation uses, and is differentiable
     in `u`, in the boundary data and in whatever `equation` closes over.
@@ -100,26 +120,39 @@ def residual(
     Args:
         equation: A function `(x, u, grad, hess)` of one point, which is zero at a solution. Its
             arguments have shapes `(dim,)`, `value_shape`, `(*value_shape, dim)` and
-            `(*value_shape, dim, dim)`, and its result any shape. The weights of the boundary
-            suit second derivatives whose coefficients are about 1, or less.
+            `(*value_shape, dim, dim)`, and its result any shape. With two more arguments it
+            also gets the third and fourth derivatives. The weights of the boundary suit second
+            derivatives whose coefficients are about 1, or less.
         u: The candidate: scalar, or vector-valued for a system.
-        boundary: One condition for all faces, or a dict from every `(axis, side)` to one. Its data
-            are scalars or have `value_shape`, and act component by component.
+        boundary: What each face takes, or a dict from every `(axis, side)` to that. Its data are
+            scalars or have `value_shape`, and act component by component. Or a list, with one such
+            boundary for each component of a vector.
 
     Returns:
         The equation at `u.lattice.points`, flattened and unscaled. Then, by axis and side, the
-        weighted defects on a tensor grid of each face, which is finer than the lattice there.
+        weighted defects on a tensor grid of each face, which is finer than the lattice there,
+        and the jumps across periodic axes. A list gives those rows for each component in turn.
     """
     u = check_series(u, "u")
     lattice, shape, dtype = u.lattice, u.coefficients.shape[1:], u.coefficients.dtype
-    axes = list(map(from_reference, lattice.domain, _face_nodes(lattice)))
-    faces = sample_faces(boundary, lattice.domain, axes, shape)
-    pointwise = trace(
-        equation,
-        "equation",
-        x=jax.ShapeDtypeStruct((lattice.dim,), np.finfo(dtype).dtype),
-        u=jax.ShapeDtypeStruct(shape, dtype),
-        grad=jax.ShapeDtypeStruct((*shape, lattice.dim), dtype),
-        hess=jax.ShapeDtypeStruct((*shape, lattice.dim, lattice.dim), dtype),
+    cell, listed = cell_of(lattice), isinstance(boundary, list)
+    system = check_boundary(boundary, lattice.dim)
+    if listed and shape != (len(system),):
+        raise ValueError(
+            f"`boundary` is a list of length {len(system)}, but u has values of shape {shape}. Give "
+            "one boundary for each component of a vector, or one that is no list for all."
+        )
+    x, axes = lattice.points, list(map(from_reference, lattice.domain, _face_nodes(cell)))
+    faces = [
+        sample_faces(own, axes, f"boundary[{i}]" if listed else "boundary", () if listed else shape)
+        for i, own in enumerate(system)
+    ]
+    traced = trace_equation(equation, "equation", shape, lattice.dim, dtype)
+    periods = tuple(
+        tuple(
+            is_periodic(own, axis) * max(1, traced.order(axis, i if listed else None))
+            for axis in range(lattice.dim)
+        )
+        for i, own in enumerate(system)
     )
-    return _residual(pointwise, u, faces)
+    return _residual(cell, box_of(lattice), x, u.coefficients, traced, faces, periods, listed)

@@ -1,6 +1,5 @@
 """From a user's elliptic equation to its solution."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,17 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._kernels.arrays import is_concrete, working_dtype
+from .._kernels.arrays import is_concrete
 from .._lattice.lattice import Lattice, check_lattice
 from .._series.series import Series
-from ._boundary import Boundary, sample_faces
-from ._failures import Failure, checked
-from ._galerkin import Outcome, Problem, galerkin
-from ._grid import Data, sample_on_grid
-from ._pointwise import Pointwise, trace
-from ._space import Space, quadrature_axes
+from ._discrete.forms import Elliptic, Strong
+from ._discrete.setting import Setting, dtype_of, setting_of
+from ._solvers.failures import Failure, Outcome, checked
+from ._solvers.newton import Method
+from ._solvers.steady import choose_method, solve_steady
+from ._statement.boundary import Boundary, check_boundary
+from ._statement.data import Data, Samples, sample_on_grid
+from ._statement.equation import trace_square
 
 Nonlinearity = Callable[[Array, Array, Array], Any]
+
+
+def _check_one_condition_each(boundary: Boundary, dim: int) -> None:
+    counts = [len(face) for face in check_boundary(boundary, dim)[0].values()]
+    forms = {
+        "a list, which makes a system": isinstance(boundary, list),
+        "`None`, which leaves a face free": 0 in counts,
+        "a tuple of two conditions": 2 in counts,
+    }
+    for form, found in forms.items():
+        if found:
+            raise ValueError(
+                f"`solve` takes one scalar equation of second order, with one condition on each "
+                f"face; `boundary` has {form}. Use `solve_equation` for other problems."
+            )
 
 
 def _check_diffusion(diffusion: Array) -> None:
@@ -30,42 +46,25 @@ def _check_diffusion(diffusion: Array) -> None:
             raise ValueError(f"{Failure.DIFFUSION.value[1]} It takes the value {bad.min()}.")
 
 
-def _is_definite(problem: Problem, dtype: np.dtype) -> bool:
-    """Whether the linear terms are known, before running, to be symmetric and positive."""
-    fields = [problem.reaction, *(alpha for _, alpha in problem.robin)]
-    symmetric = problem.advection is None and dtype.kind == "f"
+def _is_definite(form: Elliptic, setting: Setting) -> bool:
+    """Whether the equation is known, before running, to be linear, symmetric and positive."""
+    fields = jax.tree.leaves([form.reaction, *(face.alpha for face in setting.faces[0])])
+    symmetric = form.advection is None and form.nonlinearity is None and form.dtype.kind == "f"
     return symmetric and is_concrete(fields) and all(np.asarray(f).min() >= 0 for f in fields)
 
 
-def _trace_nonlinearity(given: Nonlinearity, dim: int, dtype: np.dtype) -> tuple[Pointwise, Any]:
-    """The traced function and the solution's type, which the function's result may widen."""
-    traced = trace(
-        given,
-        "nonlinearity",
-        x=jax.ShapeDtypeStruct((dim,), np.finfo(dtype).dtype),
-        u=jax.ShapeDtypeStruct((), dtype),
-        grad=jax.ShapeDtypeStruct((dim,), dtype),
-    )
-    if traced.result.shape:
-        raise ValueError(
-            f"`nonlinearity` must return a scalar; got shape {traced.result.shape}. For a system "
-            "of equations, use `residual`."
-        )
-    wider = working_dtype(dtype, traced.result.dtype)
-    return (traced, dtype) if wider == dtype else _trace_nonlinearity(given, dim, wider)
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _spread(problem: Problem, grid: tuple[int, ...], dtype: np.dtype) -> Problem:
-    """Constants as whole fields, so that all kinds of data share one compiled solver."""
-
-    def spread(tree: Any, grid: tuple[int, ...]) -> Any:
-        return jax.tree.map(
-            lambda a: jnp.broadcast_to(a.astype(dtype), grid + a.shape[len(grid) :]), tree
-        )
-
-    faces = [spread(f, (*grid[: f.axis], 1, *grid[f.axis + 1 :])) for f in problem.faces]
-    return dataclasses.replace(spread(problem, grid), faces=faces)
+@functools.partial(jax.jit, static_argnums=3)
+def _solve(setting: Setting, form: Elliptic, guess: Samples | None, method: Method) -> Outcome:
+    data = form.source, form.diffusion, form.advection, form.reaction, guess, setting.faces
+    finite = [jnp.isfinite(field).all() for field in jax.tree.leaves(data)]
+    a, eps = form.diffusion.field(form.dtype), float(np.finfo(form.dtype).eps)
+    failed = {
+        Failure.NOT_FINITE: ~jnp.stack(finite).all(),
+        Failure.DIFFUSION: jnp.any((a.real <= 0) | (a.imag != 0)),
+        Failure.CONTRAST: a.real.min() < eps * a.real.max(),
+    }
+    start = None if method.linear else guess
+    return solve_steady(setting, form, start, method, form.dtype, lambda *_: failed)
 
 
 def attempt(
@@ -79,29 +78,23 @@ def attempt(
     guess: Data | None = None,
 ) -> Outcome:
     """`solve`, with the iteration count, and a status in place of the solver's errors."""
-    axes, dim = quadrature_axes(check_lattice(lattice)), lattice.dim
-    faces = sample_faces(boundary, lattice.domain, axes)
-    fixed = [face.alpha is None for face in faces]
-    space = Space(lattice, tuple(zip(fixed[::2], fixed[1::2], strict=True)))
-    if not space.free.any():
-        raise ValueError(
-            f"{lattice} is too small: only zero, of its polynomials, vanishes on the Dirichlet "
-            "faces. Raise the degree."
-        )
-    problem = Problem(
-        sample_on_grid(source, axes, "source"),
-        sample_on_grid(diffusion, axes, "diffusion"),
-        None if advection is None else sample_on_grid(advection, axes, "advection", (dim,)),
-        sample_on_grid(reaction, axes, "reaction"),
-        None if guess is None else sample_on_grid(guess, axes, "guess"),
-        faces,
-    )
-    _check_diffusion(problem.diffusion)
-    dtype, traced = working_dtype(*jax.tree.leaves(problem)), None
+    _check_one_condition_each(boundary, dim := check_lattice(lattice).dim)
+    setting = setting_of(lattice, boundary, constrained=False)
+    f, a = setting.sample(source, "source"), setting.sample(diffusion, "diffusion")
+    b = None if advection is None else sample_on_grid(advection, setting.axes, "advection", (dim,))
+    c = setting.sample(reaction, "reaction")
+    start = None if guess is None else setting.sample(guess, "guess")
+    _check_diffusion(a.values)
+    dtype, extra = dtype_of(f, a, b, c, start, setting.faces), None
     if nonlinearity is not None:
-        traced, dtype = _trace_nonlinearity(nonlinearity, dim, dtype)
-    definite = traced is None and _is_definite(problem, dtype)
-    return galerkin(space, definite, _spread(problem, space.grid, dtype), traced)
+        extra = Strong(trace_square(nonlinearity, "nonlinearity", (), dim, dtype, depths=(2,)))
+        dtype = extra.equation.dtype
+    natural = any(any(ends.natural) for ends in setting.layout.ends[0])
+    form = Elliptic(f, a, b, c, extra, natural, dtype)
+    method = choose_method(setting.layout, dtype, elliptic=True, linear=extra is None)
+    return _solve(
+        setting, form, start, Method(0, linear=True) if _is_definite(form, setting) else method
+    )
 
 
 def solve(
@@ -114,12 +107,14 @@ def solve(
     reaction: Data = 0.0,
     nonlinearity: Nonlinearity | None = None,
     guess: Data | None = None,
+    throw: bool = True,
 ) -> Series:
     """The u with −∇·(a∇u) + b·∇u + c u + nonlinearity(x, u, ∇u) = source, by Galerkin's method.
 
     All data are constants, functions of one point, or series, and all but the diffusion may be
     complex. Derivatives in them, and in whatever they close over, are implicit: each costs one more
-    linear solve. A linear equation with Neumann faces only and no reaction has many solutions, and
+    linear solve. A linear equation with no reaction and only Neumann or periodic
+    faces has many solutions, and
     the result is the one of zero mean.
 
     Args:
@@ -129,18 +124,18 @@ def solve(
         diffusion: The positive scalar a.
         advection: The vector b, of shape `(dim,)`.
         reaction: The scalar c, of either sign.
-        nonlinearity: A scalar function of a point, and of the value and the gradient there. Eager
-            calls share a compilation as long as they pass the same function.
+        nonlinearity: A scalar function of a point, and of the value and the gradient there.
         guess: Where Newton's method starts; the default extends the Dirichlet data into the box.
             A linear equation has no use for it.
+        throw: If False, a failure gives NaN, and the program holds no host callback.
 
     Raises:
         ValueError: If a face is missing, data are not finite, the diffusion is not positive, the
             reaction is resonant, or pure Neumann data are incompatible.
-        RuntimeError: If the iteration does not converge. Under `jax.jit` or `jax.vmap`, every
-            error that depends on traced values is of this type, with the same message.
+        RuntimeError: If the iteration does not converge. In compiled code, JAX chooses the type of
+            any error that depends on traced values: catch both.
     """
     outcome = attempt(
         lattice, source, boundary, diffusion, advection, reaction, nonlinearity, guess
     )
-    return Series(lattice, checked(outcome.coefficients, outcome.status))
+    return Series(lattice, checked(outcome, throw))

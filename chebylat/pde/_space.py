@@ -1,139 +1,134 @@
-"""The polynomials in which a solution is sought, and the grid on which they are integrated."""
+"""A lattice's functions that meet some conditions, in parameters that any optimiser can train."""
 
 import functools
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from typing import Any, final
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Inexact
 
-from .._cell.basis import terms_of
-from .._kernels.arrays import along, like, put, take
-from .._lattice.box import from_reference, half_widths
+from .._kernels.arrays import as_inexact, working_dtype
 from .._lattice.lattice import Lattice
-from ._boundary import Face
-from ._grid import Matrices, contract
-from ._interval import Interval, interval, lobatto
+from .._series.series import Series
+from ._discrete.forms import Strong
+from ._discrete.galerkin import Galerkin, in_precision
+from ._discrete.layout import from_real, quadrature_axes, to_real
+from ._discrete.posedness import check_orders
+from ._discrete.scaling import Scaling, orders_from_conditions
+from ._discrete.separable import Separable, own_orders, stiffness_for
+from ._discrete.setting import Setting, dtype_of, setting_of
+from ._solvers.implicit import solve_linear
+from ._solvers.newton import Method
+from ._statement.boundary import Boundary
+from ._statement.data import Data, Samples, sample_on_grid
+from ._statement.equation import trace_square
+
+_HIGHEST_ORDER = 4
 
 
-@functools.lru_cache(maxsize=16)
-def _reproduced(lattice: Lattice) -> Bool[np.ndarray, "*box"]:
-    """Which modes of their bounding box the lattice reproduces."""
-    modes = terms_of(lattice._cell).pure_modes
-    mask = np.zeros(modes.max(axis=0) + 1, bool)
-    mask[tuple(modes.T)] = True
-    return mask
+@functools.partial(jax.jit, static_argnums=1)
+def _build(setting: Setting, dtype: np.dtype) -> tuple[Galerkin, Scaling]:
+    orders = orders_from_conditions(setting.layout)
+    static = Galerkin.bare(setting, stiffness_for(orders), _HIGHEST_ORDER, dtype)
+    separable, space = Separable.fit(static, orders, {})
+    return space.with_data(setting.faces, dtype), Scaling.of(space, separable, orders)
 
 
-def quadrature_axes(lattice: Lattice) -> list[Float[np.ndarray, " n"]]:
-    """The coordinates of a grid that integrates the product of any two modes exactly."""
-    nodes = (lobatto(count + 1)[0] for count in _reproduced(lattice).shape)
-    return list(map(from_reference, lattice.domain, nodes))
+@jax.jit
+def _coefficients(space: Galerkin, scaling: Scaling, y: Array) -> Array:
+    space, scaling = in_precision((space, scaling), y.dtype)
+    return space.coefficients(scaling.unknowns(y))
 
 
-def value_and_gradient(
-    values: Matrices, slopes: Matrices, coefficients: Inexact[Array, "*box"]
-) -> list[Inexact[Array, "*grid"]]:
-    """A polynomial on the grid, then its derivative along each axis."""
-    parts = [coefficients]
-    for value, slope in zip(values, slopes, strict=True):
-        parts = [*(contract([value], part) for part in parts), contract([slope], parts[0])]
-    return parts
+@jax.jit
+def _residual(space: Galerkin, scaling: Scaling, form: Strong, y: Array) -> Array:
+    space, scaling = in_precision((space, scaling), form.equation.dtype)
+    moments = form.moments(space, scaling.unknowns(y).astype(form.equation.dtype))
+    orders = [own_orders(form.terms, i, space.layout.cell.dim) for i in range(len(space.bases))]
+    return scaling.rows(moments, orders)
 
 
-@dataclass(frozen=True)
-class Space:
-    """The span of a lattice's untied modes, split by its Dirichlet faces.
+@functools.partial(jax.jit, static_argnums=3)
+def _project(space: Galerkin, scaling: Scaling, samples: Samples, dtype: np.dtype) -> Array:
+    space, scaling = in_precision((space, scaling), dtype)
+    size = space.layout.size
 
-    A product of the axes' basis functions is *free* if it vanishes on all those faces. The
-    unknowns are the coefficients of the free ones, and the boundary data set the others.
+    def scale(vector: Array, power: int) -> Array:
+        return to_real(scaling.unknowns(from_real(vector, size), power))
+
+    load = to_real(space.project(samples, dtype))
+    y = solve_linear(lambda v: scale(v, 1), load, lambda v, _: scale(v, -1), Method(0))
+    return from_real(y, size)
+
+
+@final
+class Space(eqx.Module):
+    """The functions of a lattice that meet a boundary's conditions, for training on an equation.
+
+    Its parameters are one flat array, scaled so that the sum of the squares of `residual` is a
+    well-conditioned loss at any degree. It can be built under `jax.jit`, from traced data.
+
+    Args:
+        lattice: The lattice of the functions, whose domain is the box.
+        boundary: What each face takes, or a dict from every `(axis, side)` to that. A list of such
+            boundaries makes u a vector, with one component for each.
     """
 
-    lattice: Lattice
-    dirichlet: tuple[tuple[bool, bool], ...]
+    lattice: Lattice = eqx.field(static=True)
+    _galerkin: Galerkin = eqx.field(repr=False)
+    _scaling: Scaling = eqx.field(repr=False)
+    # The data's own type. Python numbers have none, and leave the precision to the parameters.
+    _dtypes: tuple[np.dtype | type, ...] = eqx.field(static=True, repr=False)
 
-    @cached_property
-    def intervals(self) -> list[Interval]:
-        return list(map(interval, _reproduced(self.lattice).shape, self.dirichlet))
+    def __init__(self, lattice: Lattice, boundary: Boundary) -> None:
+        setting = setting_of(lattice, boundary, constrained=True)
+        self.lattice = lattice
+        self._galerkin, self._scaling = _build(setting, dtype_of(setting.faces))
+        self._dtypes = tuple(
+            (complex if jnp.iscomplexobj(leaf) else float) if leaf.weak_type else leaf.dtype
+            for leaf in jax.tree.leaves(setting.faces)
+        )
 
-    @property
-    def grid(self) -> tuple[int, ...]:
-        return tuple(count + 1 for count in _reproduced(self.lattice).shape)
+    def _parameters(self, given: ArrayLike) -> Inexact[Array, " size"]:
+        y, size = as_inexact(given, "y"), self._galerkin.layout.size
+        if y.shape != (size,):
+            raise ValueError(
+                f"`y` must have shape ({size},), like `space.zeros()`; got {y.shape}. Use "
+                "`space.project` for a function or a series, and `jax.vmap` for a batch."
+            )
+        return y.astype(working_dtype(y.dtype, *self._dtypes))
 
-    @property
-    def widths(self) -> list[float]:
-        return (2 * half_widths(self.lattice.domain)).tolist()
+    def zeros(self) -> Inexact[Array, " size"]:
+        """Parameters of zero, whose function extends the Dirichlet data into the box.
 
-    @property
-    def slopes(self) -> list[Float[np.ndarray, "nodes count"]]:
-        """The derivatives of each axis's basis, in the units of the domain."""
-        return [2 / w * axis.slopes for w, axis in zip(self.widths, self.intervals, strict=True)]
-
-    @property
-    def _free_corner(self) -> tuple[slice, ...]:
-        return tuple(slice(sum(ends), None) for ends in self.dirichlet)
-
-    @property
-    def free(self) -> Bool[np.ndarray, "*box"]:
-        """The unknowns, within the box of all free products."""
-        return _reproduced(self.lattice)[self._free_corner]
-
-    @property
-    def outermost(self) -> Int[np.ndarray, " shell"]:
-        """The unknowns within two degrees of the edge of the set."""
-        padded = np.pad(self.free, (0, 2))
-        inner = [np.roll(padded, -2, axis) for axis in range(padded.ndim)]
-        return np.flatnonzero(~np.all(inner, axis=0)[padded])
-
-    def pack(self, box: Inexact[Array, "*box"]) -> Float[Array, " unknowns"]:
-        """The unknowns as a real vector, since a nonlinearity need not be holomorphic."""
-        flat = take(box.ravel(), np.flatnonzero(self.free))
-        return jnp.concatenate([flat.real, flat.imag]) if jnp.iscomplexobj(flat) else flat
-
-    def unpack(self, vector: Float[Array, " unknowns"]) -> Inexact[Array, "*box"]:
-        places = np.flatnonzero(self.free)
-        if len(vector) > len(places):
-            vector = lax.complex(*jnp.split(vector, 2))
-        empty = jnp.zeros_like(vector, shape=self.free.size)
-        return put(empty, places, vector).reshape(self.free.shape)
-
-    def weights(self, array: Inexact[Array, "..."]) -> Inexact[Array, "*grid"]:
-        """The weights that average over the box, in the type of `array`."""
-        dim = self.lattice.dim
-        factors = (along(axis.weights, i, dim) for i, axis in enumerate(self.intervals))
-        return math.prod((like(factor, array) for factor in factors), start=like(1, array))
-
-    def indicator(self, face: Face) -> Float[np.ndarray, "..."]:
-        """One on a face of the grid and zero elsewhere, ready to broadcast."""
-        count = self.grid[face.axis]
-        return along(np.arange(count) == face.side * (count - 1), face.axis, len(self.grid)) * 1.0
-
-    def lift(self, faces: Sequence[Face], zero: Inexact[Array, "*grid"]) -> list[Array]:
-        """The value and gradient of a polynomial that takes the Dirichlet data.
-
-        Where faces meet, it takes the mean of their data.
+        For a complex equation with real data, start from `space.zeros() + 0j`.
         """
-        faces = [face for face in faces if face.alpha is None]
-        if not faces:
-            return [zero] * (1 + self.lattice.dim)
-        marks = [like(self.indicator(face), zero) for face in faces]
-        total = sum((mark * face.g for mark, face in zip(marks, faces, strict=True)), zero)
-        count = sum(marks, zero)
-        data = total / jnp.where(count == 0, 1, count)
-        fixed = _reproduced(self.lattice).copy()
-        fixed[self._free_corner] = False
-        coefficients = contract([axis.expand for axis in self.intervals], data)
-        values = [axis.values for axis in self.intervals]
-        return value_and_gradient(values, self.slopes, jnp.where(fixed, coefficients, 0))
+        return jnp.zeros(self._galerkin.layout.size, working_dtype(*self._dtypes))
 
-    def to_coefficients(self, values: Inexact[Array, "*grid"]) -> Inexact[Array, " size"]:
-        """The lattice's coefficients of a polynomial of the space, from its values on the grid."""
-        terms = terms_of(self.lattice._cell)
-        dense = contract([axis.to_chebyshev for axis in self.intervals], values)
-        places = np.asarray(np.ravel_multi_index(tuple(terms.pure_modes.T), dense.shape))
-        untied = np.delete(np.arange(terms.size), terms.tied)
-        return put(jnp.zeros_like(dense, shape=terms.size), untied, take(dense.ravel(), places))
+    def project(self, f: Data) -> Inexact[Array, " size"]:
+        """The parameters of the function nearest in L² to a number, a function or a series."""
+        shape = self._galerkin.layout.shape
+        samples = sample_on_grid(f, quadrature_axes(self.lattice), "f", shape, ())
+        dtype = working_dtype(samples.values, *self._dtypes)
+        return _project(self._galerkin, self._scaling, samples, dtype)
+
+    def series(self, y: ArrayLike) -> Series:
+        """The function of the parameters. It meets the Dirichlet conditions for every `y`."""
+        y = self._parameters(y)
+        return Series(self.lattice, _coefficients(self._galerkin, self._scaling, y))
+
+    def residual(self, equation: Callable[..., Any], y: ArrayLike) -> Inexact[Array, " size"]:
+        """The equation's scaled moments: as many as `y`, and zero at the Galerkin solution.
+
+        Args:
+            equation: As for `solve_equation`. Training is fastest if the coefficients of its
+                highest derivatives are about 1.
+            y: The parameters.
+        """
+        y, layout = self._parameters(y), self._galerkin.layout
+        traced = trace_square(equation, "equation", layout.shape, self.lattice.dim, y.dtype)
+        check_orders(layout, traced, strict=False)
+        return _residual(self._galerkin, self._scaling, Strong(traced), y)

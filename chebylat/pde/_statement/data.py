@@ -1,30 +1,38 @@
-"""Tensor grids: sampling a user's data on them, and matrices applied axis by axis."""
+"""A user's numbers, functions and series on a tensor grid."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Inexact, Shaped
 
-from .._kernels.arrays import PRECISION, as_array, is_concrete
-from .._series.interpolate import check_finite, map_points
-from .._series.series import Series, check_series
+from ..._kernels.arrays import as_array, is_concrete
+from ..._series.interpolate import check_finite, map_points
+from ..._series.series import Series, check_series
 
 Data = ArrayLike | Sequence[Any] | Callable[[Array], Any] | Series
 Axes = Sequence[Float[np.ndarray, " n"]]
-Matrices = Sequence[Shaped[np.ndarray | Array, "new old"]]
 
 
-def contract(matrices: Matrices, array: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-    """Apply one matrix to each leading axis of `array`. Any further axes come out in front."""
-    for matrix in matrices:
-        # Each product moves its axis to the end, so none needs a transpose.
-        matrix = jnp.asarray(matrix.astype(array.dtype))
-        array = lax.dot_general(array, matrix, (((0,), (1,)), ((), ())), PRECISION)
-    return array
+class Samples(eqx.Module):
+    """Values of shape `(*grid, *value_shape)`, or one value that holds on the whole grid."""
+
+    values: Shaped[Array, "..."]
+    dim: int = eqx.field(static=True)
+    constant: bool = eqx.field(static=True)
+
+    def field(self, dtype: DTypeLike) -> Inexact[Array, "..."]:
+        """The values with an axis for each of the grid's, of length 1 for a constant."""
+        return self.values.astype(dtype)[(None,) * (self.dim * self.constant)]
+
+    def components(self, count: int, dtype: DTypeLike) -> list[Inexact[Array, "..."]]:
+        """One field for each of `count` components. A scalar stands for all of them."""
+        field = self.field(dtype)
+        return [field] * count if field.ndim == self.dim else list(jnp.unstack(field, axis=-1))
 
 
 def grid_points(axes: Axes | Sequence[Array], backend: Any = np) -> Any:
@@ -50,13 +58,11 @@ def _series_on_grid(p: Series, axes: Axes, name: str) -> Inexact[Array, "..."]:
     return p.on_grid(*(x.astype(np.finfo(p.coefficients.dtype).dtype) for x in axes))
 
 
-def sample_on_grid(
-    data: Data, axes: Axes, name: str, *value_shapes: tuple[int, ...]
-) -> Shaped[Array, "..."]:
-    """A number, function or series on a grid, with shape `(*grid, *value_shape)`.
+def sample_on_grid(data: Data, axes: Axes, name: str, *value_shapes: tuple[int, ...]) -> Samples:
+    """A number, function or series on a grid.
 
-    A number keeps axes of length 1, and stays concrete under `jax.jit` so that it can be checked.
-    Its values must have one of `value_shapes`; the default is a scalar.
+    A number stays concrete under `jax.jit`, so that it can be checked. The values must have one of
+    `value_shapes`; the default is a scalar.
     """
     grid = tuple(map(len, axes))
     if isinstance(data, Series):
@@ -67,7 +73,7 @@ def sample_on_grid(
         values = values.reshape(grid + values.shape[1:])
     else:
         with jax.ensure_compile_time_eval():
-            values = as_array(data, name)[(None,) * len(grid)]
+            values, grid = as_array(data, name), ()
     value_shape, allowed = values.shape[len(grid) :], value_shapes or ((),)
     if value_shape not in allowed:
         raise ValueError(
@@ -81,4 +87,4 @@ def sample_on_grid(
             check_finite(rows, lambda: grid_points(axes))
         except ValueError as error:
             raise ValueError(f"`{name}` is not finite. {error}") from None
-    return values
+    return Samples(values, len(axes), not grid)

@@ -1,0 +1,107 @@
+"""One axis's basis in a compiled program, and matrices applied axis by axis."""
+
+import functools
+import operator
+from collections.abc import Iterable, Mapping, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Shaped
+
+from ..._kernels.arrays import PRECISION, like, matmul
+from .interval import Interval, interval
+
+Orders = tuple[int, ...]
+Field = Inexact[Array, "*grid"]
+
+
+def contract(
+    matrices: Iterable[Shaped[np.ndarray | Array, "new old"]], array: Inexact[Array, "..."]
+) -> Inexact[Array, "..."]:
+    """Apply one matrix to each leading axis of `array`. Any further axes come out in front."""
+    for matrix in matrices:
+        # Each product moves its axis to the end, so none needs a transpose.
+        matrix = jnp.asarray(matrix.astype(array.dtype))
+        array = lax.dot_general(array, matrix, (((0,), (1,)), ((), ())), PRECISION)
+    return array
+
+
+def along_axis(matrix: Shaped[np.ndarray | Array, "new old"], array: Field, axis: int) -> Field:
+    return jnp.moveaxis(contract([matrix], jnp.moveaxis(array, axis, 0)), -1, axis)
+
+
+def total(arrays: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, arrays)
+
+
+class Basis(eqx.Module):
+    """Graded functions on one axis of a box.
+
+    Attributes:
+        interval: The static basis that these were made from.
+        tables: Each function at each node, then its derivatives in the box's units.
+        to_static: From coefficients to those in the static basis, unless that is this one.
+        from_static: The inverse.
+    """
+
+    interval: Interval = eqx.field(static=True)
+    tables: list[Float[Array, "nodes count"]]
+    to_static: Float[Array, "count count"] | None = None
+    from_static: Float[Array, "count count"] | None = None
+
+    @staticmethod
+    def scaled(interval: Interval, half_width: Float[Array, ""], order: int) -> "Basis":
+        tables = [like(interval.table(k), half_width) / half_width**k for k in range(order + 1)]
+        return Basis(interval, tables)
+
+    def changed(self, to_static: Array, from_static: Array) -> "Basis":
+        """The static basis times an upper triangular matrix, which keeps it graded."""
+        tables = [matmul(table, to_static) for table in self.tables]
+        return Basis(self.interval, tables, to_static, from_static)
+
+    def test(self, order: int = 0) -> Float[Array, "count nodes"]:
+        """From values at the nodes to their means against a derivative of each function."""
+        return (self.tables[order] * like(self.interval.weights[:, None], self.tables[0])).T
+
+    @property
+    def to_chebyshev(self) -> Float[Array, "count count"]:
+        static = like(self.interval.to_chebyshev, self.tables[0])
+        return static if self.to_static is None else matmul(static, self.to_static)
+
+    @property
+    def orthonormal(self) -> Interval:
+        """The graded basis whose mass matrix is the identity."""
+        return interval(self.interval.count, self.interval.ends, 0)
+
+    def reading(self, static: Float[np.ndarray, "count n"]) -> Float[Array, "count n"]:
+        """A matrix that gives coefficients in the static basis, made to give these."""
+        matrix = like(static, self.tables[0])
+        return matrix if self.from_static is None else matmul(self.from_static, matrix)
+
+
+def synthesise(
+    tables: Sequence[Sequence[Array]],
+    coefficients: Inexact[Array, "*box"],
+    wanted: Iterable[Orders],
+) -> dict[Orders, Field]:
+    """Derivatives on a grid, from each axis's tables. Those that start alike share products."""
+
+    @functools.cache
+    def partial(orders: Orders) -> Array:
+        if not orders:
+            return coefficients
+        return contract([tables[len(orders) - 1][orders[-1]]], partial(orders[:-1]))
+
+    return {orders: partial(orders) for orders in wanted}
+
+
+def analyse(bases: Sequence[Basis], fields: Mapping[Orders, Field]) -> Inexact[Array, "*box"]:
+    """The sum of each field's means against that derivative of the products of `bases`."""
+    for basis in bases:
+        parts: dict[Orders, list[Array]] = {}
+        for orders, field in fields.items():
+            parts.setdefault(orders[1:], []).append(contract([basis.test(orders[0])], field))
+        fields = {orders: total(arrays) for orders, arrays in parts.items()}
+    return fields[()]

@@ -1,0 +1,190 @@
+"""A space of functions on a box, and the moments of an equation on it."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Inexact
+
+from ..._kernels.arrays import along, like
+from .._statement.boundary import Face
+from .._statement.data import Samples, grid_points
+from .._statement.equation import Term, term_along
+from .basis import Basis, Field, along_axis, analyse, contract, synthesise
+from .interval import interval, nodal_derivative, spike
+from .layout import Layout
+from .lift import lift
+from .setting import Setting
+
+Unknowns = Inexact[Array, " size"]
+Fields = Mapping[Term, Field]
+_Tree = TypeVar("_Tree")
+
+# In place of a term's orders: alpha u − g on the natural faces, as a spike in the normal direction.
+LAYER = ()
+
+
+class Galerkin(eqx.Module):
+    """The functions that meet a boundary's conditions, on a grid that integrates their products.
+
+    Essential conditions are in the bases. A natural one enters as a spike of its defect in the
+    higher normal derivatives. The equation's own coefficient then turns that spike into the face
+    term of the weak form, whatever the equation is.
+
+    Attributes:
+        bases: For each component and axis.
+        lifts: Each component's coefficients that carry the essential data.
+        homogeneous: Whether the boundary data count as zero, as they do for a correction.
+    """
+
+    layout: Layout = eqx.field(static=True)
+    axes: list[Float[Array, " nodes"]]
+    half_widths: Float[Array, " dim"]
+    bases: list[list[Basis]]
+    faces: list[list[Face]]
+    lifts: list[Inexact[Array, "*box"] | None]
+    homogeneous: bool = eqx.field(static=True, default=False)
+
+    @staticmethod
+    def bare(
+        setting: Setting, stiffness: Sequence[Sequence[int]], order: int, dtype: DTypeLike
+    ) -> "Galerkin":
+        """The space with no data yet, with tables up to `order` and an `Interval.stiffness` each."""
+        layout, real = setting.layout, np.finfo(dtype).dtype
+        half_widths = setting.box.half_widths(real)
+        scaled = functools.cache(
+            lambda axis, *kind: Basis.scaled(
+                interval(layout.box[axis], *kind), half_widths[axis], max(order, kind[1], 1)
+            )
+        )
+        bases = [
+            list(map(scaled, range(layout.cell.dim), ends, own))
+            for ends, own in zip(layout.ends, stiffness, strict=True)
+        ]
+        axes = [jnp.asarray(x).astype(real) for x in setting.axes]
+        return Galerkin(layout, axes, half_widths, bases, setting.faces, [None] * len(bases))
+
+    def with_data(self, faces: list[list[Face]], dtype: DTypeLike) -> "Galerkin":
+        lifts = [
+            lift(self.layout, i, self.bases[i], own, self.half_widths, dtype)
+            for i, own in enumerate(faces)
+        ]
+        return dataclasses.replace(self, faces=faces, lifts=lifts)
+
+    def without_data(self) -> "Galerkin":
+        return dataclasses.replace(self, lifts=[None] * len(self.bases), homogeneous=True)
+
+    @property
+    def points(self) -> Float[Array, "m dim"]:
+        return grid_points(self.axes, jnp)
+
+    def mean(self, field: Field) -> Inexact[Array, ""]:
+        """The mean of a field whose constant axes may have length 1."""
+        weights = (basis.interval.weights for basis in self.bases[0])
+        rows = [
+            w[None] if n > 1 else np.ones((1, 1)) for w, n in zip(weights, field.shape, strict=True)
+        ]
+        return contract(rows, field).reshape(())
+
+    def natural_faces(self, component: int) -> list[Face]:
+        ends = self.layout.ends[component]
+        return [face for face in self.faces[component] if ends[face.axis].natural[face.side]]
+
+    def expanded(self, y: Unknowns) -> list[Inexact[Array, "*box"]]:
+        """All coefficients of each component."""
+        pairs = zip(self.layout.unpack(y), self.lifts, strict=True)
+        return [box if data is None else box + data.astype(box.dtype) for box, data in pairs]
+
+    def _defect(self, component: int, box: Array, face: Face, slope: bool) -> Field:
+        """alpha u − g on a face, plus the outward slope if asked."""
+
+        def trace(order: int) -> Field:
+            tables = [basis.tables[0] for basis in self.bases[component]]
+            row = self.bases[component][face.axis].tables[order][-face.side, None]
+            tables[face.axis] = jnp.ones((1, 1), row.dtype)
+            return contract(tables, along_axis(row, box, face.axis))
+
+        defect = jnp.zeros((1,) * box.ndim, box.dtype)
+        defect -= 0 if self.homogeneous else face.g.field(box.dtype)
+        defect += 0 if face.alpha is None else face.alpha.field(box.dtype) * trace(0)
+        return defect + (2 * face.side - 1) * trace(1) if slope else defect
+
+    def _spiked(self, defect: Field, face: Face, orders: Sequence[int]) -> Field:
+        """A derivative of the field whose integral against v is that of defect × v on the face."""
+        nodes, widths = self.layout.grid, self.half_widths.astype(defect.dtype)
+        for axis, order in enumerate(orders):
+            matrix = np.linalg.matrix_power(nodal_derivative(nodes[axis]), order)
+            if axis == face.axis:
+                profile = along(matrix @ spike(nodes[axis], face.side), axis, len(nodes))
+                defect = defect * like(profile, defect) / widths[axis] ** (order + 1)
+            elif order:
+                defect = along_axis(matrix, defect, axis) / widths[axis] ** order
+        return defect
+
+    def fields(self, y: Unknowns, terms: Iterable[Term]) -> dict[Term, Field]:
+        """Derivatives of the function with unknowns `y`, on the grid."""
+        terms, fields = list(terms), {}
+        for i, box in enumerate(self.expanded(y)):
+            wanted = [orders for component, orders in terms if component == i]
+            tables = [basis.tables for basis in self.bases[i]]
+            own = synthesise(tables, box, filter(None, wanted))
+            for face in self.natural_faces(i):
+                if LAYER in wanted:
+                    layer = self._spiked(self._defect(i, box, face, False), face, [0] * box.ndim)
+                    own[LAYER] = own.get(LAYER, 0) + layer
+                if higher := [orders for orders in wanted if orders and orders[face.axis] >= 2]:
+                    defect = self._defect(i, box, face, True)
+                    for orders in higher:
+                        rest = [k - 2 * (axis == face.axis) for axis, k in enumerate(orders)]
+                        own[orders] -= self._spiked(defect, face, rest)
+            fields |= {Term(i, orders): field for orders, field in own.items()}
+        return fields
+
+    def moments(self, fields: Fields) -> Unknowns:
+        """For each free function, the sum of its derivatives' means against these fields."""
+        grid = self.layout.grid
+        zero = jnp.zeros(self.layout.box, jnp.result_type(self.half_widths, *fields.values()))
+        boxes = []
+        for i, bases in enumerate(self.bases):
+            own = {k: jnp.broadcast_to(f, grid) for (j, k), f in fields.items() if j == i}
+            boxes.append(analyse(bases, own) if own else zero)
+        return self.layout.pack(boxes)
+
+    def project(self, samples: Samples, dtype: DTypeLike) -> Unknowns:
+        """The unknowns of the function of the space that is nearest to the samples, in L²."""
+        layout, boxes = self.layout, []
+        values = [term_along(i, layout.cell.dim) for i in range(len(self.bases))]
+        base = self.fields(jnp.zeros(layout.size, dtype), values)
+        for i, field in enumerate(samples.components(len(values), dtype)):
+            plain = [basis.orthonormal for basis in self.bases[i]]
+            tests = [line.table(0).T * line.weights for line in plain]
+            shares = jnp.where(layout.masks[i], contract(tests, field - base[values[i]]), 0)
+            back = (b.reading(b.interval.convert_from(b.orthonormal)) for b in self.bases[i])
+            boxes.append(contract(back, shares))
+        return layout.pack(boxes)
+
+    def means(self, y: Unknowns) -> Inexact[Array, " components"]:
+        """The mean of each component."""
+        rows = [[basis.test().sum(axis=1)[None] for basis in bases] for bases in self.bases]
+        return jnp.stack([mean.reshape(()) for mean in map(contract, rows, self.expanded(y))])
+
+    def coefficients(self, y: Unknowns) -> Inexact[Array, "size ..."]:
+        """The function's coefficients on the lattice."""
+        matrices = [[basis.to_chebyshev for basis in bases] for bases in self.bases]
+        return self.layout.to_coefficients(list(map(contract, matrices, self.expanded(y))))
+
+
+def in_precision(tree: _Tree, dtype: DTypeLike) -> _Tree:
+    """Every inexact leaf in the precision of `dtype`, and real or complex as before."""
+    real = np.finfo(dtype).dtype
+
+    def cast(leaf: Array) -> Array:
+        return leaf.astype(np.result_type(real, np.complex64) if jnp.iscomplexobj(leaf) else real)
+
+    return jax.tree.map(cast, tree)

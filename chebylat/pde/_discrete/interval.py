@@ -1,0 +1,173 @@
+"""Quadrature and graded polynomial bases on [-1, 1], as static tables."""
+
+import functools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.polynomial import chebyshev, legendre, polynomial
+
+Table = Float[np.ndarray, "nodes count"]
+Square = Float[np.ndarray, "count count"]
+
+
+@functools.lru_cache(maxsize=32)
+def lobatto(count: int) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, " count"]]:
+    """Increasing Gauss-Lobatto nodes, and weights that average degree 2 count − 3 exactly."""
+    k = np.arange(1, count - 2)
+    recurrence = np.diag(np.sqrt(k * (k + 2) / ((2 * k + 1) * (2 * k + 3))), -1)
+    x = np.concatenate([[-1], np.linalg.eigvalsh(recurrence)[: count - 2], [1]])
+    # One Newton step on (1 − x²) L' takes the eigenvalues to full precision.
+    before, last = legendre.legvander(x, count - 1).T[-2:]
+    x = x - (x * last - before) / (count * last)
+    weights = legendre.legvander(x, count - 1)[:, -1] ** -2
+    return x, weights / weights.sum()
+
+
+@functools.lru_cache(maxsize=32)
+def nodal_derivative(count: int) -> Square:
+    """From values at the Lobatto nodes to slopes there."""
+    x, weights = lobatto(count)
+    shares = (-1.0) ** np.arange(count) * np.sqrt(weights)
+    matrix = shares / shares[:, None] / (x[:, None] - x + np.eye(count)) * (1 - np.eye(count))
+    return matrix - np.diag(matrix.sum(axis=1))
+
+
+def spike(count: int, side: int) -> Float[np.ndarray, " count"]:
+    """The values at the Lobatto nodes whose integral against any v is v at one end."""
+    return (np.arange(count) == side * (count - 1)) / (2 * lobatto(count)[1])
+
+
+@dataclass(frozen=True)
+class Ends:
+    """The conditions of one component along one axis.
+
+    Attributes:
+        essential: How many of u and u' the basis fixes, at the lower end and at the upper.
+        natural: Whether each end has a lone Neumann or Robin condition, which holds weakly.
+        periodic: Whether the basis has equal values at the ends. Its slopes agree weakly.
+    """
+
+    essential: tuple[int, int] = (0, 0)
+    natural: tuple[bool, bool] = (False, False)
+    periodic: bool = False
+
+    @property
+    def count(self) -> int:
+        return sum(self.essential) + sum(self.natural) + 2 * self.periodic
+
+    @property
+    def open_sides(self) -> list[int]:
+        """The ends with no condition."""
+        bare = (side for side in range(2) if not self.essential[side] + self.natural[side])
+        return [] if self.periodic else list(bare)
+
+    def free(self, count: int) -> Bool[np.ndarray, " count"]:
+        """The degrees of the graded functions that meet the homogeneous conditions."""
+        degree = np.arange(count)
+        return degree != 1 if self.periodic else degree >= sum(self.essential)
+
+
+def _jacobi(x: np.ndarray, zeros: tuple[int, int], count: int, depth: int) -> np.ndarray:
+    """Orthogonal polynomials with zeros of the given orders at −1 and 1: (depth, nodes, count)."""
+    b, a = 2 * zeros[0], 2 * zeros[1]
+    first = polynomial.polyfromroots([-1] * zeros[0] + [1] * zeros[1])
+    now = np.stack([polynomial.polyval(x, polynomial.polyder(first, k)) for k in range(depth)])
+    now[0] = (x + 1) ** zeros[0] * (x - 1) ** zeros[1]
+    before, coupling, table = np.zeros_like(now), 0.0, np.empty((count, *now.shape))
+    orders = np.arange(depth)[:, None]
+    for k in range(count):
+        table[k], s, n = now, 2 * k + a + b, k + 1
+        centre = (b * b - a * a) / (s * (s + 2)) if s else 0.0
+        after = (x - centre) * now + orders * np.roll(now, 1, axis=0) - coupling * before
+        coupling = (4 * n * (n + a) * (n + b) * (n + a + b) / (s + 1) / (s + 3)) ** 0.5 / (s + 2)
+        before, now = now, after / coupling
+    return table.transpose(1, 2, 0)
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A basis whose k-th function has degree k, on one more Lobatto node than it has functions.
+
+    The functions that are not free carry the essential data. Being graded, products of such bases
+    span any downward-closed set of modes.
+
+    Attributes:
+        stiffness: With 0, the free functions are orthonormal in the mean. Otherwise they are so in
+            the energy of that derivative, which keeps the matrices of twice that order well scaled.
+    """
+
+    count: int
+    ends: Ends
+    stiffness: int
+
+    @property
+    def weights(self) -> Float[np.ndarray, " nodes"]:
+        return lobatto(self.count + 1)[1]
+
+    @property
+    def free(self) -> Bool[np.ndarray, " count"]:
+        return self.ends.free(self.count)
+
+    @cached_property
+    def _raw(self) -> Float[np.ndarray, "5 nodes more"]:
+        """Derivatives of enough functions to interpolate the nodes and the essential slopes."""
+        zeros = (1, 1) if self.ends.periodic else self.ends.essential
+        x, fixed = lobatto(self.count + 1)[0], sum(zeros)
+        size = len(x) + self.ends.essential.count(2)
+        parts = _jacobi(x, (0, 0), fixed, 5), _jacobi(x, zeros, size - fixed, 5)
+        return np.concatenate(parts, axis=2)
+
+    def _derivative(self, order: int) -> Table:
+        table = self._raw[order, :, : self.count]
+        if self.ends.periodic:
+            # A jump in a lower derivative counts as a spike, shared by the two ends.
+            nodes = self.count + 1
+            share = (spike(nodes, 0) + spike(nodes, 1)) / 2
+            slope = nodal_derivative(nodes) - np.outer(share, np.eye(nodes)[-1] - np.eye(nodes)[0])
+            for lower in reversed(range(1, order)):
+                jump = np.diff(self._raw[lower, [0, -1], : self.count], axis=0)[0]
+                table, share = table - np.outer(share, jump), slope @ share
+        return table
+
+    @cached_property
+    def _factor(self) -> Square:
+        """The triangular matrix that holds the raw functions in the orthonormal ones."""
+        root = np.sqrt(self.weights)[:, None]
+        parts = [root * self._derivative(0)]
+        if self.stiffness:
+            parts.append(root * self._derivative(self.stiffness) / self.count**self.stiffness)
+        factor = np.eye(self.count)
+        upper = np.linalg.qr(np.concatenate(parts)[:, self.free], mode="r")
+        factor[np.ix_(self.free, self.free)] = upper * np.sign(np.diag(upper))[:, None]
+        return factor
+
+    @cached_property
+    def _inverse_factor(self) -> Square:
+        return np.linalg.inv(self._factor)
+
+    def table(self, order: int) -> Table:
+        """A derivative of each function at each node."""
+        return self._derivative(order) @ self._inverse_factor
+
+    def convert_from(self, other: "Interval") -> Square:
+        """From the coefficients in another basis for the same ends to those in this one."""
+        return self._factor @ other._inverse_factor
+
+    @cached_property
+    def to_chebyshev(self) -> Square:
+        vandermonde = chebyshev.chebvander(lobatto(self.count + 1)[0], self.count)
+        return np.triu(np.linalg.solve(vandermonde, self.table(0))[:-1])
+
+    @cached_property
+    def expand(self) -> Float[np.ndarray, "count data"]:
+        """From the values at the nodes, followed by the essential slopes, to coefficients."""
+        ends = [-side for side in range(2) if self.ends.essential[side] == 2]
+        matrix = np.linalg.inv(np.concatenate([self._raw[0], self._raw[1, ends]]))
+        if self.ends.periodic:
+            matrix[:, [0, -1]] = matrix[:, [0, -1]].mean(axis=1, keepdims=True)
+        return self._factor @ matrix[: self.count]
+
+
+interval = functools.lru_cache(maxsize=32)(Interval)

@@ -1,0 +1,167 @@
+"""The static part of a space: which products of the axes' functions are unknowns."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from ..._cell.basis import terms_of
+from ..._cell.cell import Cell
+from ..._kernels.arrays import take, working_dtype
+from ..._lattice.box import check_resolved, from_reference
+from ..._lattice.lattice import Lattice, cell_of
+from .._statement.boundary import Conditions, Dirichlet, is_periodic
+from .interval import Ends, lobatto
+
+Mask = Bool[np.ndarray, "*box"]
+
+
+@functools.lru_cache(maxsize=16)
+def reproduced(cell: Cell) -> Mask:
+    """Which modes of their bounding box the cell reproduces."""
+    modes = terms_of(cell).pure_modes
+    mask = np.zeros(modes.max(axis=0) + 1, bool)
+    mask[tuple(modes.T)] = True
+    return mask
+
+
+def quadrature_axes(lattice: Lattice) -> list[Float[np.ndarray, " n"]]:
+    """The coordinates of a grid that integrates the product of any two modes exactly."""
+    check_resolved(lattice.domain, working_dtype())
+    nodes = (lobatto(count + 1)[0] for count in reproduced(cell_of(lattice)).shape)
+    return list(map(from_reference, lattice.domain, nodes))
+
+
+def _ends(conditions: Conditions, axis: int) -> Ends:
+    if is_periodic(conditions, axis):
+        return Ends(periodic=True)
+    faces = conditions[axis, 0], conditions[axis, 1]
+    low, high = (len(face) if face and isinstance(face[0], Dirichlet) else 0 for face in faces)
+    return Ends((low, high), (len(faces[0]) > low, len(faces[1]) > high))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The span of a cell's untied modes, for each component, split by its conditions.
+
+    A product of the axes' functions is *free* if it meets the homogeneous essential conditions.
+    The unknowns are the coefficients of the free ones, and the boundary data set the others.
+
+    Attributes:
+        shape: The shape of u: `()`, or the number of components.
+        ends: Each component's conditions along each axis.
+        trims: How many of the highest degrees each component gives up along each axis.
+    """
+
+    cell: Cell
+    shape: tuple[int, ...]
+    ends: tuple[tuple[Ends, ...], ...]
+    trims: tuple[tuple[int, ...], ...]
+
+    @property
+    def box(self) -> tuple[int, ...]:
+        return reproduced(self.cell).shape
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(count + 1 for count in self.box)
+
+    def free_products(self, component: int) -> Mask:
+        lines = map(Ends.free, self.ends[component], self.box)
+        return functools.reduce(np.logical_and.outer, lines)
+
+    @cached_property
+    def masks(self) -> list[Mask]:
+        """Each component's unknowns."""
+        masks = []
+        for component, trims in enumerate(self.trims):
+            padded = np.pad(reproduced(self.cell), [(0, trim) for trim in trims])
+            kept = padded[tuple(slice(trim, None) for trim in trims)]
+            masks.append(kept & self.free_products(component))
+        return masks
+
+    @cached_property
+    def size(self) -> int:
+        return int(np.sum(self.masks))
+
+    @property
+    def is_tensor(self) -> bool:
+        """Whether the unknowns are all the free products."""
+        return all(np.array_equal(m, self.free_products(i)) for i, m in enumerate(self.masks))
+
+    @property
+    def outermost(self) -> Int[np.ndarray, " shell"]:
+        """The unknowns within two degrees of the edge of the set."""
+        padded = np.pad(self.masks, [(0, 0)] + [(0, 2)] * self.cell.dim)
+        inner = [np.roll(padded, -2, axis) for axis in range(1, padded.ndim)]
+        return np.flatnonzero(~np.all(inner, axis=0)[padded])
+
+    def pack(self, boxes: Sequence[Inexact[Array, "*box"]]) -> Inexact[Array, " size"]:
+        pairs = zip(boxes, self.masks, strict=True)
+        return jnp.concatenate([take(box.ravel(), np.flatnonzero(mask)) for box, mask in pairs])
+
+    def unpack(self, vector: Inexact[Array, " size"]) -> list[Inexact[Array, "*box"]]:
+        masks = np.array(self.masks)
+        places = np.where(masks, masks.cumsum().reshape(masks.shape), 0)
+        padded = jnp.pad(vector, (1, 0))
+        return [take(padded, own) for own in places]
+
+    def to_coefficients(
+        self, dense: Sequence[Inexact[Array, "*box"]]
+    ) -> Inexact[Array, "size ..."]:
+        """The cell's coefficients, from each component's plain Chebyshev ones."""
+        terms = terms_of(self.cell)
+        places = np.zeros(terms.size, int)
+        untied = np.delete(np.arange(terms.size), terms.tied)
+        places[untied] = 1 + np.ravel_multi_index(tuple(terms.pure_modes.T), self.box)
+        columns = [take(jnp.pad(box.ravel(), (1, 0)), places) for box in dense]
+        return jnp.stack(columns, axis=-1).reshape(terms.size, *self.shape)
+
+
+_layout = functools.lru_cache(maxsize=32)(Layout)
+
+
+def layout_of(
+    lattice: Lattice,
+    system: list[Conditions],
+    shape: tuple[int, ...],
+    multipliers: Sequence[int] | None = None,
+) -> Layout:
+    """The layout of a system's conditions.
+
+    Args:
+        lattice: Any lattice.
+        system: Each component's conditions.
+        shape: The shape of u.
+        multipliers: If the system may hold constraints, the components known to enforce one. These,
+            and any with fewer conditions than the rest, get fewer degrees. For a pressure this is
+            the classical stable pair, which has no spurious mode.
+    """
+    ends = tuple(tuple(_ends(each, axis) for axis in range(lattice.dim)) for each in system)
+    counts = np.array([[line.count for line in lines] for lines in ends])
+    trims = np.zeros_like(counts) if multipliers is None else counts.max(axis=0) - counts
+    for i, axis in itertools.product(*map(range, trims.shape)):
+        if ends[i][axis].periodic and (trims[i].any() or i in (multipliers or ())):
+            trims[i, axis] = 1
+    layout = _layout(cell_of(lattice), shape, ends, tuple(map(tuple, trims.tolist())))
+    if not all(mask.any() for mask in layout.masks):
+        raise ValueError(
+            f"{lattice} is too small: only zero, of its polynomials, vanishes on the Dirichlet "
+            "faces. Raise the degree."
+        )
+    return layout
+
+
+def to_real(vector: Inexact[Array, " size"]) -> Float[Array, " reals"]:
+    """The solvers see real vectors, since an equation need not be holomorphic."""
+    return jnp.concatenate([vector.real, vector.imag]) if jnp.iscomplexobj(vector) else vector
+
+
+def from_real(vector: Float[Array, " reals"], size: int) -> Inexact[Array, " size"]:
+    return vector if len(vector) == size else lax.complex(vector[:size], vector[size:])

@@ -1,0 +1,98 @@
+"""From any equation or system up to fourth order to its solution."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._lattice.lattice import Lattice
+from .._series.series import Series
+from ._discrete.forms import Strong
+from ._discrete.galerkin import Fields, Galerkin
+from ._discrete.layout import Layout, layout_of
+from ._discrete.posedness import check_orders, is_underdetermined
+from ._discrete.separable import Coefficients, own_orders
+from ._discrete.setting import Setting, dtype_of, setting_of
+from ._solvers.failures import Failure, Outcome, checked
+from ._solvers.newton import Method
+from ._solvers.steady import choose_method, solve_steady
+from ._statement.boundary import Boundary, check_boundary
+from ._statement.data import Data, Samples
+from ._statement.equation import trace_square
+
+
+def _looks_elliptic(layout: Layout, form: Strong) -> bool:
+    """Whether it is a scalar of one even order, with its conditions shared between the ends."""
+    orders = set(own_orders(form.terms, 0, layout.cell.dim))
+    even = all(
+        len({*map(sum, zip(e.essential, e.natural, strict=True))}) == 1 for e in layout.ends[0]
+    )
+    return len(layout.ends) == 1 and layout.cell.dim > 1 and orders in ({2}, {4}) and even
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _solve(setting: Setting, form: Strong, guess: Samples | None, method: Method) -> Outcome:
+    def faults(space: Galerkin, jet: Fields, terms: Coefficients) -> dict[Failure, Array]:
+        finite = [jnp.isfinite(field).all() for field in form(space, jet).values()]
+        return {
+            Failure.UNDEFINED: ~jnp.stack(finite).all(),
+            Failure.UNDERDETERMINED: is_underdetermined(space, form.equation, terms),
+        }
+
+    return solve_steady(setting, form, guess, method, form.equation.dtype, faults)
+
+
+def attempt(
+    lattice: Lattice, equation: Callable[..., Any], boundary: Boundary, guess: Data | None = None
+) -> Outcome:
+    """`solve_equation`, with the iteration count, and a status in place of the solver's errors."""
+    setting = setting_of(lattice, boundary, constrained=True)
+    start, shape = None if guess is None else setting.sample(guess, "guess"), setting.layout.shape
+    traced = trace_square(equation, "equation", shape, lattice.dim, dtype_of(setting.faces, start))
+    check_orders(setting.layout, traced, strict=True)
+    rows = enumerate(traced.couplings)
+    multipliers = [i for i, terms in rows if all(term.component != i for term in terms)]
+    layout = layout_of(lattice, check_boundary(boundary, lattice.dim), shape, multipliers)
+    form = Strong(traced)
+    method = choose_method(
+        layout, traced.dtype, elliptic=_looks_elliptic(layout, form), linear=False
+    )
+    return _solve(dataclasses.replace(setting, layout=layout), form, start, method)
+
+
+def solve_equation(
+    lattice: Lattice,
+    equation: Callable[..., Any],
+    boundary: Boundary,
+    *,
+    guess: Data | None = None,
+    throw: bool = True,
+) -> Series:
+    """The u that makes `equation` zero, by Galerkin's and Newton's methods.
+
+    The equation is a scalar or a system, linear or not, real or complex, up to fourth order. A
+    component that is fixed only up to a constant, such as a pressure, gets zero mean. Derivatives
+    in the data, and in whatever the functions close over, cost one more linear solve.
+
+    Args:
+        lattice: The lattice of the result, whose domain is the box.
+        equation: A function `(x, u, grad, hess)` of one point, which returns u's shape. With two
+            more arguments it also gets the third and fourth derivatives. Derivative axes go last.
+            In a system, entry i is the equation that governs component i.
+        boundary: What each face takes, or a dict from every `(axis, side)` to that. A list of such
+            boundaries makes u a vector, with one component for each.
+        guess: Where Newton's method starts: a number, a function of a point or a series. The
+            default extends the Dirichlet data into the box.
+        throw: If False, a failure gives NaN, and the program holds no host callback.
+
+    Raises:
+        ValueError: If the conditions do not fit the equation, or the problem is singular or
+            underdetermined, or its data are incompatible.
+        RuntimeError: If the iteration does not converge. In compiled code, JAX chooses the type of
+            any error that depends on traced values: catch both.
+    """
+    return Series(lattice, checked(attempt(lattice, equation, boundary, guess), throw))

@@ -1,0 +1,1 @@
+"""Solvers that work on moments: for steady states, time steps and eigenvalues."""

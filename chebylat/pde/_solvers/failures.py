@@ -1,0 +1,174 @@
+"""The ways in which a solver fails: as Python errors, from inside a compiled program, or as NaN."""
+
+import enum
+import functools
+from typing import Any, NamedTuple, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._kernels.arrays import is_concrete, nan_unless
+
+
+class SingularError(ValueError, RuntimeError):
+    """The data are at fault, or the iteration is: near a singular operator one cannot tell."""
+
+
+class Failure(enum.Enum):
+    """An error's type and message. Causes come before the failures that follow from them."""
+
+    NOT_FINITE = (
+        ValueError,
+        "The source, a coefficient, the boundary data or the guess is not finite. Each must be "
+        "finite on the closed box: call `solve` outside `jax.jit` to see which, and where.",
+    )
+    TIMES = (
+        ValueError,
+        "`times` must be finite and strictly increasing. Sort them, and drop any repeats.",
+    )
+    UNDEFINED = (
+        ValueError,
+        "The equation or its data are not finite at the start. They must be finite on the closed "
+        "box, faces included: multiply through by a divisor that vanishes there, or start from a u "
+        "at which the equation is defined.",
+    )
+    DIFFUSION = (
+        ValueError,
+        "`diffusion` must be positive on the closed box, or the equation is not elliptic. Mind the "
+        "sign in −∇·(a∇u), and write an unknown diffusion as an exponential.",
+    )
+    CONTRAST = (
+        ValueError,
+        "The smallest `diffusion` is lost in the rounding error of the largest, and so would the "
+        "solution be. Use float64, or lower the contrast.",
+    )
+    UNDERDETERMINED = (
+        ValueError,
+        "The problem is underdetermined: along some axis it has too few boundary conditions for "
+        "the equation's order. Give one for each order. `None` can take the place of one only where "
+        "the highest derivative's coefficient vanishes; for an outflow, try `Neumann(0.0)`.",
+    )
+    NOT_LINEAR = (
+        ValueError,
+        "The operator is not linear in u, so it has no eigenmodes. Drop any source from it, and "
+        "linearise it about a state, as with `jax.jvp`.",
+    )
+    INHOMOGENEOUS = (
+        ValueError,
+        "An eigenvalue problem must be linear, so its boundary data must be zero. Write "
+        "`Dirichlet(0.0)`, `Neumann(0.0)` or `Robin(alpha, 0.0)`.",
+    )
+    NOT_SELF_ADJOINT = (
+        ValueError,
+        "The operator is not self-adjoint with these conditions. Drop any advection, and write a "
+        "variable diffusion as −∇·(a∇u), which is −a Δu − ∇a·∇u. If it is so already, raise the "
+        "degree to resolve its coefficients.",
+    )
+    UNBOUNDED = (
+        ValueError,
+        "The operator has no lowest eigenvalue, as its highest derivative has the wrong sign or an "
+        "odd order. For the Laplacian, write `-jnp.trace(hess)`.",
+    )
+    LINEAR = (
+        SingularError,
+        "The linear solve did not converge to a trustworthy answer. The operator is singular or "
+        "nearly so: a reaction cancels one of its eigenvalues, the conditions leave the problem "
+        "underdetermined, or advection, above all from a Neumann face, or the contrast in the "
+        "diffusion is too strong. Check that the problem has one solution, then raise the degree "
+        "or use float64.",
+    )
+    NEWTON = (
+        RuntimeError,
+        "Newton's method did not converge. There may be no solution, or none near the start, or "
+        "the linearised equation is singular there. Pass a closer `guess`, such as the solution "
+        "for a weaker nonlinearity, or raise the degree. The equation must also have a finite "
+        "derivative: for |grad|, write `sqrt(grad @ grad + 1e-12)`.",
+    )
+    INCOMPATIBLE = (
+        ValueError,
+        "The data are incompatible. A component that is fixed only up to a constant needs data "
+        "that balance. With Neumann or periodic faces only, the integrals of the source over the "
+        "box and of diffusion × g over the boundary must sum to zero (with advection, a weighted "
+        "sum must), and an incompressible flow can have no net inflow. Shift the source by a "
+        "constant, or add a reaction or a Dirichlet face. If they do balance, raise the degree to "
+        "resolve them.",
+    )
+    EIGENVALUES = (
+        RuntimeError,
+        "The eigenvalue iteration did not converge. The coefficients may vary too much for this "
+        "precision: use float64, shrink the box around the modes, or ask for more of them.",
+    )
+    BLOW_UP = (
+        RuntimeError,
+        "The solution blows up, or `rate` stops being finite: the time step shrank to nothing at "
+        "t = {time:.6g}. Stop before that time. If the true solution goes on, check the sign of the "
+        "diffusion and the side of each condition, and raise the degree.",
+    )
+    STEP_LIMIT = (
+        RuntimeError,
+        "The step limit between two of `times` was reached at t = {time:.6g}. Put more `times` in "
+        "between, or raise `tol`.",
+    )
+
+
+class Outcome(NamedTuple):
+    """A result, which means nothing unless the status is clear, and the iterations or steps."""
+
+    result: Any
+    status: Int[Array, ""]
+    work: Int[Array, ""]
+    time: Float[Array, ""] | None = None
+
+
+def status_of(failed: dict[Failure, Bool[Array, ""]]) -> Int[Array, ""]:
+    """The place of the first failure, or −1 for none."""
+    status = jnp.int32(-1)
+    for place, failure in reversed(list(enumerate(Failure))):
+        status = jnp.where(failed[failure], place, status) if failure in failed else status
+    return status
+
+
+def _raise(status: Any, time: Any) -> NoReturn:
+    """For the first member of a batch that has failed."""
+    first = np.argmax(np.ravel(status) >= 0)
+    kind, message = list(Failure)[np.ravel(status)[first]].value
+    raise kind(message.format(time=None if time is None else np.ravel(time)[first]))
+
+
+def _raise_with_time(status: Int[Array, ""], time: Float[Array, ""]) -> Int[Array, ""]:
+    """Equinox's errors have fixed messages, so they cannot tell the time."""
+
+    def call(status: Array) -> Array:
+        shape = jax.ShapeDtypeStruct((), status.dtype)
+        return jax.pure_callback(_raise, shape, status, time, vmap_method="broadcast_all")
+
+    # Unlike `cond`, a loop also leaves the host alone under `vmap` when no member has failed.
+    return lax.while_loop(lambda status: status >= 0, call, status)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _guarded(outcome: Outcome, throw: bool) -> Any:
+    status = outcome.status
+    if throw and outcome.time is not None:
+        status = _raise_with_time(status, lax.stop_gradient(outcome.time))
+    elif throw:
+        messages = [failure.value[1] for failure in Failure]
+        status = eqx.branched_error_if(status, status >= 0, status, messages)
+    # As a factor the check is part of every derivative too, so it cannot be dropped as dead code.
+    return jax.tree.map(lambda a: a * (1 + nan_unless(status < 0, a.dtype)), outcome.result)
+
+
+def checked(outcome: Outcome, throw: bool) -> Any:
+    """The result. A failure raises, or without `throw` makes it NaN."""
+    if not isinstance(throw, bool | np.bool_):
+        raise TypeError(f"`throw` must be True or False, and static; got {type(throw).__name__}.")
+    if is_concrete(outcome.status):
+        if int(outcome.status) < 0:
+            return outcome.result
+        if throw:
+            _raise(outcome.status, outcome.time if is_concrete(outcome.time) else np.nan)
+    return _guarded(outcome, bool(throw))

@@ -1,0 +1,1 @@
+"""What a user states: boundary conditions, data and equations, checked and traced."""
