@@ -5,6 +5,8 @@
 far any series is from solving it.
 """
 
+from ._eigenmodes import eigenmodes
+from ._evolve import evolve
 from ._residual import residual
 from ._solve import solve
 from ._solve_equation import solve_equation
@@ -17,6 +19,8 @@ __all__ = [
     "Periodic",
     "Robin",
     "Space",
+    "eigenmodes",
+    "evolve",
     "residual",
     "solve",
     "solve_equation",

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .._kernels.arrays import is_concrete
 from .._lattice.lattice import Lattice, check_lattice
 from .._series.series import Series
+from ._compiling import compiled
 from ._discrete.forms import Elliptic, Strong
 from ._discrete.setting import Setting, dtype_of, setting_of
 from ._solvers.failures import Failure, Outcome, checked
@@ -53,7 +54,7 @@ def _is_definite(form: Elliptic, setting: Setting) -> bool:
     return symmetric and is_concrete(fields) and all(np.asarray(f).min() >= 0 for f in fields)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(compiled, static_argnums=3)
 def _solve(setting: Setting, form: Elliptic, guess: Samples | None, method: Method) -> Outcome:
     data = form.source, form.diffusion, form.advection, form.reaction, guess, setting.faces
     finite = [jnp.isfinite(field).all() for field in jax.tree.leaves(data)]

@@ -5,12 +5,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._lattice.lattice import Lattice
 from .._series.series import Series
+from ._compiling import compiled
 from ._discrete.forms import Strong
 from ._discrete.galerkin import Fields, Galerkin
 from ._discrete.layout import Layout, layout_of
@@ -34,7 +34,7 @@ def _looks_elliptic(layout: Layout, form: Strong) -> bool:
     return len(layout.ends) == 1 and layout.cell.dim > 1 and orders in ({2}, {4}) and even
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(compiled, static_argnums=3)
 def _solve(setting: Setting, form: Strong, guess: Samples | None, method: Method) -> Outcome:
     def faults(space: Galerkin, jet: Fields, terms: Coefficients) -> dict[Failure, Array]:
         finite = [jnp.isfinite(field).all() for field in form(space, jet).values()]

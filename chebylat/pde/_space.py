@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Inexact
 from .._kernels.arrays import as_inexact, working_dtype
 from .._lattice.lattice import Lattice
 from .._series.series import Series
+from ._compiling import compiled
 from ._discrete.forms import Strong
 from ._discrete.galerkin import Galerkin, in_precision
 from ._discrete.layout import from_real, quadrature_axes, to_real
@@ -29,7 +30,7 @@ from ._statement.equation import trace_square
 _HIGHEST_ORDER = 4
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(compiled, static_argnums=1)
 def _build(setting: Setting, dtype: np.dtype) -> tuple[Galerkin, Scaling]:
     orders = orders_from_conditions(setting.layout)
     static = Galerkin.bare(setting, stiffness_for(orders), _HIGHEST_ORDER, dtype)
@@ -37,13 +38,13 @@ def _build(setting: Setting, dtype: np.dtype) -> tuple[Galerkin, Scaling]:
     return space.with_data(setting.faces, dtype), Scaling.of(space, separable, orders)
 
 
-@jax.jit
+@compiled
 def _coefficients(space: Galerkin, scaling: Scaling, y: Array) -> Array:
     space, scaling = in_precision((space, scaling), y.dtype)
     return space.coefficients(scaling.unknowns(y))
 
 
-@jax.jit
+@compiled
 def _residual(space: Galerkin, scaling: Scaling, form: Strong, y: Array) -> Array:
     space, scaling = in_precision((space, scaling), form.equation.dtype)
     moments = form.moments(space, scaling.unknowns(y).astype(form.equation.dtype))
@@ -51,7 +52,7 @@ def _residual(space: Galerkin, scaling: Scaling, form: Strong, y: Array) -> Arra
     return scaling.rows(moments, orders)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(compiled, static_argnums=3)
 def _project(space: Galerkin, scaling: Scaling, samples: Samples, dtype: np.dtype) -> Array:
     space, scaling = in_precision((space, scaling), dtype)
     size = space.layout.size
@@ -88,8 +89,8 @@ class Space(eqx.Module):
         self.lattice = lattice
         self._galerkin, self._scaling = _build(setting, dtype_of(setting.faces))
         self._dtypes = tuple(
-            (complex if jnp.iscomplexobj(leaf) else float) if leaf.weak_type else leaf.dtype
-            for leaf in jax.tree.leaves(setting.faces)
+            (complex if leaf.dtype.kind == "c" else float) if leaf.weak_type else leaf.dtype
+            for leaf in map(jax.typeof, jax.tree.leaves(setting.faces))
         )
 
     def _parameters(self, given: ArrayLike) -> Inexact[Array, " size"]:

@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
-from ..._kernels.arrays import along, like
+from ..._kernels.arrays import along, like, matmul
 from .._statement.boundary import Face
 from .._statement.data import Samples, grid_points
 from .._statement.equation import Term, term_along
@@ -55,7 +55,7 @@ class Galerkin(eqx.Module):
     def bare(
         setting: Setting, stiffness: Sequence[Sequence[int]], order: int, dtype: DTypeLike
     ) -> "Galerkin":
-        """The space with no data yet, with tables up to `order` and an `Interval.stiffness` each."""
+        """The space before its data, with tables up to `order` and an `Interval.stiffness` each."""
         layout, real = setting.layout, np.finfo(dtype).dtype
         half_widths = setting.box.half_widths(real)
         scaled = functools.cache(
@@ -76,6 +76,18 @@ class Galerkin(eqx.Module):
             for i, own in enumerate(faces)
         ]
         return dataclasses.replace(self, faces=faces, lifts=lifts)
+
+    def with_orthogonal_lifts(self) -> "Galerkin":
+        """The same functions, in bases orthonormal in L², with their moments as the unknowns."""
+
+        def orthogonal(data: Array | None, bases: list[Basis], mask: np.ndarray) -> Array | None:
+            if data is None:
+                return None
+            masses = (matmul(basis.test(), basis.tables[0]) for basis in bases)
+            return data - jnp.where(mask, contract(masses, data), 0)
+
+        lifts = list(map(orthogonal, self.lifts, self.bases, self.layout.masks))
+        return dataclasses.replace(self, lifts=lifts)
 
     def without_data(self) -> "Galerkin":
         return dataclasses.replace(self, lifts=[None] * len(self.bases), homogeneous=True)

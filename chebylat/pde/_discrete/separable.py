@@ -1,137 +1,76 @@
 """The separable operator nearest to an equation's, which is inverted one axis at a time."""
 
 import dataclasses
-import functools
-import operator
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.linalg import solve_triangular
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
 from ..._kernels.arrays import along, like, matmul
 from .._statement.equation import Term, term_along
 from .basis import Basis, Field, contract, total
 from .galerkin import Galerkin
+from .lines import Line, Medium, diagonalise
+from .setting import Setting
 
 # The coefficient of each term in each row.
 Coefficients = Mapping[tuple[int, Term], Field]
-Profile = Float[Array, " nodes"]
 
 
-class Line(eqx.Module):
-    """The eigenfunctions on one axis of the energy ∫ stiff (Dᵈu)² over the mass ∫ heavy u².
-
-    Attributes:
-        vectors: Their coefficients, from the lowest, orthonormal in that mass.
-        waves: Their wave numbers, the 2d-th roots of the eigenvalues.
-        lowest: The quadrature weights times the square of the lowest.
-    """
-
-    vectors: Float[Array, "count free"]
-    waves: Float[Array, " free"]
-    lowest: Profile
-    stiff: Profile
-    heavy: Profile
-
-
-def _gram(table: Array, weights: Array) -> Array:
-    return matmul(table.T, weights[:, None] * table)
-
-
-def _lower_factor(matrix: Array) -> Array:
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-
-def _line(
-    basis: Basis,
-    half_width: Array,
-    stiff: Profile,
-    heavy: Profile,
-    robin: Profile,
-    edge: Array | None,
-) -> tuple[Line, Basis]:
-    """A line, and a graded basis that is orthonormal in its energy plus `edge`^2d times its mass.
-
-    In that basis the modes that a lattice lacks couple only weakly to those that it has, which is
-    what lets the inverse on the bounding box stand for the inverse on the lattice.
-    """
-    line, d = basis.interval, basis.interval.stiffness
-    weights, unit = like(line.weights, stiff), line.count / half_width
-    values, slopes = like(line.table(0), stiff), like(line.table(d) / line.count**d, stiff)
-    ends = robin / unit ** (2 * d)
-    # The functions that are not free stay apart, with an eigenvalue that sorts them out.
-    fixed, both = like(np.diag(~line.free), stiff), like(np.outer(line.free, line.free), stiff)
-    mass = both * _gram(values, weights * heavy)
-    energy = both * (_gram(slopes, weights * stiff) + _gram(values, ends)) + fixed
-    identity = jnp.eye(line.count, dtype=mass.dtype)
-    inverse = solve_triangular(_lower_factor(energy + mass), identity, lower=True)
-    shares = matmul(matmul(inverse, mass), inverse.T) - fixed
-    vectors = lax.linalg.eigh(shares, symmetrize_input=False)[0][:, ::-1][:, : line.free.sum()]
-    vectors = matmul(inverse.T, vectors)
-    # Rayleigh quotients stay positive and accurate where the eigenvalues themselves would not.
-    squares = matmul(values, vectors) ** 2
-    masses = matmul(weights * heavy, squares)
-    energies = matmul(weights * stiff, matmul(slopes, vectors) ** 2) + matmul(ends, squares)
-    # The floor keeps the root differentiable for a constant.
-    waves = unit * (energies / masses + float(np.finfo(mass.dtype).eps) ** 2) ** (1 / (2 * d))
-    vectors /= jnp.sqrt(masses)[None]
-    if edge is not None:
-        shift = (edge / unit) ** (2 * d)
-        upper = _lower_factor(mass + (energy - fixed) / shift + fixed).T
-        basis = basis.changed(solve_triangular(upper, identity), upper)
-        vectors = matmul(upper, vectors)
-    return Line(vectors, waves, weights * squares[:, 0] / masses[0], stiff, heavy), basis
-
-
-def _fit_logarithm(space: Galerkin, field: Field) -> tuple[Array, list[Array]]:
+def _fit_logarithm(space: Galerkin, field: Field | None) -> tuple[Any, list[Any]]:
     """The mean of log |field|, and what each axis adds to it."""
+    dim = space.layout.cell.dim
+    if field is None:
+        return 0.0, [0.0] * dim
     size = abs(field)
     largest = jnp.where(size.max() > 0, size.max(), 1)
     # A coefficient that vanishes on a face says little about its neighbourhood.
-    logarithm = jnp.log(
-        jnp.where(size > float(np.finfo(size.dtype).eps) * largest, size, 1e-3 * largest)
-    )
-    mean = space.mean(logarithm)
-    rows = [like(basis.interval.weights, size) for basis in space.bases[0]]
-    parts = []
-    for axis in range(field.ndim):
-        others = [i for i in range(field.ndim) if i != axis and field.shape[i] > 1]
-        weights = (along(rows[i], i, field.ndim) for i in others)
-        part = functools.reduce(operator.mul, weights, logarithm).sum(others).ravel() - mean
-        parts.append(jnp.broadcast_to(part, rows[axis].shape))
-    return mean, parts
+    vanishes = size <= float(np.finfo(size.dtype).eps) * largest
+    logarithm = jnp.log(jnp.where(vanishes, 1e-3 * largest, size))
+    if field.size == 1:
+        return logarithm.reshape(()), [0.0] * dim
+    logarithm, mean = jnp.broadcast_to(logarithm, space.layout.grid), space.mean(logarithm)
+    rows = [basis.interval.weights[None] for basis in space.bases[0]]
+    others = ([*rows[axis + 1 :], *rows[:axis]] for axis in range(dim))
+    turned = (logarithm.transpose(np.roll(range(dim), -axis - 1)) for axis in range(dim))
+    return mean, [part.ravel() - mean for part in map(contract, others, turned)]
 
 
-def _component(
-    space: Galerkin, i: int, orders: Sequence[int], leading: Sequence[Field | None], rebase: bool
-) -> list[tuple[Line, Basis]]:
+def _media(
+    space: Galerkin, i: int, orders: Sequence[int], leading: Sequence[Field | None]
+) -> list[Medium]:
+    """A component's operator on each axis, from the coefficient of its highest derivative there."""
     dim, real = len(orders), space.half_widths.dtype
-    one = jnp.ones((1,) * dim, real)
-    fits = {id(field): _fit_logarithm(space, one if field is None else field) for field in leading}
+    fits = {
+        id(field): _fit_logarithm(space, field) for field in {id(f): f for f in leading}.values()
+    }
     means, parts = zip(*(fits[id(field)] for field in leading), strict=True)
     # Each axis's symbol at the edge of the set of modes, where the coupling matters. Fitted.
-    reach = like(np.sqrt(np.array(space.layout.box, float) ** 3 / 18), one) / space.half_widths
+    reach = [
+        (n**3 / 18) ** 0.5 / space.half_widths[axis] for axis, n in enumerate(space.layout.box)
+    ]
     symbols = [means[axis] + (orders[axis] or 2) * jnp.log(reach[axis]) for axis in range(dim)]
-    lines = []
-    for axis, basis in enumerate(space.bases[i]):
+    media = []
+    for axis, nodes in enumerate(space.layout.grid):
         others = [other for other in range(dim) if other != axis] or [axis]
-        stiff = jnp.exp(parts[axis][axis])
-        heavy = jnp.exp(total(parts[other][axis] for other in others) / len(others))
-        robin = jnp.zeros_like(stiff)
+        logarithms = parts[axis][axis], sum(parts[other][axis] for other in others) / len(others)
+        stiff, heavy = (jnp.exp(jnp.zeros(nodes, real) + part) for part in logarithms)
+        robin, half_width = jnp.zeros(2, real), space.half_widths[axis]
         for face in space.natural_faces(i):
-            if face.axis == axis and face.alpha is not None and basis.interval.stiffness == 1:
-                alpha = space.mean(abs(face.alpha.field(jnp.result_type(face.alpha.values, real))))
-                end = like(np.arange(len(stiff)) == face.side * (len(stiff) - 1), stiff)
-                robin += end * stiff * alpha.astype(real) / (2 * space.half_widths[axis])
-        symbol = total(symbols[other] for other in others) / len(others)
+            if face.axis == axis and face.alpha is not None and orders[axis] <= 2:
+                alpha = abs(face.alpha.field(jnp.result_type(face.alpha.values, real))).astype(real)
+                robin = robin.at[face.side].set(
+                    stiff[-face.side] * space.mean(alpha) / half_width / 2
+                )
+        symbol = sum(symbols[other] for other in others) / len(others)
         edge = jnp.exp((symbol - means[axis]) / (orders[axis] or 2))
-        edge = jnp.clip(edge, reach[axis] / 30, 30 * reach[axis]) if rebase else None
-        lines.append(_line(basis, space.half_widths[axis], stiff, heavy, robin, edge))
-    return lines
+        edge = jnp.clip(edge, reach[axis] / 30, 30 * reach[axis])
+        media.append(Medium(half_width, stiff, heavy, robin, edge))
+    return media
 
 
 def own_orders(
@@ -163,14 +102,38 @@ class Separable(eqx.Module):
     ) -> tuple["Separable", Galerkin]:
         """Lines that follow the leading coefficients, and the space in the bases that suit them."""
         dim, rebase = space.layout.cell.dim, rebase and not space.layout.is_tensor
-        fitted = []
+        media = []
         for i, own in enumerate(orders):
             terms = [term_along(i, dim, axis, order) for axis, order in enumerate(own)]
             leading = [coefficients.get((i, term)) if any(term.orders) else None for term in terms]
-            fitted.append(_component(space, i, own, leading, rebase))
-        bases = [[basis for _, basis in pairs] for pairs in fitted]
-        lines = [[line for line, _ in pairs] for pairs in fitted]
-        return Separable(lines), dataclasses.replace(space, bases=bases)
+            media += _media(space, i, own, leading)
+        fitted = diagonalise([basis for own in space.bases for basis in own], media, rebase)
+        lines, bases = (
+            [[pair[part] for pair in fitted[i : i + dim]] for i in range(0, len(fitted), dim)]
+            for part in range(2)
+        )
+        return Separable(lines), dataclasses.replace(space, bases=bases)  # pyright: ignore
+
+    @staticmethod
+    def for_orthonormal(
+        setting: Setting,
+        orders: Sequence[Sequence[int]],
+        coefficients: Coefficients,
+        dtype: DTypeLike,
+    ) -> "Separable":
+        """Lines whose vectors are in the bases that are orthonormal in L².
+
+        Those fit a lattice's set of modes less well, which costs the edge of it some iterations.
+        """
+        space = Galerkin.bare(setting, stiffness_for(orders), 0, dtype)
+
+        def converted(line: Line, basis: Basis) -> Line:
+            matrix = like(basis.orthonormal.convert_from(basis.interval), line.vectors)
+            return dataclasses.replace(line, vectors=matmul(matrix, line.vectors))
+
+        fitted = Separable.fit(space, orders, coefficients, rebase=False)[0].lines
+        pairs = zip(fitted, space.bases, strict=True)
+        return Separable([list(map(converted, lines, bases)) for lines, bases in pairs])
 
     def waves(self, i: int, axis: int) -> Float[Array, "..."]:
         return along(self.lines[i][axis].waves, axis, len(self.lines[i]))
@@ -178,16 +141,13 @@ class Separable(eqx.Module):
     def level(self, i: int, field: Field, axis: int | None = None) -> Inexact[Array, ""]:
         """A coefficient's mean on the lowest mode, over that of the profile which stands for it."""
         lines = self.lines[i]
-        rows = [
-            line.lowest[None] if count > 1 else line.lowest.sum().reshape(1, 1)
-            for line, count in zip(lines, field.shape, strict=True)
-        ]
-        mean = contract(rows, field).reshape(())
-        return (
-            mean
-            if axis is None
-            else mean / matmul(lines[axis].lowest, lines[axis].stiff).astype(mean.dtype)
-        )
+        if field.size == 1:
+            mean = field.reshape(())
+        else:
+            grid = [len(line.lowest) for line in lines]
+            rows = [line.lowest[None] for line in lines]
+            mean = contract(rows, jnp.broadcast_to(field, grid)).reshape(())
+        return mean if axis is None else mean / lines[axis].stiffness
 
     def symbol(self, coefficients: Coefficients, i: int, j: int) -> Inexact[Array, "..."] | None:
         """What the even, unmixed terms of component j in row i multiply each eigenfunction by."""

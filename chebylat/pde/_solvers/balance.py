@@ -35,7 +35,7 @@ def is_incompatible(
     linear = form.linearised(space, jet)
     terms = linear.strong()
     sources = form(space, {term: jnp.zeros_like(field) for term, field in jet.items()})
-    flags = []
+    amplitudes, flags = [abs(box).max() for box in space.expanded(y)], []
     for i, imbalance in enumerate(imbalances):
         value = term_along(i, dim)
         loads = [sources[value]]
@@ -46,7 +46,13 @@ def is_incompatible(
                 loads.append(on_face * face.g.field(y.dtype) / width)
         parts = [c * jet[term] for (test, term), c in linear.factors.items() if test == value]
         loads = [jnp.where(jnp.isfinite(load), load, 0) for load in loads]
-        size = sum(space.mean(abs(part)) for part in loads + parts)
+        # Each term of a constraint can vanish, though the components in it are large.
+        sizes = [
+            abs(c).max() * amplitudes[j] / jnp.prod(space.half_widths ** np.array(orders))
+            for (row, (j, orders)), c in terms.items()
+            if row == i != j
+        ]
+        size = sum(sizes) + sum(space.mean(abs(part)) for part in loads + parts)
         # Rough data are integrated far less accurately than the solution's own tail suggests.
         quadrature = jnp.minimum(sum(map(unresolved, loads)), size / 5)
         flags.append(abs(imbalance) > share * size + quadrature)

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._kernels.arrays import is_concrete, nan_unless
+from .._compiling import compiled
 
 
 class SingularError(ValueError, RuntimeError):
@@ -150,7 +151,7 @@ def _raise_with_time(status: Int[Array, ""], time: Float[Array, ""]) -> Int[Arra
     return lax.while_loop(lambda status: status >= 0, call, status)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(compiled, static_argnums=1)
 def _guarded(outcome: Outcome, throw: bool) -> Any:
     status = outcome.status
     if throw and outcome.time is not None:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._kernels.arrays import nan_unless
+from .._compiling import promoting
 from .krylov import Operator, Vector
 from .newton import Local, Method, Root, Tolerance, newton
 
@@ -60,6 +61,7 @@ def find_root(problem: Problem, start: Vector, tolerance: Tolerance) -> Root:
 
 
 @find_root.def_jvp
+@promoting
 def _differentiate(primals: Any, tangents: Any) -> tuple[Root, Any]:
     problem, root = primals[0], find_root(*primals)
     _, change = eqx.filter_jvp(lambda own: own.near(root.value).defect, (problem,), tangents[:1])

@@ -32,9 +32,17 @@ class Step(NamedTuple):
 
 
 def norm(vector: Vector) -> Float[Array, ""]:
-    """The Euclidean norm, without overflow or underflow in the squares."""
-    largest = jnp.max(abs(vector), initial=0)
-    return largest * jnp.linalg.norm(vector / jnp.where(largest > 0, largest, 1))
+    """The Euclidean norm, without overflow or underflow. It has no derivative.
+
+    As in Blue's method, the squares are summed at three scales, which takes only one kernel.
+    """
+    vector, exponent = lax.stop_gradient(vector), jnp.finfo(vector.dtype).maxexp
+    gain, limit = 2.0 ** (exponent * 5 // 8), 2.0 ** (exponent * 3 // 4)
+    squares = (vector * gain) ** 2, vector**2, (vector / gain) ** 2
+    zeros = (np.zeros((), vector.dtype),) * 3
+    small, plain, large = lax.reduce(squares, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
+    scaled = jnp.where(plain < 1, jnp.sqrt(small) / gain, jnp.sqrt(large) * gain)
+    return jnp.where((1 / limit < plain) & (plain < limit), jnp.sqrt(plain), scaled)
 
 
 def _length(vector: Vector) -> Float[Array, ""]:

@@ -102,7 +102,7 @@ def _krylov(
 ) -> tuple[Step, Float[Array, ""]]:
     """A solution, and the size of the preconditioned load, on which the tolerance depends."""
     # At size 1, the defects of a solution that has all but decayed do not underflow.
-    largest = jnp.max(abs(load))
+    largest = norm(load)
     load = load / jnp.where(largest > 0, largest, 1)
     first = inverse(load)
     size = norm(first)
@@ -190,4 +190,6 @@ def newton(
     point = start, jnp.zeros_like(start), one, never, one
     first = _State(*point, gains, dense, never, none, none, no, ~no, no)
     last = lax.while_loop(lambda state: ~state.done, iterate, first)
-    return Root(last.y - last.step, last.converged, last.regular, last.iterations)
+    # After a failure the value stays finite, so that it cannot spoil the derivatives of a retry.
+    value = jnp.where(last.converged, last.y - last.step, start)
+    return Root(value, last.converged, last.regular, last.iterations)

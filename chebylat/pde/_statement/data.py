@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Float, Inexact, Shaped
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ..._kernels.arrays import as_array, is_concrete
+from ..._kernels.arrays import as_numbers, is_concrete
 from ..._series.interpolate import check_finite, map_points
 from ..._series.series import Series, check_series
 
@@ -19,15 +19,18 @@ Axes = Sequence[Float[np.ndarray, " n"]]
 
 
 class Samples(eqx.Module):
-    """Values of shape `(*grid, *value_shape)`, or one value that holds on the whole grid."""
+    """Values of shape `(*grid, *value_shape)`, or one value that holds on the whole grid.
 
-    values: Shaped[Array, "..."]
+    A Python number stays one, and leaves the precision to the other data.
+    """
+
+    values: Any
     dim: int = eqx.field(static=True)
     constant: bool = eqx.field(static=True)
 
     def field(self, dtype: DTypeLike) -> Inexact[Array, "..."]:
         """The values with an axis for each of the grid's, of length 1 for a constant."""
-        return self.values.astype(dtype)[(None,) * (self.dim * self.constant)]
+        return jnp.asarray(self.values).astype(dtype)[(None,) * (self.dim * self.constant)]
 
     def components(self, count: int, dtype: DTypeLike) -> list[Inexact[Array, "..."]]:
         """One field for each of `count` components. A scalar stands for all of them."""
@@ -72,9 +75,8 @@ def sample_on_grid(data: Data, axes: Axes, name: str, *value_shapes: tuple[int, 
         values = map_points(data, _device_points(list(axes)), f"`{name}`", remedy)
         values = values.reshape(grid + values.shape[1:])
     else:
-        with jax.ensure_compile_time_eval():
-            values, grid = as_array(data, name), ()
-    value_shape, allowed = values.shape[len(grid) :], value_shapes or ((),)
+        values, grid = as_numbers(data, name), ()
+    value_shape, allowed = np.shape(values)[len(grid) :], value_shapes or ((),)
     if value_shape not in allowed:
         raise ValueError(
             f"`{name}` must have shape {' or '.join(map(str, dict.fromkeys(allowed)))} at each "

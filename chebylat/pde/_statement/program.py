@@ -11,6 +11,7 @@ import numpy as np
 from jax.core import eval_jaxpr
 from jax.extend.core import Literal
 
+from ..._kernels.sharding import trace_anywhere
 from ..._series.interpolate import accepts, tracing
 
 
@@ -111,8 +112,14 @@ def check_callable(function: Any, name: str, *signatures: list[str]) -> list[str
 
 def trace(function: Callable, name: str, *arguments: jax.ShapeDtypeStruct) -> Program:
     """`function` of arguments like those given. `name` serves the error messages."""
+    trees = []
+
+    # A new function each time, since JAX would reuse its last trace of the same one.
+    def flat(*one: Any) -> list[Any]:
+        leaves, tree = jax.tree.flatten(function(*one))
+        trees.append(tree)
+        return leaves
+
     with tracing(f"`{name}`"):
-        # A new function each time, since JAX would reuse its last trace of the same one.
-        traced, shapes = jax.make_jaxpr(lambda *one: function(*one), return_shape=True)(*arguments)
-    code = _Code(traced.jaxpr, _fingerprint(traced.jaxpr), jax.tree.structure(shapes))
-    return Program(code, list(traced.consts))
+        traced = trace_anywhere(flat, *arguments)
+    return Program(_Code(traced.jaxpr, _fingerprint(traced.jaxpr), trees[0]), list(traced.consts))

@@ -15,12 +15,14 @@ from jax import lax
 from jax.extend.core import Literal
 
 from ..._kernels.arrays import is_concrete
+from ..._kernels.sharding import sealed_p
 from .program import Program
 
 # Operations that only move entries, and which of their operands hold them rather than indices.
-_MOVES = {"dynamic_slice": [0], "dynamic_update_slice": [0, 1], "gather": [0], "scatter": [0, 2]}
-_MOVES |= dict.fromkeys(["broadcast_in_dim", "reshape", "rev", "slice", "split", "squeeze"], [0])
-_MOVES |= {"transpose": [0], "unstack": [0], "pad": [0, 1]}
+_MOVES = dict.fromkeys(["broadcast_in_dim", "dynamic_slice", "gather", "reshape", "rev"], (0,))
+_MOVES |= dict.fromkeys(["slice", "split", "squeeze", "transpose", "unstack"], (0,))
+_MOVES |= {"dynamic_update_slice": (0, 1), "pad": (0, 1), "scatter": (0, 2)}
+_CALLS = {"jit": "jaxpr", sealed_p.name: "program"}
 _JOINS = {"concatenate", "stack"}
 _ELEMENTWISE = {
     *("abs", "add", "add_any", "and", "atan", "atan2", "complex", "conj", "convert_element_type"),
@@ -132,8 +134,8 @@ def _follow(jaxpr: Any, constants: Sequence[Any], arguments: Sequence[_Value]) -
         name, inputs = step.primitive.name, list(map(value, step.invars))
         labelled = any(given.labels is not None for given in inputs)
         constant = all(given.constant is not None for given in inputs)
-        if name == "jit" and (labelled or constant):
-            inner = step.params["jaxpr"]
+        if name in _CALLS and (labelled or constant):
+            inner = step.params[_CALLS[name]]
             outputs = _follow(inner.jaxpr, inner.consts, inputs)
         elif labelled:
             outputs = [_Value(labels=np.asarray(each, object)) for each in _labels(step, inputs)]

@@ -1,0 +1,24 @@
+"""How the PDE programs are traced and compiled."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from .._kernels.sharding import jit_anywhere
+
+
+def promoting(function: Callable) -> Callable:
+    """Let real tables meet complex fields, even for a user who has made promotion strict."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any) -> Any:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return function(*arguments)
+
+    return wrapped
+
+
+def compiled(function: Callable, static_argnums: int | tuple[int, ...] = ()) -> Any:
+    return jit_anywhere(promoting(function), static_argnums)
