@@ -6,6 +6,7 @@ Interpolation".
 
 from . import pde, plot
 from ._adaptive import ConvergenceError, approximate, error_estimate, truncate
+from ._cubature import cubature, quadrature
 from ._extrema import maximize, minimize
 from ._fit import fit
 from ._io import load, save
@@ -31,6 +32,7 @@ __all__ = [
     "best_lattice",
     "bravais",
     "cartesian",
+    "cubature",
     "curl",
     "derivative",
     "divergence",
@@ -54,6 +56,7 @@ __all__ = [
     "padua",
     "pde",
     "plot",
+    "quadrature",
     "resample",
     "restrict",
     "save",

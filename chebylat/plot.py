@@ -1,7 +1,7 @@
-"""Pictures of lattices and series in one to three dimensions. They need Matplotlib.
+"""Pictures of lattices and series in one to three dimensions, and of coefficients in any.
 
-Each function draws on `ax`, or on a new figure, and returns the axes. Three dimensions get
-perspective axes by default, and on flat axes they are seen along the last coordinate.
+They need Matplotlib. Each function draws on `ax`, or on a new figure, and returns the axes. Three
+dimensions get perspective axes by default, and on flat axes they are seen along the last one.
 """
 
 from typing import Any
@@ -87,12 +87,26 @@ def basis(lattice: Lattice, ax: Any = None) -> Any:
 
 
 def coefficients(p: Series, ax: Any = None) -> Any:
-    """The magnitude of each Chebyshev coefficient, the largest of any components, by its log."""
+    """The magnitude of each Chebyshev coefficient, the largest of any components, by its log.
+
+    Beyond three dimensions, each axis gets a curve: the largest coefficient of each degree on it.
+    """
     p = check_series(p)
-    ax, shown = _prepare(ax, p.lattice.dim, "k")
+    dim = p.lattice.dim
+    if dim > 3 and ax is not None and ax.name == "3d":
+        raise ValueError(f"In {dim} dimensions, the decay is drawn as curves. Pass flat axes.")
+    ax, shown = _prepare(ax, dim if dim <= 3 else 1, "k")
     spectrum = spectrum_of(p)
     floor = np.finfo(p.coefficients.dtype).eps / 10 * (spectrum.masses.max() or 1)
     modes, sizes = spectrum.modes, np.maximum(spectrum.masses, float(floor))
+    if dim > 3:
+        for axis, degrees in enumerate(modes.T):
+            largest = np.zeros(degrees.max() + 1)
+            np.maximum.at(largest, degrees, sizes)
+            ax.semilogy(largest, ".-", label=f"axis {axis}")
+        ax.set(xlabel="degree", ylabel="largest $|c_k|$")
+        ax.legend()
+        return ax
     if shown == 1:
         ax.semilogy(modes[:, 0], sizes, ".")
         ax.set_ylabel("$|c_k|$")
@@ -117,6 +131,27 @@ def _heights(p: Series, axes: list[np.ndarray]) -> tuple[Float[np.ndarray, "*gri
     return np.hypot.reduce(abs(values).reshape(*map(len, axes), -1), axis=-1), "$|p|$"
 
 
+def _colours(heights: Float[np.ndarray, "..."]) -> dict[str, Any]:
+    """A diverging map centred on zero, unless one sign is no more than an overshoot."""
+    from matplotlib.colors import Normalize
+
+    low, high = heights.min(), heights.max()
+    top = max(-low, high)
+    signed = min(-low, high) > top / 100
+    return {"cmap": "RdBu_r", "norm": Normalize(-top, top)} if signed else {}
+
+
+def _arrows(p: Series, ax: Any) -> None:
+    """The direction of a plane vector field. Its size is in the colours."""
+    axes = [np.linspace(*bounds, 41)[1::2] for bounds in p.lattice.domain]
+    field = np.asarray(p.on_grid(*axes)).T
+    size = np.hypot(*field)
+    field = np.ma.masked_invalid(field / np.where(size > 1e-6 * size.max(), size, np.nan))
+    style = {"color": "white", "edgecolor": "black", "linewidth": 0.3, "pivot": "middle"}
+    # Angles in the data's own units stay tangent to the flow on a stretched box.
+    ax.quiver(*axes, *field, angles="xy", scale=26, width=0.005, **style)
+
+
 def _slices(p: Series, ax: Any) -> tuple[Any, str]:
     """Three planes through the centre, as one collection so that their tiles sort by depth."""
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
@@ -131,7 +166,9 @@ def _slices(p: Series, ax: Any) -> tuple[Any, str]:
         heights, label = _heights(p, centres)
         tiles += list(np.stack(corners, axis=2).reshape(-1, 4, 3))
         colours += list(heights.ravel())
-    artist = Poly3DCollection(tiles, array=colours, antialiased=False)
+    artist = Poly3DCollection(
+        tiles, array=colours, antialiased=False, **_colours(np.array(colours))
+    )
     ax.add_collection3d(artist)
     ax.set(**dict(zip(("xlim", "ylim", "zlim"), p.lattice.domain, strict=True)))
     return artist, label
@@ -140,7 +177,8 @@ def _slices(p: Series, ax: Any) -> tuple[Any, str]:
 def function(p: Series, ax: Any = None) -> Any:
     """A curve for each real component in 1-D, an image in 2-D, and slices through a 3-D box.
 
-    Beyond 1-D, complex or vector values are shown by their magnitude.
+    Beyond 1-D, complex or vector values are shown by their magnitude, and a plane vector field
+    has arrows for its direction. A field of both signs gets a diverging map centred on zero.
     """
     p = check_series(p)
     ax, shown = _prepare(ax, p.lattice.dim, "x")
@@ -156,7 +194,11 @@ def function(p: Series, ax: Any = None) -> Any:
     if shown == 2:
         heights, label = _heights(p, axes[:2] + [x.mean(keepdims=True) for x in axes[2:]])
         image = heights.reshape(counts[:2]).T
-        artist = ax.imshow(image, origin="lower", extent=domain[0] + domain[1], aspect="auto")
+        artist = ax.imshow(
+            image, origin="lower", extent=domain[0] + domain[1], aspect="auto", **_colours(image)
+        )
+        if p.lattice.dim == 2 and p.coefficients.shape[1:] == (2,) and np.isrealobj(p.coefficients):
+            _arrows(p, ax)
     else:
         artist, label = _slices(p, ax)
     ax.figure.colorbar(artist, ax=ax, label=label, pad=0.12 if shown == 3 else 0.05)

@@ -1,6 +1,6 @@
-"""A seeded battery of functions, and an interpolant in plain NumPy to measure them with.
+"""A seeded battery of functions, and the measures of how well they are approximated.
 
-`python -m tests.battery [seed]` prints the figures of docs/adaptive.md.
+`python -m tests.battery [seed ...]` prints the figures of docs/adaptive.md.
 """
 
 import functools
@@ -11,10 +11,13 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
-import scipy.fft
 from numpy.polynomial.chebyshev import chebvander
 
 import chebylat as cl
+from chebylat._adaptive import host
+from chebylat._adaptive.spectrum import plain_coefficients, spectrum_of
+
+from .models import MODELS
 
 BOXES = {
     "ordinary": lambda rng: np.array([0, rng.uniform(1, 3)]) + rng.uniform(-2, 0),
@@ -100,15 +103,46 @@ def battery(seed=0):
     return cases
 
 
+def many_dimensions(seed=0):
+    """Three families in each of 4 to 8 dimensions."""
+    rng, cases = np.random.default_rng(seed), []
+    for dim, tol in {4: 1e-4, 5: 3e-4, 6: 1e-3, 7: 3e-3, 8: 1e-2}.items():
+        shapes = families(rng, dim)
+        for name in rng.choice([name for name in shapes if name != "tensor"], 3, replace=False):
+            domain = np.array([BOXES["ordinary"](rng) for _ in range(dim)])
+            cases.append(Case(f"{name}, {dim}-D", shapes[name], domain, 1.0, tol))
+    return cases
+
+
+def model(name, tol):
+    f, domain, _ = MODELS[name]
+    low, high = np.transpose(domain)
+    return Case(name, lambda u: f(low + (u + 1) * (high - low) / 2), np.array(domain), 1.0, tol)
+
+
+def models(seed=0):
+    """Each model at a tolerance near one of its own."""
+    rng = np.random.default_rng(seed)
+    return [model(name, rng.choice(MODELS[name][2]) * rng.uniform(0.7, 1.4)) for name in MODELS]
+
+
 class Counted:
-    """A batched function that records how many points each call had."""
+    """A batched function that records the points of each call."""
 
     def __init__(self, f):
-        self.f, self.calls = f, []
+        self.f, self.batches = f, []
 
     def __call__(self, x):
-        self.calls.append(len(x))
+        self.batches.append(np.array(x))
         return self.f(x)
+
+    @property
+    def calls(self):
+        return [len(batch) for batch in self.batches]
+
+    @property
+    def points(self):
+        return np.concatenate(self.batches)
 
 
 def on_grid(f, axes):
@@ -117,54 +151,58 @@ def on_grid(f, axes):
     return values.reshape(*grid.shape[:-1], *values.shape[1:])
 
 
-def dense_interpolant(shape, lattice):
-    """Dense coefficients of the interpolant on an unshifted Bravais lattice.
-
-    The nodes are part of a tensor grid. Zeros elsewhere make the spectrum repeat on the reciprocal
-    lattice, and the interpolant is the copy nearest to the origin.
-    """
-    periods, words = np.array(lattice.periods), (2 * np.array(lattice.motif)).astype(int)
-    values = on_grid(shape, [np.cos(np.pi * np.arange(p + 1) / p) for p in periods])
-    spread = np.zeros_like(values)
-    for word in words:
-        nodes = tuple(slice(bit, None, 2) for bit in word)
-        spread[nodes] = values[nodes]
-    spectrum = scipy.fft.dctn(spread, 1, axes=range(lattice.dim))
-    k = np.ix_(*(np.arange(p + 1) for p in periods))
-    inside, copies = True, 0
-    for turns in itertools.product((-1, 0, 1, 2), repeat=lattice.dim):
-        if not (words @ turns % 2).any():
-            steps = zip(k, turns * periods, lattice.scale, strict=True)
-            gain = sum((v * (v - 2 * j) / s**2 for j, v, s in steps if v), np.zeros(()))
-            inside, copies = inside & (gain > -1e-9), copies + (abs(gain) < 1e-9)
-    halves = [np.where(j, 2, 1) / p for j, p in zip(k, periods, strict=True)]
-    weights = functools.reduce(np.multiply, halves) * inside / copies / len(words)
-    return (spectrum.T * weights.T).T
-
-
 @functools.cache
-def _fresh_grid(case):
-    rng, count = np.random.default_rng(99), {1: 1000, 2: 100, 3: 30}[case.dim]
+def _fresh_points(case):
+    """A random grid up to 3-D. Beyond, random points that crowd towards the faces, and corners."""
+    rng = np.random.default_rng(99)
+    if case.dim > 3:
+        points = np.cos(rng.uniform(0, np.pi, (2000, case.dim)))
+        points[:100] = np.sign(points[:100])
+        return points, case.shape(points)
+    count = {1: 1000, 2: 100, 3: 30}[case.dim]
     axes = [np.append(np.cos(rng.uniform(0, np.pi, count)), [-1, 1]) for _ in range(case.dim)]
     return axes, on_grid(case.shape, axes)
 
 
+def dense_coefficients(p):
+    """`p.to_dense()`, with no compilation."""
+    modes = spectrum_of(p).modes
+    dense = np.zeros((*modes.max(axis=0) + 1, *p.coefficients.shape[1:]), p.coefficients.dtype)
+    dense[tuple(modes.T)] = plain_coefficients(p)
+    return dense
+
+
+def _products(points, counts):
+    tables = (chebvander(u, count - 1) for u, count in zip(points.T, counts, strict=True))
+    return functools.reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), tables)
+
+
 def true_error(case, dense):
-    """The largest error of dense coefficients on a random grid, relative to max |f|."""
-    axes, exact = _fresh_grid(case)
-    for axis, u in enumerate(axes):
-        table = chebvander(u, dense.shape[axis] - 1)
-        dense = np.moveaxis(np.tensordot(table, dense, (1, axis)), 0, axis)
+    """The largest error of dense coefficients at fresh points, relative to max |f|."""
+    where, exact = _fresh_points(case)
+    if case.dim > 3:
+        half = case.dim // 2
+        left = _products(where[:, :half], dense.shape[:half])
+        right = _products(where[:, half:], dense.shape[half : case.dim])
+        partial = left @ dense.reshape(left.shape[1], -1)
+        partial = partial.reshape(*right.shape, *exact.shape[1:])
+        dense = np.einsum("mk,mk...->m...", right, partial)
+    else:
+        for axis, u in enumerate(where):
+            table = chebvander(u, dense.shape[axis] - 1)
+            dense = np.moveaxis(np.tensordot(table, dense, (1, axis)), 0, axis)
     return abs(dense - exact).max() / abs(exact).max()
 
 
 def largest_value(case):
-    return case.size * abs(_fresh_grid(case)[1]).max()
+    return case.size * abs(_fresh_points(case)[1]).max()
 
 
-@functools.cache
-def smallest_sufficient(case):
-    """The degrees of the smallest `best_lattice` that a search on the true error finds."""
+def fewest_samples(case, guess):
+    """The size of the smallest `best_lattice` that a search on the true error finds.
+
+    It starts from multiples of the degrees `guess` and from equal ones, and lowers axis by axis.
+    """
 
     @functools.cache
     def lattice(degree):
@@ -172,7 +210,8 @@ def smallest_sufficient(case):
 
     @functools.cache
     def suffices(degree):
-        return true_error(case, dense_interpolant(case.shape, lattice(degree))) <= case.tol
+        p = host.interpolant(lattice(degree), case.shape(host.nodes_of(lattice(degree))))
+        return true_error(case, dense_coefficients(p)) <= case.tol
 
     def lowered(degree, axes):
         stride = max(degree[axis] for axis in axes) // 4 + 1
@@ -184,29 +223,31 @@ def smallest_sufficient(case):
                 stride //= 2
         return degree
 
-    axes = range(case.dim)
-    sizes = (round(6 * 1.3**step) for step in itertools.count())
-    cube = lowered(next(d for n in sizes if suffices(d := (n,) * case.dim)), axes)
-    # The error is not monotone in each degree, so start also from the spectrum's own proportions.
-    fine = abs(dense_interpolant(case.shape, cl.cartesian(max(cube) + 4, case.dim)))
-    box = np.argwhere(fine > fine.max() * case.tol / 10).max(axis=0)[: case.dim] + 1
-    shapes = (tuple(np.ceil(box * 1.05**step).astype(int).tolist()) for step in itertools.count(-4))
-    fitted = next(filter(suffices, shapes))
+    def grown(shape):
+        shapes = (np.ceil(shape * 1.05**step).astype(int) for step in itertools.count(-4))
+        return next(filter(suffices, (tuple(degree.tolist()) for degree in shapes)))
+
+    axes, fitted = range(case.dim), grown(guess)
+    starts, firsts = [fitted], (0, case.dim // 2)
+    if case.dim <= 3:
+        # The error is not monotone in each degree, so one descent can stop short.
+        cube = lowered(grown(np.full(case.dim, max(fitted))), axes)
+        starts, firsts = [fitted, cube, tuple(n + n // 8 + 1 for n in fitted)], axes
     found = [
         functools.reduce(lambda d, i: lowered(d, [(first + i) % case.dim]), axes, start)
-        for start in (cube, fitted, tuple(n + n // 8 + 1 for n in fitted))
-        for first in axes
+        for start in starts
+        for first in firsts
     ]
-    return min(found, key=lambda degree: lattice(degree).size)
+    return min(lattice(degree).size for degree in found)
 
 
 def measure(case):
-    """The error of `approximate` over its tolerance, and its samples over the fewest possible."""
+    """The error of `approximate` over its tolerance, its samples, and the fewest possible."""
     f = Counted(case)
     p = cl.approximate(f, case.domain, tol=case.tol, batched=True)
-    error = true_error(case, np.asarray(p.to_dense()) / case.size)
-    fewest = cl.best_lattice(smallest_sufficient(case), case.dim).size
-    return error / case.tol, sum(f.calls) / fewest
+    error = true_error(case, dense_coefficients(p) / case.size)
+    guess = spectrum_of(p, largest_value(case)).box(case.tol / 10) + 0.5
+    return error / case.tol, sum(f.calls), fewest_samples(case, guess)
 
 
 def estimate_ratios(cases):
@@ -222,11 +263,21 @@ def estimate_ratios(cases):
                 yield float(cl.error_estimate(p)) / (error * largest_value(case))
 
 
-if __name__ == "__main__":
+def main(seeds):
     jax.config.update("jax_enable_x64", True)
-    cases = battery(*map(int, sys.argv[1:]))
-    errors, samples = np.transpose([measure(case) for case in cases])
-    ratios = np.array(list(estimate_ratios(cases)))
-    for name, row in (("error / tol", errors), ("samples / fewest", samples), ("estimate", ratios)):
-        print(f"{name}: least {row.min():.2g}, median {np.median(row):.3g}, most {row.max():.3g}")
+    for cases in (battery, many_dimensions, models):
+        errors, samples, fewest = np.transpose([measure(c) for seed in seeds for c in cases(seed)])
+        ratios = (samples / fewest)[fewest >= 500]
+        print(
+            f"{cases.__name__}: {len(errors)} cases, error / tol {np.median(errors):.2f} median "
+            f"and {errors.max():.2f} most; {len(ratios)} large ones, samples / fewest "
+            f"{np.median(ratios):.2f} median and {ratios.max():.2f} most",
+            flush=True,
+        )
+    ratios = np.array(list(estimate_ratios(battery(seeds[0]))))
+    print(f"estimate / error: {np.percentile(ratios, [0, 50, 100]).round(2)} least, median, most")
     print(f"the estimate is below the error in {np.sum(ratios < 1)} of {len(ratios)}")
+
+
+if __name__ == "__main__":
+    main([int(seed) for seed in sys.argv[1:]] or [0])

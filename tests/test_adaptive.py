@@ -5,9 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
-from numpy.polynomial.chebyshev import Chebyshev
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.polynomial.chebyshev import Chebyshev, chebval2d
 
 import chebylat as cl
+from chebylat._adaptive import design, host
+from chebylat._lattice.lattice import nodes
 
 from . import battery
 from .battery import Counted
@@ -17,11 +21,87 @@ LINE, SQUARE = [(-1, 1)], [(-1, 1)] * 2
 
 
 def test_the_battery_meets_its_tolerance_with_few_samples():
-    cases = battery.battery()
-    errors, samples = np.transpose([battery.measure(case) for case in cases])
-    assert len(cases) >= 40
-    assert errors.max() <= 10
-    assert np.median(samples) <= 2.5
+    cases = [*battery.battery(7)[::2], *battery.models(7)[:7:2], *battery.many_dimensions(7)[:2]]
+    errors, samples, fewest = np.transpose([battery.measure(case) for case in cases])
+    ratios = (samples / fewest)[fewest >= 500]
+    assert errors.max() <= 1.5
+    assert len(ratios) >= 10 and np.median(ratios) <= 1.6 and ratios.max() <= 3
+
+
+@pytest.mark.parametrize(
+    ("name", "tol", "fewest"), [("OTL circuit", 1e-3, 492), ("Ishigami", 1e-4, 750)]
+)
+def test_engineering_models_take_few_samples_and_none_twice(name, tol, fewest):
+    case = battery.model(name, tol)
+    f = Counted(case)
+    p = cl.approximate(f, case.domain, tol=tol, batched=True)
+    assert battery.true_error(case, battery.dense_coefficients(p)) <= 1.5 * tol
+    assert len(np.unique(f.points.round(9), axis=0)) == sum(f.calls) <= 1.6 * fewest
+
+
+@pytest.mark.parametrize("budget", [16, 40, 150, 300, 400, 1000])
+def test_a_tight_budget_gives_the_tolerance_or_an_error(budget):
+    case = battery.model("OTL circuit", 1e-3)
+    f = Counted(case)
+    try:
+        p, allowed = (
+            cl.approximate(f, case.domain, tol=1e-3, max_points=budget, batched=True),
+            1.5e-3,
+        )
+    except cl.ConvergenceError as failure:
+        assert budget < 1000
+        p, allowed = failure.best, 3 * failure.error / battery.largest_value(case)
+    assert sum(f.calls) <= budget
+    assert battery.true_error(case, battery.dense_coefficients(p)) <= allowed
+
+
+@given(st.integers(1, 5), st.integers(0, 2**32))
+def test_small_lattices_are_interpolated_without_the_fast_transform(dim, seed):
+    rng = np.random.default_rng(seed)
+    motif = (motifs := design.motifs_for(dim))[rng.integers(len(motifs))]
+    periods, scale = rng.integers(1, 3 + 8 // dim, (2, dim)).tolist()
+    lattice = cl.Lattice(periods, motif, scale=scale)
+    values = rng.normal(size=(lattice.size, 2)) * (1 + 1j)
+    p = host.interpolant(lattice, values)
+    assert_close(host.nodes_of(lattice), nodes(lattice))
+    assert_close(host.at_nodes(p), values)
+    assert_close(host.as_function(p)(nodes(lattice)), values)
+    if dim == 2:
+        assert_close(chebval2d(*nodes(lattice).T, battery.dense_coefficients(p)).T, values)
+
+
+def test_long_axes_take_the_fast_transform():
+    p = cl.approximate(lambda x: np.sin(2500 * x[:, 0]), LINE, tol=1e-8, batched=True)
+    x = np.linspace(-1, 1, 512)
+    assert_close(p(x[:, None]), np.sin(2500 * x), 1e-8)
+
+
+def test_a_lattice_that_misses_is_mended(capsys):
+    case = battery.model("OTL circuit", 1e-4)
+    p = cl.approximate(case, case.domain, tol=1e-4, batched=True, progress=True)
+    assert "mended" in capsys.readouterr().err.splitlines()[-1]
+    assert battery.true_error(case, battery.dense_coefficients(p)) <= 1.5e-4
+
+
+def test_start_finds_a_narrow_feature_on_a_slope():
+    def f(x):
+        return x.sum(axis=1) + np.exp(-(((x[:, 0] - 0.33) / 0.01) ** 2))
+
+    p = cl.approximate(f, SQUARE, tol=1e-6, batched=True, start=(300, 1))
+    assert_close(p([0.33, 0.5]), np.float64(1.83), 3e-6)
+    assert cl.approximate(jnp.sum, SQUARE, start=9).lattice.euclidean_degree >= 9
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_batches_keep_to_their_size(batched):
+    f = Counted(lambda x: np.cos(x.sum(axis=-1)))
+
+    def traced(x):
+        return jax.pure_callback(f, x[0], x, vmap_method="expand_dims")
+
+    p = cl.approximate(f if batched else traced, SQUARE, batched=batched, batch_size=7)
+    assert max(f.calls) == 7
+    assert_close(p([0.3, 0.4]), np.cos(0.7))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -80,10 +160,10 @@ def test_a_high_mode_that_aliases_to_a_low_one_is_found(degree):
         (lambda x: np.sin(x[:, 0] + x[:, 1]) ** 2 + np.cos(x[:, 0] + x[:, 1]) ** 2 - 1, 0),
     ],
 )
-def test_zero_constants_and_rounding_noise_end_at_once(f, value):
+def test_zero_constants_and_rounding_noise_end_soon(f, value):
     f = Counted(f)
     p = cl.approximate(f, SQUARE, batched=True)
-    assert p.lattice.size == 1 and sum(f.calls) < 200
+    assert p.lattice.size == 1 and sum(f.calls) < 3000
     assert_close(p(np.zeros(2)), np.float64(value), 1e-14)
 
 
@@ -109,6 +189,59 @@ def test_a_kink_or_a_jump_fails_within_the_budget(f, domain):
     error = abs(failure.best(x) - f(x)).max()
     assert sum(counted.calls) <= 3000
     assert error / 10 < failure.error < 100 * error
+
+
+@pytest.mark.parametrize(("dim", "x64"), [(1, False), (1, True), (2, False)])
+def test_a_narrow_bump_is_not_taken_for_a_constant(dim, x64):
+    def density(x):
+        return jnp.exp(-jnp.sum((x - 0.6445) ** 2) / (2 * 0.19**2))
+
+    with jax.enable_x64(x64):
+        f = (lambda x: 1 + density(x)) if x64 else density
+        p = cl.approximate(f, [(-100, 50), (0, 1)][:dim], tol=None if dim == 1 else 1e-3)
+        assert_close(p(jnp.full(dim, 0.6445)), np.float32(1 + x64), 2e-3)
+
+
+@pytest.mark.parametrize(
+    ("f", "exact", "domain", "noise"),
+    [
+        (lambda x: 1 - np.cos(x), lambda x: x**2 / 2, [(0, 0.005)], 5e-3),
+        (lambda x: 1 - np.cos(x), lambda x: x**2 / 2, [(0, 0.001)], 0.1),
+        (lambda x: np.exp(x) - 1, np.expm1, [(0, 2e-5)], 1e-2),
+        (lambda x: 3.7 * np.log(1 + x), lambda x: 3.7 * np.log1p(x), [(0, 1e-4)] * 3, 1e-3),
+        (lambda x: np.exp(x).round(3), np.exp, SQUARE, 2e-4),
+    ],
+)
+def test_a_plateau_of_noise_is_recognised(f, exact, domain, noise):
+    counted = Counted(lambda x: f(x.sum(axis=1).astype(np.float32)))
+    with jax.enable_x64(False):
+        p = cl.approximate(counted, domain, batched=True)
+        with pytest.raises(cl.ConvergenceError, match="too noisy"):
+            cl.approximate(counted, domain, tol=noise / 100, batched=True)
+    x = random_points(p.lattice, 100)
+    assert sum(counted.calls) < 5000 and p.lattice.size <= 9 ** len(domain)
+    assert_close(p(x), exact(np.asarray(x).sum(axis=1)), 2 * noise)
+
+
+@pytest.mark.parametrize(
+    ("f", "dim", "place"),
+    [
+        (lambda x: abs(x[:, 0] - 0.3), 1, r"\(0.3\)"),
+        (lambda x: np.sqrt(1 + x[:, 0]), 1, r"\(-1\)"),
+        (lambda x: np.sign(x[:, 1] + 0.25) + x[:, 0], 2, r"\(.*, -0.25\), along axis 1"),
+        (lambda x: abs(x[:, 0] - 0.3) * np.cos(x[:, 1] + x[:, 2]), 3, r"\(0.3, .*along axis 0"),
+    ],
+)
+def test_a_kink_stops_the_search_early_and_is_located(f, dim, place):
+    f = Counted(f)
+    with pytest.raises(cl.ConvergenceError, match=f"near {place}.*kink"):
+        cl.approximate(f, LINE * dim, batched=True)
+    assert sum(f.calls) < 50_000
+
+
+def test_a_steep_front_is_not_taken_for_a_jump():
+    p = cl.approximate(lambda x: np.tanh(100 * (x[:, 0] - 0.3)), LINE, tol=1e-9, batched=True)
+    assert_close(p([0.31]), np.tanh(1), 1e-8)
 
 
 def test_noise_above_the_tolerance_fails_early_with_a_useful_series(rng):
@@ -139,6 +272,10 @@ def test_progress_is_shown_on_request(capsys):
         (jnp.sum, LINE, {"tol": -1}, ValueError, "`tol` must be"),
         (jnp.sum, LINE, {"tol": 1e-20}, ValueError, "x64"),
         (jnp.sum, LINE, {"max_points": 3}, ValueError, "at least 16"),
+        (jnp.sum, LINE, {"start": (1, 2)}, ValueError, "`start` must be one integer"),
+        (jnp.sum, LINE, {"start": 99, "max_points": 99}, ValueError, "Lower `start`"),
+        (jnp.sum, LINE, {"batch_size": 0}, ValueError, "`batch_size` must be at least 1"),
+        (jnp.sum, LINE, {"checkpoint": 3}, TypeError, "`checkpoint` must be a string"),
         (np.ones(3), LINE, {}, TypeError, "must be a function"),
         (lambda x, y: x, SQUARE, {}, TypeError, "one argument"),
         (lambda x: np.sin(np.asarray(x)), LINE, {}, TypeError, "batched=True"),

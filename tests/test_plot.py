@@ -52,3 +52,34 @@ def test_bad_input_is_refused(monkeypatch):
 def test_coefficients_can_join_a_logarithmic_plot():
     ax = plt.figure().add_subplot(xscale="log")
     assert cl.plot.coefficients(random_series(VARIETY["line"]), ax).has_data()
+
+
+def test_beyond_three_dimensions_each_axis_has_its_decay():
+    p = random_series(VARIETY["D4"], 2)
+    dense = abs(np.asarray(p.to_dense())).max(axis=-1)
+    for axis, curve in enumerate(cl.plot.coefficients(p).lines):
+        assert_close(curve.get_ydata(), np.moveaxis(dense, axis, 0).max(axis=(1, 2, 3)))
+    assert axis == 3
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_only_a_signed_field_is_centred_on_zero(dim):
+    def colours(shift):
+        p = cl.interpolate(lambda x: x[:, 0] + shift, cl.cartesian(1, dim), batched=True)
+        ax = cl.plot.function(p)
+        return [*ax.images, *ax.collections][0]
+
+    signed, positive = colours(0.5), colours(0.9999)
+    assert signed.get_cmap().name == "RdBu_r" and signed.norm(0) == 0.5
+    assert signed.norm.vmax == pytest.approx(1.5, rel=0.02)
+    assert positive.get_cmap().name != "RdBu_r"
+
+
+def test_a_plane_vector_field_has_arrows():
+    lattice = cl.cartesian(1, 2, domain=[(-1, 2), (-3, 1)])
+    ax = cl.plot.function(cl.interpolate(lambda x: x[:, ::-1] * [-1, 1], lattice, batched=True))
+    (arrows,) = ax.collections
+    ax.figure.canvas.draw()
+    radius = np.hypot(arrows.X, arrows.Y)
+    assert_close(np.stack([arrows.U, arrows.V]), np.stack([-arrows.Y, arrows.X]) / radius)
+    assert_close(ax.images[0].get_array().max(), np.hypot(2, 3))

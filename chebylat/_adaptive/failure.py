@@ -2,19 +2,17 @@
 
 from typing import Any, final
 
-from .._series.series import Series
-
 
 @final
 class ConvergenceError(RuntimeError):
-    """`approximate` could not reach its tolerance.
+    """`approximate` or `cubature` could not reach its tolerance.
 
     Attributes:
-        best: The series of least estimated error among those tried.
-        error: That estimate of max |best − f|. It is absolute, like `error_estimate`.
+        best: The series of least error among those tried, or the best value of the integral.
+        error: An estimate of its error, max |best − f| for a series. It is absolute.
     """
 
-    def __init__(self, message: str, best: Series, error: float) -> None:
+    def __init__(self, message: str, best: Any, error: float) -> None:
         super().__init__(message)
         self.best, self.error = best, error
 

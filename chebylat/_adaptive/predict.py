@@ -1,113 +1,183 @@
-"""The degrees to try next, from the decay of the coefficients in hand."""
+"""The error that a lattice would have, from the lines and from a smaller lattice's coefficients.
 
+The lines say how much of the function lies beyond each degree of each axis. Let u_i be the log of
+that share. A mixed mode's share is taken to have the log −‖u‖_p, plus a constant for each pair of
+axes. So p is 1 for a product of functions of one variable and about 2 for a radial one, and the
+constant is very negative for axes that barely interact.
+"""
+
+import functools
+import itertools
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from .._lattice.lattice import Lattice, cell_of
-from .estimate import shells_of, tail_factors
-from .spectrum import Spectrum, last_needed
+from .._lattice.periods import Integers, Motif, reciprocal_vectors
+from .decay import TINY, Decay
+from .spectrum import Spectrum
 
-# Coefficients fall like exp(−c k^bend): 1 near a singularity, and more for entire functions.
-_BENDS, _USUAL_BEND = np.linspace(1, 1.7, 9), 1.2
-# A prediction of more than this growth in degree is only approached.
-_TRUSTED = 3
-_LEAST_GROWTH = 1.08
-# The attempts after which the predictions count as failed, and no degree falls any more.
-_PATIENCE = 5
-
-
-def first_degree(dim: int) -> Int[np.ndarray, " dim"]:
-    return np.full(dim, {1: 16, 2: 10, 3: 6}.get(dim, 4))
+_POWERS, _USUAL_POWER = np.geomspace(1, 3, 20), 1.2
+# The whole function, over the largest part that varies along one axis.
+_HEADROOM = math.log(2)
+# Missing modes add up in this norm: some peak together, and some do not.
+_NORM = 1.5
+_MOST_CORNERS = 400
 
 
-def _decay(logarithms: Float[np.ndarray, " n"]) -> tuple[float, float, float]:
-    """The bend, slope and start of the best curve start + slope × k^bend, for k from 1."""
-    k = np.arange(1, len(logarithms) + 1.0)
+@dataclass(frozen=True)
+class Plan:
+    """A Bravais lattice on some of the axes, with one node across each of the others."""
 
-    def fit(bend: float) -> tuple[float, float, float, float]:
-        (slope, start), misfit, *_ = np.polyfit(k**bend, logarithms, 1, w=np.sqrt(k), full=True)
-        return float(np.sum(misfit)) * (1 + (bend - _USUAL_BEND) ** 2), bend, slope, start
-
-    _, bend, slope, start = min(map(fit, _BENDS if len(k) >= 5 else [_USUAL_BEND]))
-    return bend, slope, (start + logarithms[-1] - slope * k[-1] ** bend) / 2
+    axes: Integers
+    motif: Motif
+    periods: Integers
+    scale: Integers
 
 
-def _reach(power: Float[np.ndarray, " degrees"], level: float) -> float:
-    """The degree beyond which `power` adds up to `level`: infinite, if it does not decay."""
-    top = len(power) - 1
-    width = 2 * max(1, round(top / 16))
-    if last_needed(power, level) <= top - width:
-        return last_needed(power, level)
-    if top < 3:
-        return math.inf
-    # Windows of both parities, each raised to the largest after it, stand for the envelope.
-    tails = np.append(np.cumsum(power[::-1])[::-1], 0)
-    windows = np.maximum(tails[:-width] - tails[width:], 1e-3 * level)
-    envelope = np.log(np.maximum.accumulate(windows[::-1])[::-1])
-    if envelope[0] - envelope[-1] < 2:
-        return math.inf
-    knee = max(0, min(int(np.count_nonzero(envelope > envelope[0] - 1)) - 1, len(envelope) - 5))
-    stride = 1 + len(envelope) // 1000
-    bend, slope, start = _decay(envelope[knee::stride])
-    if slope > -1e-9:
-        return math.inf
-    rate = -slope * bend * ((len(envelope) - knee) / stride) ** (bend - 1) / stride
-    target = math.log(level * -math.expm1(-rate * width))
-    return (max(0, (target - start) / slope) ** (1 / bend) - 1) * stride + knee - 1
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    power: float
+    offsets: Float[np.ndarray, "dim dim"]
+
+    @staticmethod
+    def usual(dim: int) -> "Coupling":
+        return Coupling(_USUAL_POWER, np.zeros((dim, dim)))
+
+    def tighter(self) -> "Coupling":
+        return Coupling(min(1.08 * self.power, _POWERS[-1]), self.offsets)
+
+    @staticmethod
+    def of(power: Spectrum, aliased: float) -> "Coupling":
+        """The best fit to the squares of a lattice's coefficients, of which `aliased` is error."""
+        dim, edge = power.modes.shape[1], math.log(aliased + TINY)
+        tables = {pair: _tails(power, *pair) for pair in itertools.combinations(range(dim), 2)}
+        tables = {pair: table for pair, table in tables.items() if min(table.shape) > 1}
+        if not tables:
+            return Coupling.usual(dim)
+        top = _HEADROOM + max(max(table[1, 0], table[0, 1]) for table in tables.values())
+        misfits, offsets = np.log(_POWERS / _USUAL_POWER) ** 2, np.zeros((len(_POWERS), dim, dim))
+        powers = _POWERS[:, None]
+        for (i, j), table in tables.items():
+            k, m = np.nonzero(table[1:, 1:] > math.log(TINY) / 2 + 1)
+            k, m = (1 + degrees[:: 1 + len(degrees) // 2000] for degrees in (k, m))
+            if len(k):
+                depth = ((top - table[k, 0]) ** powers + (top - table[0, m]) ** powers) ** (
+                    1 / powers
+                )
+                residuals = table[k, m] - top + depth
+                # Entries no larger than the lattice's edge are spoilt by aliasing.
+                weights = np.clip((table[k, m] - edge) / 3, 0.02, 1)
+                mean = np.average(residuals, axis=1, weights=weights)
+                offsets[:, i, j] = offsets[:, j, i] = mean
+                misfits += (residuals - mean[:, None]) ** 2 @ weights * min(1, 20 / weights.sum())
+        best = misfits.argmin()
+        return Coupling(_POWERS[best], offsets[best])
 
 
-def _axis_reach(
-    power: Float[np.ndarray, " degrees"], degree: int, period: int, level: float
-) -> float:
-    needed = last_needed(power, level)
-    if needed <= len(power) - 3 or not degree:
-        return needed
-    direct = max(_reach(power[: degree + 1], level), degree + 1 if needed > degree else 0)
-    if power[-2:].sum() <= power[period // 2 - 1 :][:2].sum():
-        return direct
-    # The power rises again, so another axis aliases to the mirror images of this one's modes.
-    k = np.arange(len(power))
-    return min(direct, _reach(np.bincount(np.minimum(k, period - k), power), level))
+def _tails(power: Spectrum, first: int, second: int) -> Float[np.ndarray, "k m"]:
+    """The log of the largest part at or beyond each pair of degrees.
 
-
-def _step(
-    degree: Int[np.ndarray, " dim"], reach: Float[np.ndarray, " dim"], attempts: int
-) -> Float[np.ndarray, " dim"]:
-    """`reach`, unless it is too near to be worth a lattice or too far to be believed."""
-    growth = (reach / np.maximum(degree, 1)).max()
-    least = _LEAST_GROWTH ** max(1, attempts - _PATIENCE + 2)
-    if growth > _TRUSTED:
-        blind = np.isinf(reach)
-        factor = np.clip(4 ** (1 / max(1, blind.sum())), 1.5, _TRUSTED)
-        nearer = np.maximum(np.minimum(reach, degree), np.minimum(reach / 2, _TRUSTED * degree))
-        reach = np.where(blind, factor * degree, nearer)
-    elif growth < least:
-        reach = np.maximum(reach * least / growth, degree) if growth else degree * least
-    return reach if attempts < _PATIENCE else np.maximum(reach, degree)
-
-
-def next_degree(
-    lattice: Lattice, degree: Int[np.ndarray, " dim"], power: Spectrum, excess: float, attempts: int
-) -> Int[np.ndarray, " dim"]:
-    """Degrees that should cut the error `excess` times, or a step towards them.
-
-    Args:
-        lattice: The lattice of `degree`.
-        degree: The degrees just tried.
-        power: The squares of the coefficients.
-        excess: The estimated error over the tolerance.
-        attempts: How many lattices came before.
+    A sum of those parts would fall too fast towards the edge, where the lattice cuts it short.
     """
-    masses, shells = power.masses[: lattice.size], shells_of(cell_of(lattice))
-    level = masses @ tail_factors(shells, masses) ** 2 / excess**2
-    axes = zip(map(power.marginal, range(lattice.dim)), degree, lattice.periods, strict=True)
-    reach = np.array([_axis_reach(*axis, level) for axis in axes], float)
-    # Where the spectrum is resolved, see how far it bulges beyond the ellipsoid of its reaches.
-    resolved = max(level, 30 * masses[(shells[:, 0] == 0).any(axis=0)].sum())
-    longest = power.box(resolved / lattice.dim).max()
-    if longest >= 4:
-        reach *= math.sqrt(max(1, power.ellipsoid(resolved).max() / longest))
-    reach = np.where(reach > 0, np.maximum(1, reach), 0)
-    return np.ceil(_step(degree, reach, attempts)).astype(int)
+    k, m = power.modes[:, first], power.modes[:, second]
+    shape = int(k.max()) + 1, int(m.max()) + 1
+    table = np.bincount(k.astype(int) * shape[1] + m, power.masses, math.prod(shape)).reshape(shape)
+    table = np.maximum.accumulate(np.maximum.accumulate(table[::-1, ::-1], axis=0), axis=1)
+    return np.log(table[::-1, ::-1] + TINY) / 2
+
+
+@functools.lru_cache(maxsize=32)
+def walls_of(motif: Motif) -> list[tuple[Integers, int]]:
+    """The axes of each reciprocal vector that bounds the spectrum, and its length in periods."""
+    vectors = reciprocal_vectors(motif)
+    return [(tuple(np.flatnonzero(vector).tolist()), max(vector)) for vector in vectors]
+
+
+class Model:
+    """The predicted error of any plan, up to a factor that a measured error settles."""
+
+    def __init__(self, decays: Sequence[Sequence[Decay]], coupling: Coupling) -> None:
+        self.dim, self._decays, self._coupling = len(decays), decays, coupling
+        self._top = _HEADROOM + max(float(self._tail(i, np.array(1))) for i in range(self.dim))
+        self._wall = functools.cache(self._beyond_wall)
+        self._axis = functools.cache(
+            lambda i, k: self._share(self._top - self._tail(i, np.array(k)))
+        )
+
+    @property
+    def variation(self) -> float:
+        return math.exp(self._top)
+
+    def reaches(self, level: float) -> list[float]:
+        return [max(decay.reach(level) for decay in axis) for axis in self._decays]
+
+    def _tail(self, axis: int, degree: np.ndarray) -> np.ndarray:
+        return functools.reduce(np.maximum, (decay(degree) for decay in self._decays[axis]))
+
+    @staticmethod
+    def _share(depth: np.ndarray) -> float:
+        return float(np.exp(-_NORM * depth).sum())
+
+    def _beyond_wall(
+        self, axes: Integers, periods: Integers, scale: Integers
+    ) -> tuple[float, list]:
+        """The share of the mixed modes beyond a wall, and the first degree beyond it on each axis."""
+        normal = np.array(periods) / np.array(scale, float) ** 2
+        distance = normal @ periods / 2 * (1 - 1e-12)
+        ends = np.ceil(distance / normal)
+        # The wall's corners: any degrees on the other axes, and the least that it then takes on one.
+        last, count = normal.argmin(), round(_MOST_CORNERS ** (1 / (len(axes) - 1)))
+        spans = [np.arange(0, end + 1, 1 + end // count) for end in np.minimum(ends, periods)]
+        spans[last] = np.zeros(1)
+        k = np.reshape(np.meshgrid(*spans, indexing="ij"), (len(axes), -1))
+        k[last] = np.ceil((distance - normal @ k) / normal[last]).clip(0)
+        # The wall's centre is its own alias.
+        k[last] += (periods == 2 * k.T).all(axis=1)
+        k = k[:, np.count_nonzero(k, axis=0) > 1]
+        return self._share(self._depth(axes, k)), ends.tolist()
+
+    def _depth(self, axes: Integers, k: np.ndarray) -> Float[np.ndarray, " n"]:
+        """Minus the log of the share of each mode, given as a column of degrees on `axes`."""
+        present, power = k > 0, self._coupling.power
+        depths = present * (self._top - np.array(list(map(self._tail, axes, k))))
+        offsets = self._coupling.offsets[np.ix_(axes, axes)]
+        offset = (present * (offsets @ present)).sum(axis=0) / present.sum(axis=0).clip(1)
+        depth = (depths**power).sum(axis=0) ** (1 / power) - offset
+        return np.maximum(depth, depths.max(axis=0))
+
+    def largest_modes(self, level: float, most: int) -> tuple[np.ndarray, Float[np.ndarray, " n"]]:
+        """At most `most` modes above `level` by falling size, and the logs of their sizes."""
+        k, depth = np.zeros((0, 1), int), np.zeros(1)
+        for axis, reach in enumerate(self.reaches(level)):
+            count = int(min(reach, 2 * self._longest(axis))) + 2
+            k = np.vstack([k.repeat(count, axis=1), np.tile(np.arange(count), k.shape[1])])
+            depth = self._depth(tuple(range(axis + 1)), k)
+            kept = np.argsort(depth, kind="stable")[
+                : min(most, 1 + np.sum(self._top - depth > math.log(level)))
+            ]
+            k, depth = k[:, kept], depth[kept]
+        return k.T, self._top - depth
+
+    def _longest(self, axis: int) -> int:
+        return max(len(decay.logarithms) for decay in self._decays[axis])
+
+    def assess(self, plan: Plan) -> tuple[float, list[float]]:
+        """The error, and the least degree that the plan misses along each axis."""
+        share, missing = 0.0, [math.inf if i in plan.axes else 1 for i in range(self.dim)]
+        for members, length in walls_of(plan.motif) if plan.axes else []:
+            axes, periods, scale = (
+                tuple([entries[i] for i in members])
+                for entries in (plan.axes, plan.periods, plan.scale)
+            )
+            if len(axes) == 1:
+                part, ends = 0, [length * periods[0] // 2 + 1]
+            else:
+                part, ends = self._wall(axes, periods, scale)
+            share += part
+            for axis, end in zip(axes, ends, strict=True):
+                missing[axis] = min(missing[axis], end)
+        share += sum(map(self._axis, range(self.dim), missing))
+        return self.variation * share ** (1 / _NORM) + TINY, missing

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Inexact, Int
 
 from .._cell.basis import terms_of
 from .._cell.embed import find
@@ -34,11 +34,15 @@ def _rows(modes: Int[np.ndarray, "n dim"], lattice: Lattice) -> Int[np.ndarray, 
     return rows
 
 
+def collected(
+    modes: Int[np.ndarray, "n dim"], plain: Inexact[np.ndarray, "n *value"], lattice: Lattice
+) -> Series:
+    """Σ plain × T_modes, without the modes that `lattice` does not reproduce."""
+    return Series(lattice, np.concatenate([plain, np.zeros_like(plain[:1])])[_rows(modes, lattice)])
+
+
 def project(p: Series, lattice: Lattice) -> Series:
-    """`p` without the modes that `lattice` does not reproduce."""
-    plain = plain_coefficients(p)
-    padded = np.concatenate([plain, np.zeros_like(plain[:1])])
-    return Series(lattice, padded[_rows(terms_of(cell_of(p.lattice)).modes, lattice)])
+    return collected(terms_of(cell_of(p.lattice)).modes, plain_coefficients(p), lattice)
 
 
 def truncate(p: Series, tol: float) -> Series:
@@ -64,11 +68,11 @@ def truncate(p: Series, tol: float) -> Series:
             "`p` has NaN or infinite coefficients, so no change to it can be bounded. Check the "
             "values that it was made from."
         )
-    lattice = _smallest_lattice(spectrum_of(p), tol, p.lattice)
+    lattice = smallest_lattice(spectrum_of(p), tol, p.lattice)
     return p if lattice is p.lattice else project(p, lattice)
 
 
-def _smallest_lattice(spectrum: Spectrum, budget: float, current: Lattice) -> Lattice:
+def smallest_lattice(spectrum: Spectrum, budget: float, current: Lattice) -> Lattice:
     """The smallest lattice found that drops no more than `budget` of the mass."""
     dim, domain = current.dim, current.domain
 

@@ -1,78 +1,143 @@
-"""Samples away from the nodes, which show what aliasing hides."""
+"""Samples away from the nodes, which measure a series' error where it is largest."""
 
-from functools import cached_property
+import math
+from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact, Int
+from jaxtyping import Float
 
-from .._kernels.axis import Axis
+from .._cell.basis import terms_of
+from .._lattice.lattice import cell_of
 from .._series.series import Series
+from . import host
+from .estimate import shells_of, tail_factors
+from .memory import Points, Values, first_occurrences
 from .sampler import Sampler
 from .spectrum import magnitudes
 
-_MOST = 256
-_FROM_EACH_LATTICE = 48
-_CLUSTERS = 6
-# Over this distance, no function that could be resolved has a third difference above rounding.
-_NOISE_STEP = 3e-10
+_MOST_OF_A_KIND = 600
+_MOST_SUSPECTS = 1000
+
+
+def _rounded(points: Points) -> Points:
+    """Single precision holds these exactly, so evaluation adds no rounding of its own."""
+    return points.astype(np.float32).astype(float)
 
 
 class Witnesses:
-    """A few seeded random points of [-1, 1]^dim, and some nodes of the lattices tried before."""
+    """Seeded random points of [-1, 1]^dim, and some samples that were taken for other ends."""
 
-    def __init__(self, f: Sampler) -> None:
-        self._f, self._random, dim = f, np.random.default_rng(0), f.dim
-        self._fresh = min(4 + 6 * dim, f.budget // 4)
-        # One point in each slice of every axis, so that no stretch of an axis goes unseen.
-        slices = np.stack([self._random.permutation(self._fresh) for _ in range(dim)], axis=1)
-        angles = np.pi * (slices + self._random.uniform(0.1, 0.9, slices.shape)) / self._fresh
-        # Single precision holds these exactly, so evaluation adds no rounding of its own.
-        self.points = np.cos(angles).astype(np.float32).astype(float)
+    def __init__(self, f: Sampler, count: int) -> None:
+        self.f, self.random = f, np.random.default_rng(0)
+        self.points = self.scattered(count)
         self.values = f(self.points)
 
-    @cached_property
-    def noise(self) -> float:
-        """The size of the function's noise, random or from rounding, by third differences."""
-        if self._f.budget < 4 * _CLUSTERS:
-            return 0.0
-        starts = self._random.uniform(-0.9, 0.9, (_CLUSTERS, self._f.dim))
-        step = np.clip(30 * self._f.resolution, _NOISE_STEP, 0.01)
-        values = self._f(np.concatenate([starts + i * step for i in range(4)]))
-        # The weights 1, 3, 3, 1 magnify independent errors √20 times.
-        return float(abs(np.diff(np.split(values, 4), 3, axis=0)).max(initial=0)) / 20**0.5
+    def scattered(self, count: int) -> Points:
+        # One point in each slice of every axis, so that no stretch of an axis goes unseen.
+        slices = np.stack([self.random.permutation(count) for _ in range(self.f.dim)], axis=1)
+        return _rounded(
+            np.cos(np.pi * (slices + self.random.uniform(0.1, 0.9, slices.shape)) / count)
+        )
 
-    def remember(
-        self, points: Float[np.ndarray, "m dim"], values: Inexact[np.ndarray, "m *value"]
-    ) -> None:
+    def _oddness(self, values: Values) -> Float[np.ndarray, " m"]:
+        return magnitudes(values / 2 - np.median(self.values, axis=0) / 2)
+
+    @property
+    def oddest(self) -> Float[np.ndarray, " dim"]:
+        """The point whose value is furthest from the usual."""
+        return self.points[self._oddness(self.values).argmax()]
+
+    @property
+    def spread(self) -> float:
+        return 2 * float(self._oddness(self.values).max())
+
+    def add(self, points: Points, values: Values) -> None:
+        self.points = np.concatenate([self.points, points])
+        self.values = np.concatenate([self.values, values])
+
+    def remember(self, points: Points, values: Values) -> None:
         """Keep some samples that are paid for already, the most unusual one among them."""
-        chosen = self._random.choice(len(points), min(len(points), _FROM_EACH_LATTICE), False)
-        chosen[0] = magnitudes(values - values[chosen[1:2]]).argmax() if len(chosen) > 1 else 0
+        if len(points) > _MOST_OF_A_KIND:
+            chosen = self.random.choice(len(points), _MOST_OF_A_KIND, replace=False)
+            chosen[0] = self._oddness(values).argmax()
+            points, values = points[chosen], values[chosen]
+        self.add(points, values)
 
-        def joined(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-            return np.concatenate([old[: self._fresh], new[chosen], old[self._fresh :]])[:_MOST]
+    def where_largest(self, doubt: Callable[[Points], Values], count: int) -> Points:
+        """The random points, some on the faces, at which `doubt` has the largest norm."""
+        pool = self.scattered(min(16 * count, 4 * count + 2000))
+        pool = _rounded(np.clip(pool * (1 + self.random.random((len(pool), 1)) ** 8 * 4), -1, 1))
+        pool = pool[np.unique(first_occurrences(pool))]
+        return pool[np.argsort(-np.linalg.norm(doubt(pool), axis=1))[:count]]
 
-        self.points, self.values = joined(self.points, points), joined(self.values, values)
+    def thin(self, p: Callable[[Points], Values], most: int) -> None:
+        """Keep the `most` points at which `p` is worst."""
+        kept = np.sort(np.argsort(-self.errors(p))[:most])
+        self.points, self.values = self.points[kept], self.values[kept]
 
-    def errors(self, p: Series) -> Float[np.ndarray, " m"]:
-        """|p − f| at each point, for a series on [-1, 1]^dim."""
-        # A fixed count of points lets equal lattices share a compilation.
-        padded = np.resize(self.points, (_MOST, self.points.shape[1]))
-        return magnitudes(np.asarray(p(padded))[: len(self.points)] - self.values)
+    def comb(self, count: int) -> None:
+        points = _rounded(comb(count, self.f.dim))
+        self.remember(points, self.f(points))
 
-    def unresolved_axes(
-        self, errors: Float[np.ndarray, " m"], degree: Int[np.ndarray, " dim"]
-    ) -> Bool[np.ndarray, " dim"]:
-        """The axes to blame for `errors`, by interpolation along lines through the worst point."""
-        worst = errors.argmax()
-        point, misses = self.points[worst], np.zeros(len(degree))
-        affordable = len(degree) > 1 and (degree + 1).sum() < self._f.budget
-        for axis, n in enumerate(degree.tolist() if affordable else []):
-            nodes = Axis(2 * n + 2, 0.5).nodes()
-            line = np.where(np.arange(len(degree)) == axis, nodes[:, None], point)
-            # The barycentric formula for Chebyshev points of the first kind.
-            gaps = np.where(nodes == point[axis], 1e-100, point[axis] - nodes)
-            weights = (-1) ** np.arange(n + 1) * np.sqrt(1 - nodes**2) / gaps
-            guess = np.tensordot(weights / weights.sum(), self._f(line), 1)
-            misses[axis] = abs(guess - self.values[worst]).max()
-        blamed = misses > errors[worst] / 10
-        return blamed if blamed.any() else ~blamed
+    def errors(self, p: Callable[[Points], Values]) -> Float[np.ndarray, " m"]:
+        return magnitudes(p(self.points) - self.values)
+
+
+def comb(count: int, dim: int) -> Points:
+    """Points all over the box, as even as the multiples of irrational steps are."""
+    ratio = 2.0
+    for _ in range(40):
+        ratio = (1 + ratio) ** (1 / (dim + 1))
+    return 2 * (np.outer(np.arange(1, count + 1), ratio ** -np.arange(1.0, dim + 1)) % 1) - 1
+
+
+def comb_size(f: Sampler) -> int:
+    """How many points to spend on a function that looks constant."""
+    return min(1000 * min(f.dim, 4), f.budget // 2)
+
+
+class Hunt:
+    """A search for the largest error of an interpolant, or of a series that mends it.
+
+    It starts at random points and where the outer coefficients add up to most, and climbs.
+    """
+
+    def __init__(self, witnesses: Witnesses, p: Series, nodes: Points) -> None:
+        self._witnesses, self._random = witnesses, witnesses.random
+        cell, coefficients = cell_of(p.lattice), np.asarray(p.coefficients)
+        sizes = magnitudes(coefficients)
+        outer = host.weighted(p, tail_factors(shells_of(cell), (sizes / (sizes.max() or 1)) ** 2))
+        self._suspects = nodes[np.argsort(-magnitudes(host.at_nodes(outer)))[:_MOST_SUSPECTS]]
+        # The error swings from zero to a peak over about this angle.
+        self._swing = np.pi / 2 / np.array(terms_of(cell).box)
+        self._effort = int(np.clip(cell.size / 60, 2 + cell.dim, 200))
+
+    def run(
+        self, p: Callable[[Points], Values], allowed: Callable[[], float], *hints: Points
+    ) -> tuple[float, Float[np.ndarray, " dim"]]:
+        """The largest error found, and its point. The hunt ends once that is above `allowed`."""
+        witnesses, effort, dim = self._witnesses, self._effort, len(self._swing)
+        errors = witnesses.errors(p)
+
+        def visit(*parts: Points) -> None:
+            nonlocal errors
+            if len(points := np.concatenate(parts)[: witnesses.f.budget]):
+                witnesses.add(points, values := witnesses.f(points))
+                errors = np.append(errors, magnitudes(p(points) - values))
+
+        visit(self._near(self._suspects, effort, 1.2), witnesses.scattered(effort // 2), *hints)
+        if errors.max() <= allowed():
+            faces = np.clip(1.5 * witnesses.scattered(effort + dim), -1, 1)
+            visit(self._near(self._suspects, effort // 2, 1.2), _rounded(faces))
+        for swings in (1, 1, 0.7, 0.5, 0.3):
+            if allowed() / 8 < errors.max() <= allowed() or allowed() == math.inf:
+                visit(self._near(witnesses.points[np.argsort(-errors)], effort + dim + 2, swings))
+        return float(errors.max()), witnesses.points[errors.argmax()]
+
+    def _near(self, points: Points, count: int, swings: float) -> Points:
+        """Points around the first of `points`, and fewer around the later ones."""
+        ranks = np.minimum(self._random.geometric(min(1, 4 / count), count), len(points)) - 1
+        steps = swings * self._swing * self._random.normal(size=(count, len(self._swing)))
+        # In many dimensions, a step along all axes at once is seldom uphill.
+        steps *= self._random.random(steps.shape) < 3 / len(self._swing)
+        return _rounded(np.cos(np.clip(np.arccos(points[ranks]) + steps, 0, np.pi)))

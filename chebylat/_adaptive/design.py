@@ -1,0 +1,122 @@
+"""The lattice with the fewest nodes for a predicted error, or the least error for its nodes."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._lattice.codes import _candidates
+from .._lattice.lattice import Lattice
+from .._lattice.periods import Integers, Motif, round_for_speed
+from .predict import Model, Plan, walls_of
+
+_BISECTIONS = 12
+_MOST_MOVES = 40
+
+
+def motifs_for(dim: int) -> list[Motif]:
+    """The tensor grid, and the other families that `best_lattice` knows."""
+    return [((0.0,) * dim,), *(motif for _, motif in _candidates((1,) * dim))]
+
+
+def size_of(plan: Plan) -> int:
+    """The number of nodes. Unlike a lattice, a plan may have any."""
+    sizes = [(period // 2 + 1, (period + 1) // 2) for period in plan.periods]
+    return sum(
+        math.prod([pair[offset > 0] for pair, offset in zip(sizes, point, strict=True)])
+        for point in plan.motif
+    )
+
+
+def lattice_of(plan: Plan, dim: int) -> Lattice:
+    def filled(entries: Sequence, other: float) -> list:
+        given = dict(zip(plan.axes, entries, strict=True))
+        return [given.get(axis, other) for axis in range(dim)]
+
+    motif = [filled(point, 0.5) for point in plan.motif]
+    return Lattice(filled(plan.periods, 2), motif, scale=filled(plan.scale, 1))
+
+
+def plan_of(lattice: Lattice) -> Plan:
+    """The plan of a `best_lattice`."""
+    axes = [i for i in range(lattice.dim) if any(point[i] == 0 for point in lattice.motif)]
+
+    def kept(entries: tuple) -> tuple:
+        return tuple(entries[i] for i in axes)
+
+    motif = tuple(map(kept, lattice.motif))
+    return Plan(tuple(axes), motif, kept(lattice.periods), kept(lattice.scale))
+
+
+def _around(axes: Integers, motif: Motif, reaches: Sequence[float]) -> Plan:
+    """A plan whose spectrum just holds the ellipsoid of `reaches`."""
+    radii, periods = [min(reaches[axis], 2**40) + 0.5 for axis in axes], []
+    for i, radius in enumerate(radii):
+        nearest = min(n * math.sqrt(len(wall)) for wall, n in walls_of(motif) if i in wall)
+        # On a tensor grid an odd period has the nodes of the even one below, and misses a face.
+        step = 2 if nearest == 1 else 1
+        periods.append(step * max(1, round(2 * radius / nearest / step)))
+    return Plan(axes, motif, tuple(periods), tuple(round(3 * radius) for radius in radii))
+
+
+def _neighbours(plan: Plan) -> Iterator[Plan]:
+    """The plans with one entry changed, or with one period raised and another lowered."""
+    step = 2 if len(plan.motif) == 1 else 1
+
+    def moved(entries: Integers, step: int, *moves: tuple[int, int]) -> Integers:
+        changed = list(entries)
+        for i, count in moves:
+            changed[i] = max(step, entries[i] + count * step * (1 + entries[i] // 64))
+        return tuple(changed)
+
+    axes = range(len(plan.axes))
+    for move in itertools.product(axes, (-1, -2, 1, 2)):
+        yield replace(plan, periods=moved(plan.periods, step, move))
+        if step == 1:
+            yield replace(plan, scale=moved(plan.scale, 1 + plan.scale[move[0]] // 24, move))
+    for i, j in itertools.permutations(axes, 2):
+        yield replace(plan, periods=moved(plan.periods, step, (i, 1), (j, -1)))
+
+
+def design(model: Model, goal: float, least: Integers, most: float = math.inf) -> Plan:
+    """The smallest plan found whose error is within `goal`, or else the best of `most` nodes.
+
+    Args:
+        model: The source of predicted errors.
+        goal: The error allowed.
+        least: The degree to hold along each axis.
+        most: The number of nodes allowed.
+    """
+
+    def cost(plan: Plan) -> tuple:
+        (error, missing), size = model.assess(plan), size_of(plan)
+        short = sum(max(0, n + 1 - k) for n, k in zip(least, missing, strict=True))
+        return max(size, most), short, max(error, goal), size, error
+
+    def along_the_decay(motif: Motif) -> Plan:
+        low, high, plans = math.log(goal) - 12, math.log(max(goal, model.variation)) + 1, []
+        for _ in range(_BISECTIONS):
+            level = (low + high) / 2
+            reaches = np.maximum(model.reaches(math.exp(level)), least).tolist()
+            plans.append(_around(axes, motif, reaches))
+            enough = size_of(plans[-1]) > most or model.assess(plans[-1])[0] <= goal
+            low, high = (level, high) if enough else (low, level)
+        return min(plans, key=cost)
+
+    def polished(plan: Plan) -> Plan:
+        for _ in range(_MOST_MOVES):
+            better = min([plan, *_neighbours(plan)], key=cost)
+            if better is plan:
+                break
+            plan = better
+        return plan
+
+    reaches = model.reaches(goal / 4)
+    axes = tuple(axis for axis in range(model.dim) if reaches[axis] or least[axis])
+    if not axes:
+        return Plan((), ((),), (), ())
+    plan = min((polished(along_the_decay(motif)) for motif in motifs_for(len(axes))), key=cost)
+    fast = replace(plan, periods=round_for_speed(plan.periods, plan.motif, plan.periods))
+    return fast if size_of(fast) <= most else plan

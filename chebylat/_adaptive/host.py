@@ -1,0 +1,167 @@
+"""Series on Bravais lattices over [-1, 1]^dim, for a search that meets each lattice only once.
+
+A compilation would cost far more than a small lattice's arithmetic. So those go by the definitions,
+in NumPy: sums of Chebyshev polynomials, which are orthogonal on the nodes. Large ones take the
+fast transform.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Float, Inexact, Int
+
+from .._cell.basis import terms_of
+from .._cell.cell import Cell, split
+from .._cell.staircase import distinct_modes
+from .._kernels.axis import Axis
+from .._lattice.families import cartesian
+from .._lattice.lattice import Lattice, cell_of
+from .._series.coefficients import transform
+from .._series.series import Series
+from .memory import Points, Values
+from .spectrum import Spectrum, magnitudes, plain_coefficients
+from .truncate import collected, smallest_lattice
+
+Modes = Int[np.ndarray, "n dim"]
+
+_LONGEST_AXIS = 2100
+_MOST_ENTRIES = 2**25
+_POINTS_AT_ONCE = 512
+
+
+def is_small(cell: Cell, array: Any) -> bool:
+    box = terms_of(cell).box
+    entries = math.prod(box) * len(cell.motif) * math.prod(array.shape[1:])
+    return max(box) <= _LONGEST_AXIS and entries <= _MOST_ENTRIES
+
+
+def has_short_axes(p: Series) -> bool:
+    return max(terms_of(cell_of(p.lattice)).box) <= _LONGEST_AXIS // 2
+
+
+def cosines(steps: np.ndarray, per_half_turn: int) -> Float[np.ndarray, "..."]:
+    """cos(π steps / per_half_turn). Equal fractions give equal bits, so samples can be shared."""
+    folded = abs((steps + per_half_turn) % (2 * per_half_turn) - per_half_turn)
+    return np.sin(np.pi * ((per_half_turn - 2 * folded) / (2 * per_half_turn)))
+
+
+def _half_steps(axis: Axis) -> Int[np.ndarray, " size"]:
+    return 2 * axis.steps() + int(2 * axis.offset)
+
+
+def tensor_points(axes: Sequence[Float[np.ndarray, " n"]]) -> Float[np.ndarray, "size dim"]:
+    return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(-1, len(axes))
+
+
+def nodes_of(lattice: Lattice) -> Float[np.ndarray, "size dim"]:
+    grids = cell_of(lattice).grids
+    return np.concatenate(
+        [tensor_points([cosines(_half_steps(a), a.period) for a in grid]) for grid in grids]
+    )
+
+
+def _tables(cell: Cell, grid: tuple[Axis, ...]) -> list[Float[np.ndarray, "degrees nodes"]]:
+    """Each axis's Chebyshev polynomials at a sub-grid's nodes."""
+    return [
+        cosines(np.arange(2 * axis.period), axis.period)[
+            np.outer(np.arange(count), _half_steps(axis)) % (2 * axis.period)
+        ]
+        for axis, count in zip(grid, terms_of(cell).box, strict=True)
+    ]
+
+
+def _contract(array: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
+    """Multiply the leading axes by a matrix each. They end up last."""
+    return functools.reduce(lambda a, matrix: np.tensordot(a, matrix, (0, 1)), matrices, array)
+
+
+def interpolant(lattice: Lattice, values: Inexact[np.ndarray, "size *value"]) -> Series:
+    """The series that takes `values` at `nodes_of(lattice)`."""
+    cell = cell_of(lattice)
+    if not is_small(cell, values):
+        return Series(lattice, transform(lattice, values))
+    # On the nodes, the modes of a tie are one function, so the first stands for all.
+    modes, moments, norms = tuple(terms_of(cell).modes[: cell.size].T), 0, 0
+    blocks = split(np.arange(cell.size), cell.grid_shapes)
+    for grid, rows in zip(cell.grids, blocks, strict=True):
+        tables = _tables(cell, grid)
+        rules = [t * (a.multiplicity() / a.period) for t, a in zip(tables, grid, strict=True)]
+        moments += _contract(values[rows], rules)[(..., *modes)]
+        squares = zip(tables, rules, modes, strict=True)
+        norms += math.prod((table * w).sum(axis=1)[k] for table, w, k in squares)
+    return Series(lattice, np.moveaxis(moments / norms, -1, 0).astype(values.dtype))
+
+
+def at_nodes(p: Series) -> Inexact[np.ndarray, "size *value"]:
+    cell, shape = cell_of(p.lattice), p.coefficients.shape[1:]
+    if not is_small(cell, p.coefficients):
+        return np.asarray(p.values)
+    dense = np.zeros(terms_of(cell).box + shape, p.coefficients.dtype)
+    dense[tuple(terms_of(cell).modes.T)] = plain_coefficients(p)
+    grids = (_contract(dense, [table.T for table in _tables(cell, grid)]) for grid in cell.grids)
+    rows = [grid.reshape(*shape, -1) for grid in grids]
+    return np.moveaxis(np.concatenate(rows, axis=-1), -1, 0)
+
+
+def weighted(p: Series, factors: np.ndarray) -> Series:
+    """`p` with each coefficient multiplied by a factor."""
+    coefficients = np.asarray(p.coefficients)
+    return Series(p.lattice, (coefficients.T * factors).T.astype(coefficients.dtype))
+
+
+def products(angles: Float[np.ndarray, "m dim"], modes: Modes) -> Float[np.ndarray, "m n"]:
+    """Each mode at the points of these angles."""
+    table = np.ones((len(angles), len(modes)))
+    for angle, k in zip(angles.T, modes.T, strict=True):
+        table *= np.cos(np.outer(angle, np.arange(k.max() + 1)))[:, k]
+    return table
+
+
+def _in_chunks(evaluate: Callable[[Points], Values], size: int, points: Points) -> Values:
+    chunks = np.split(points, range(size, len(points), size))
+    return np.concatenate([evaluate(chunk) for chunk in chunks])
+
+
+class Polynomial:
+    """A sum of any distinct modes."""
+
+    def __init__(self, modes: Modes, coefficients: Inexact[np.ndarray, "n *value"]) -> None:
+        self._modes, self._coefficients = modes, coefficients
+        self._half = (modes.shape[1] + 1) // 2
+        halves = np.split(modes, [self._half], axis=1)
+        (self._rows, row), (self._columns, column) = map(distinct_modes, halves)
+        shape = len(self._rows), len(self._columns), *coefficients.shape[1:]
+        self._matrix = np.zeros(shape, np.result_type(coefficients.dtype, float))
+        self._matrix[row, column] = coefficients
+
+    def __call__(self, points: Points) -> Values:
+        return _in_chunks(self._chunk, _POINTS_AT_ONCE, points)
+
+    def _chunk(self, points: Points) -> Values:
+        first, second = np.split(np.arccos(points), [self._half], axis=1)
+        partial = np.tensordot(products(first, self._rows), self._matrix, 1)
+        return np.einsum("mc,mc...->m...", products(second, self._columns), partial)
+
+    def to_series(self, dtype: DTypeLike, tol: float) -> Series:
+        """On a small lattice that drops no more than `tol`."""
+        spectrum = Spectrum(self._modes, magnitudes(self._coefficients))
+        grid = cartesian(self._modes.max(axis=0).tolist(), self._modes.shape[1])
+        lattice = smallest_lattice(spectrum, tol, grid)
+        return collected(self._modes, self._coefficients.astype(dtype), lattice)
+
+
+def as_function(p: Series) -> Callable[[Points], Values]:
+    """A series as a function of a few points."""
+    cell = cell_of(p.lattice)
+    if is_small(cell, p.coefficients):
+        return Polynomial(terms_of(cell).modes, plain_coefficients(p))
+
+    def padded(points: Points) -> Values:
+        # A fixed count of points needs one compilation.
+        return np.asarray(p(np.resize(points, (_POINTS_AT_ONCE, cell.dim))))[: len(points)]
+
+    return functools.partial(_in_chunks, padded, _POINTS_AT_ONCE)

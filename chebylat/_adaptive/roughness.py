@@ -1,0 +1,118 @@
+"""Why a line's coefficients have stopped falling: noise, a kink, or just detail too fine for it.
+
+A few points at ever finer steps, around the roughest place, tell these apart. Their high
+differences soon vanish on a smooth function, fall slowly at a kink, and stay at a jump or in
+noise. Noise alone is as rough all around.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .host import cosines
+from .memory import Values
+from .spectrum import magnitudes
+
+_ORDER, _HALF_WINDOW, _ZOOM = 6, 9, 4
+# A smooth function's differences fall by zoom^order, and those at a jump in the third derivative
+# by zoom^3.
+_SMOOTH_FALL = 600
+_FINEST_STEP = 1e-9
+_MOST_CANCELLED = 256
+# With no `tol`, noise beyond this share of the function is no longer a detail.
+MOST_NOISE = 0.1
+# The most samples that a closer look takes.
+COST = (2 * _HALF_WINDOW + 1) * 14
+
+
+@dataclass(frozen=True)
+class Roughness:
+    """What a closer look found.
+
+    Attributes:
+        place: The roughest coordinate, in [-1, 1].
+        degree: About the least degree that could resolve it.
+        noise: The size of the noise, or zero if it is not noise.
+        kink: Whether it stayed rough for as far as the look went.
+    """
+
+    place: float
+    degree: float
+    noise: float = 0.0
+    kink: bool = False
+
+
+def _differences(values: Values) -> np.ndarray:
+    return magnitudes(np.diff(values / 2**_ORDER, _ORDER, axis=0))
+
+
+def look_closer(
+    detail: Callable[[np.ndarray], Values],
+    degree: int,
+    goal: float,
+    resolution: float,
+    coarse: bool,
+) -> Roughness:
+    """Follow the roughest place of a line down, until it is smooth or within `goal`.
+
+    Args:
+        detail: The function of the line's coordinate, without its smooth part.
+        degree: The line's degree, whose nodes are sampled already.
+        goal: The error that is allowed.
+        resolution: The rounding error of the coordinate.
+        coarse: Whether cancellation has left the values so few bits that any jump is rounding.
+    """
+    steps = np.arange(-_ORDER // 2, degree + _ORDER // 2 + 1)
+    level, needed, views = 0.0, 0.0, []
+    while True:
+        sizes = _differences(detail(cosines(steps, degree)))
+        centre = int(steps[sizes.argmax() + _ORDER // 2])
+        place, before, level = float(cosines(np.array(centre), degree)), level, sizes.max()
+        if level < before / _SMOOTH_FALL or (level <= goal and before <= 2 * level):
+            return Roughness(place, needed)
+        if level <= goal:
+            # At a kink the error of interpolation is about as large as these differences.
+            share = math.log(goal / level) / math.log(before / level)
+            return Roughness(place, degree / _ZOOM**share, kink=len(views) > 1)
+        needed = degree / _ZOOM
+        views.append((level, np.median(sizes)))
+        if math.pi / (degree * _ZOOM) < max(_FINEST_STEP, 8 * resolution):
+            # Rounding to coarse values looks like noise from afar, and like a jump up close.
+            usual = max(median for most, median in views if most < 6 * level)
+            if usual > level / 12 or (coarse and level > views[0][0] / 6):
+                return Roughness(place, needed, 3 * max(level, 2 * usual))
+            return Roughness(place, needed * max(1, level / goal), kink=True)
+        degree *= _ZOOM
+        steps = _ZOOM * centre + np.arange(-_HALF_WINDOW, _HALF_WINDOW + 1)
+
+
+def is_cancellation(values: Values) -> bool:
+    """Whether samples look like what rounding leaves of a difference of equal numbers near 1.
+
+    They are then a few eps in size, have only their leading bits set, and vary.
+    """
+    precision = np.finfo(values.dtype)
+    if not precision.eps**2 < magnitudes(values).max() <= _MOST_CANCELLED * precision.eps:
+        return False
+    # Zeros say nothing: most of a narrow bump, or of a sparse matrix, is zero too.
+    parts = np.stack([np.real(values), np.imag(values)])
+    leading = np.frexp(parts[parts != 0])[0] * 2 ** (precision.nmant // 4)
+    return bool(np.mean(leading % 1 == 0) > 0.9 and np.any(values != values[:1]))
+
+
+def too_rough(count: int, place: str, axis: int | None) -> str:
+    return (
+        f"after {count:,} samples, the decay shows that `max_points` cannot suffice. The trouble is "
+        f"near {place}{'' if axis is None else f', along axis {axis}'}. If the function has a kink, "
+        "a jump or a singularity, split the box there. Otherwise raise `tol` or `max_points`."
+    )
+
+
+def too_noisy(share: float) -> str:
+    return (
+        f"the samples are too noisy, by about {share:.0e} of the largest. The noise is the "
+        "function's own, or else rounding, which grows with cancellation, with its slope and with "
+        "the box's distance from the origin, even with x64."
+    )

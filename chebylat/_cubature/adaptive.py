@@ -1,0 +1,59 @@
+"""An integral to a tolerance."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from .._adaptive.memory import Points, Values
+from .._adaptive.sampler import NotFiniteError, Sampler
+from .._adaptive.truncate import check_tolerance
+from .._lattice.arguments import DomainLike
+from .refinement import Refinement
+
+
+class _Interior(Sampler):
+    """It keeps off the faces, where an integrand may be singular."""
+
+    def __call__(self, reference: Points) -> Values:
+        edge = 1 - 2 * self.resolution
+        return super().__call__(np.clip(reference, -edge, edge))
+
+
+def cubature(
+    f: Callable,
+    domain: DomainLike,
+    *,
+    tol: Any = None,
+    max_points: int = 2**24,
+    batched: bool = False,
+) -> tuple[Inexact[Array, "*value"], Float[Array, ""]]:
+    """The integral of a smooth function over a box, and a cautious estimate of its error.
+
+    It raises each axis's order until the estimate is within `tol`, and never samples the faces.
+    This runs on the host. Under `jax.jit` or `jax.grad`, use `quadrature`.
+
+    Args:
+        f: A smooth function of one point of shape `(dim,)`, with real or complex values of any shape.
+        domain: One `(low, high)` per axis, for 1 to 8 axes.
+        tol: The error allowed, relative to the integral of |f|, which is the largest component at
+            each point. The default is the noise of the samples: their own, or else rounding.
+        max_points: The most samples to take, in all.
+        batched: Call `f` untraced, on float64 NumPy arrays of shape `(m, dim)`.
+
+    Returns:
+        The integral, and one absolute error for all its components.
+
+    Raises:
+        ConvergenceError: If a jump, a singularity, noise or `max_points` keeps the error above `tol`.
+        ValueError: If a sample is NaN, or `tol` is below the rounding error of its dtype.
+    """
+    sampler = _Interior(f, domain, batched, max_points)
+    refinement = Refinement(sampler, None if tol is None else check_tolerance(tol))
+    try:
+        return refinement.run()
+    except NotFiniteError as error:
+        if error.pole is None:
+            raise
+        refinement.fail_at(error.pole)

@@ -1,0 +1,90 @@
+"""The best rule within a number of nodes."""
+
+import bisect
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._adaptive.design import motifs_for
+from .._adaptive.predict import walls_of
+from .._kernels.arrays import X64_REMEDY, working_dtype
+from .._lattice.arguments import MOST_NODES, DomainLike, check_domain, integer
+from .._lattice.box import check_resolved, from_reference, half_widths
+from .._lattice.codes import MOST_DIM
+from .._lattice.periods import Motif
+from .rule import Rule, shifted
+
+# The eigenvalues of a longer rule would take seconds.
+_LONGEST = 2048
+# Rules are ranked on a spectrum that falls like exp(−rate ‖k‖_power).
+_RATE, _POWER = 1.0, 1.2
+
+
+def _largest(motif: Motif, most: int) -> Rule | None:
+    """The code's largest rule of `most` nodes. Its orders differ by one at most."""
+    dim = len(motif[0])
+
+    def rule(total: int) -> Rule:
+        counts = tuple(-(-(total - axis) // dim) for axis in range(dim))
+        return Rule.of(motif, counts, _LONGEST)
+
+    totals = range(dim, dim * (math.ceil(most ** (1 / dim)) + 1))
+    fitting = bisect.bisect_right(totals, most, key=lambda total: rule(total).size)
+    return rule(totals[fitting - 1]) if fitting else None
+
+
+def _log_error(rule: Rule) -> float:
+    """The first degrees that a rule misses lie along the reciprocal vectors of its code."""
+    periods = 2.0 * np.multiply(rule.orders, rule.panels)
+    squares = [
+        len(axes) * math.log(2) - 2 * _RATE * n * np.linalg.norm(periods[list(axes)], _POWER)
+        for axes, n in walls_of(rule.motif)
+    ]
+    return float(np.logaddexp.reduce(squares)) / 2
+
+
+@functools.lru_cache(maxsize=256)
+def best_rule(most: int, dim: int) -> Rule:
+    # In 2-D the code gains nothing on Gauss, and in 3-D FCC nothing on BCC.
+    motifs = motifs_for(dim)[: {2: 1, 3: 2}.get(dim)]
+    return min(filter(None, (_largest(shifted(motif), most) for motif in motifs)), key=_log_error)
+
+
+def quadrature(
+    max_points: int, dim: int, *, domain: DomainLike = None
+) -> tuple[Float[Array, "size dim"], Float[Array, " size"]]:
+    """The most accurate rule for smooth functions within `max_points` nodes.
+
+    It averages products of Gauss and anti-Gauss rules over the words of a lattice's code, or is
+    tensor Gauss-Legendre where that is better. The integral of f is about
+    `weights @ jax.vmap(f)(points)`, which JAX can differentiate.
+
+    Args:
+        max_points: The most nodes.
+        dim: The number of axes, from 1 to 8.
+        domain: One `(low, high)` per axis. The default is [-1, 1]^dim.
+
+    Returns:
+        The points, which lie inside the box, and their weights, which are positive.
+    """
+    most, dim = min(integer(max_points, "max_points", 1), MOST_NODES), integer(dim, "dim", 1)
+    if dim > MOST_DIM:
+        raise ValueError(
+            f"`dim` must be from 1 to {MOST_DIM}; got {dim}. Beyond, use a sparse grid or Sobol points."
+        )
+    domain, dtype = check_domain(domain, dim), working_dtype()
+    check_resolved(domain, dtype)
+    rule, limits = best_rule(most, dim), np.finfo(dtype)
+    with np.errstate(over="ignore"):
+        weights = functools.reduce(np.multiply, 2 * half_widths(domain), rule.weights())
+    if not float(limits.tiny) <= weights.min() <= weights.max() <= float(limits.max):
+        remedy = f"{X64_REMEDY}, or scale" if limits.bits < 64 else "Scale"
+        raise ValueError(f"{dtype} cannot hold the weights on this box. {remedy} the variables.")
+    points = np.column_stack(list(map(from_reference, domain, rule.points().T))).astype(dtype)
+    # Rounding must not put a node on a face, where the function may be singular.
+    low, high = np.array(domain, dtype).T
+    points = np.clip(points, np.nextafter(low, high), np.nextafter(high, low))
+    return jnp.asarray(points), jnp.asarray(weights.astype(dtype))
