@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import chebylat as cl
-from chebylat.pde import Dirichlet, residual
+from chebylat.pde import Dirichlet, Neumann, Periodic, residual
 
 from . import manufactured
 from .cases import assert_close, each, random_points, random_series
@@ -102,6 +102,28 @@ def test_whatever_the_equation_reads_is_there(equation):
     arguments = u.lattice.points, u.values, cl.gradient(u).values, cl.hessian(u).values
     expected = jax.vmap(equation)(*arguments).ravel()
     assert_close(residual(equation, u, Dirichlet(0.0))[: len(expected)], expected)
+
+
+def test_each_form_of_boundary_measures_its_own_defect():
+    def rows(boundary):
+        return residual(lambda x, u, grad, hess: hess.sum(), u, boundary)[line.size :]
+
+    line = cl.cartesian(3, 1, domain=[(0, 1)])
+    u = cl.interpolate(lambda x: jnp.stack([1 + x[0] ** 3 - x[0] ** 2, 2 * x[0] * (1 - x[0])]), line)
+    clamped = {(0, 0): (Dirichlet(1.0), Neumann(0.0)), (0, 1): None}
+    assert rows(None).shape == (0,)
+    assert_close(rows([clamped, Dirichlet(0.0)]), np.zeros(4))
+    assert list(abs(rows([None, clamped])) > 1e-9) == [True, True]
+    assert list(abs(rows([None, Periodic()])) > 1e-9)[-2:] == [False, True]
+    with pytest.raises(ValueError, match="list of length 3"):
+        rows([None] * 3)
+
+
+def test_third_and_fourth_derivatives():
+    u = random_series(cl.padua(6))
+    rows = residual(lambda x, u, grad, hess, third, fourth: third[0, 1, 0] + fourth[1, 1, 1, 1], u, None)
+    expected = cl.gradient(cl.hessian(u))[0, 1, 0] + cl.hessian(cl.hessian(u))[1, 1, 1, 1]
+    assert_close(rows, expected.values)
 
 
 def test_bad_input_is_refused():

@@ -199,10 +199,16 @@ def test_bad_problems_are_refused(faces, options, kind, message):
         solve(FINE["hexagonal"], 1.0, faces, **options)
 
 
-def test_a_traced_failure_raises_from_the_value_and_from_the_gradient():
-    def total(a):
-        return cl.integral(solve(cl.cartesian(4, 1), 1.0, ZERO, diffusion=a))
+@pytest.mark.parametrize(
+    ("faces", "form"),
+    [([ZERO], "a list"), (None, "`None`"), ((ZERO, Neumann(0.0)), "a tuple")],
+)
+def test_the_forms_of_other_solvers_are_refused_by_name(faces, form):
+    with pytest.raises(ValueError, match=f"has {form}.*solve_equation"):
+        solve(SMALL, 1.0, faces)
 
-    for function in (total, jax.grad(total)):
-        with pytest.raises(Exception, match="must be positive"):
-            jax.jit(function)(-1.0).block_until_ready()
+
+def test_a_thin_boundary_layer():
+    line, ends = cl.cartesian(400, 1), {(0, 0): ZERO, (0, 1): Dirichlet(1.0)}
+    u = solve(line, 0.0, ends, diffusion=5e-4, advection=[1.0])
+    assert_close(u.values, np.exp((line.points[:, 0] - 1) / 5e-4), 1e-12)

@@ -103,7 +103,8 @@ def diagonalise(
         )
         for medium in media
     ]
-    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *padded)
+    # XLA would fold the products of constant media, far more slowly than it runs them.
+    stacked = lax.optimization_barrier(jax.tree.map(lambda *parts: jnp.stack(parts), *padded))
     batch = jax.vmap(functools.partial(_diagonalise, rebase))
     lines, to_static, from_static = batch([like(np.stack(t), example) for t in tables], stacked)
     results = []

@@ -36,7 +36,8 @@ from .stepper import Progress, Scalar, integrate
 _MOST_DENSE = 300
 _SAMPLED_TIMES = 8
 # The share of `tol` for one step, in the mean square, so that the largest error ends up near `tol`.
-_LOCAL_SHARE = 0.1
+# Diffusion forgets the errors of earlier steps, and a wave adds them up.
+_DAMPED_SHARE, _UNDAMPED_SHARE = 0.1, 0.003
 
 
 def _groups(space: Galerkin) -> list[list[int]]:
@@ -127,6 +128,14 @@ def _method(space: Galerkin, equation: Equation) -> Method:
     return Method(min(size + 1, 64), dense=awkward and size <= _MOST_DENSE, steps=10)
 
 
+def _local_tolerance(separable: Separable, terms: Coefficients, tol: Scalar) -> Scalar:
+    slopes = {key: field for key, field in terms.items() if any(key[1].orders)}
+    symbols = [separable.symbol(slopes, i, i) for i in range(len(separable.lines))]
+    damped = jnp.array([s is not None and s.sum().real < -abs(s.sum()) / 2 for s in symbols]).all()
+    share = jnp.clip(8 * float(jnp.finfo(tol.dtype).eps) / tol, _UNDAMPED_SHARE, _DAMPED_SHARE)
+    return lax.stop_gradient(tol * jnp.where(damped, _DAMPED_SHARE, share))
+
+
 def step_in_time(
     setting: Setting,
     equation: Equation,
@@ -164,7 +173,7 @@ def step_in_time(
     # A stiff or explosive rate overstates that, so it counts only where u starts far smaller.
     size, push = lax.stop_gradient(norm(y)), jnp.where(jnp.isfinite(responses), responses, 0).max()
     scale = jnp.maximum(size, push / 100)
-    scale, tol = jnp.where(scale > 0, scale, 1), _LOCAL_SHARE * tol
+    scale, tol = jnp.where(scale > 0, scale, 1), _local_tolerance(separable, terms, tol)
     rounding = Tolerance.rounding(y)
     step = jnp.minimum(100 * tol, jnp.sqrt(tol) / 10)
     tolerance = Tolerance(

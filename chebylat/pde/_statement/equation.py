@@ -125,7 +125,7 @@ def trace_square(
     advice = (
         f"As `boundary` is a list of {shape[0]}, u has {shape[0]} components."
         if shape
-        else "u is a scalar. A system needs a list of boundaries, one for each component."
+        else "A system needs a list of boundaries, one for each component; otherwise u is a scalar."
     )
     try:
         equation = trace_equation(function, name, shape, dim, dtype, **options)
