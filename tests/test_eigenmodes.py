@@ -45,6 +45,14 @@ def test_the_harmonic_oscillator():
     assert_close(values, np.array([2.0, 4, 4, 6, 6, 6]), 1e-11)
 
 
+def test_a_system_whose_smoothest_modes_are_not_all_the_lowest():
+    def operator(x, u, grad, hess):
+        return jnp.array([1000.0, 0.0]) * u - laplacian(hess)
+
+    values, _ = eigenmodes(cl.hexagonal(22, domain=SQUARE), operator, [ZERO, ZERO], 6)
+    assert_close(values, np.pi**2 * np.array([2, 5, 5, 8, 10, 10]), 1e-11)
+
+
 def test_the_clamped_plate():
     def plate(x, u, grad, hess, third, fourth):
         return jnp.einsum("iijj", fourth)

@@ -129,6 +129,7 @@ def test_a_sharded_batch_in_value_and_gradient(call, way):
 
     with jax.set_mesh(mesh):
         values, slopes = job(jax.device_put(MEMBERS, NamedSharding(mesh, P("batch"))))
+    assert len(values.addressable_shards[0].data) == 1
     assert_close(values, 2 / (3 * MEMBERS), 1e-9)
     assert_close(slopes, -2 / (3 * MEMBERS**2), 1e-9)
 

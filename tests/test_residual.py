@@ -109,7 +109,9 @@ def test_each_form_of_boundary_measures_its_own_defect():
         return residual(lambda x, u, grad, hess: hess.sum(), u, boundary)[line.size :]
 
     line = cl.cartesian(3, 1, domain=[(0, 1)])
-    u = cl.interpolate(lambda x: jnp.stack([1 + x[0] ** 3 - x[0] ** 2, 2 * x[0] * (1 - x[0])]), line)
+    u = cl.interpolate(
+        lambda x: jnp.stack([1 + x[0] ** 3 - x[0] ** 2, 2 * x[0] * (1 - x[0])]), line
+    )
     clamped = {(0, 0): (Dirichlet(1.0), Neumann(0.0)), (0, 1): None}
     assert rows(None).shape == (0,)
     assert_close(rows([clamped, Dirichlet(0.0)]), np.zeros(4))
@@ -121,7 +123,9 @@ def test_each_form_of_boundary_measures_its_own_defect():
 
 def test_third_and_fourth_derivatives():
     u = random_series(cl.padua(6))
-    rows = residual(lambda x, u, grad, hess, third, fourth: third[0, 1, 0] + fourth[1, 1, 1, 1], u, None)
+    rows = residual(
+        lambda x, u, grad, hess, third, fourth: third[0, 1, 0] + fourth[1, 1, 1, 1], u, None
+    )
     expected = cl.gradient(cl.hessian(u))[0, 1, 0] + cl.hessian(cl.hessian(u))[1, 1, 1, 1]
     assert_close(rows, expected.values)
 

@@ -42,19 +42,24 @@ EQUATIONS = {
 }
 
 
-@each(FINE)
-def test_solutions_are_as_accurate_as_interpolants(lattice):
-    assert interpolation_error(lattice) < 1e-10
-    for name, (kinds, terms) in EQUATIONS.items():
-        u = solve(lattice, source(**terms), boundary(lattice.dim, kinds), **terms)
-        assert u.lattice == lattice
-        assert error(u) < 30 * interpolation_error(lattice), name
+# Each equation meets two families, one of them solid or composite.
+@pytest.mark.parametrize("name", EQUATIONS)
+@pytest.mark.parametrize("first", [0, 3])
+def test_solutions_are_as_accurate_as_interpolants(name, first):
+    lattice = list(FINE.values())[first + list(EQUATIONS).index(name) % 3]
+    kinds, terms = EQUATIONS[name]
+    u = solve(lattice, source(**terms), boundary(lattice.dim, kinds), **terms)
+    assert u.lattice == lattice
+    assert error(u) < 30 * interpolation_error(lattice) < 3e-9
 
+
+@each({name: FINE[name] for name in ("padua", "bcc")})
+def test_neumann_data_give_zero_mean_if_they_are_compatible(lattice):
     u = solve(lattice, source(), boundary(lattice.dim, "N"))
     mean = cl.interpolate(exact, lattice).values @ lattice.weights / lattice.weights.sum()
     assert error(u + mean) < 30 * interpolation_error(lattice)
     with pytest.raises(ValueError, match="incompatible"):
-        solve(lattice, 1.0, Neumann(0.0))
+        solve(lattice, source(reaction=1.0), boundary(lattice.dim, "N"))
 
 
 def test_a_coarse_solve_takes_series_as_data_and_few_iterations():

@@ -73,7 +73,10 @@ def test_a_periodic_channel_has_poiseuille_flow_with_a_wave():
         stream = jax.grad(lambda x: x[1] - x[1] ** 3 / 3 + jnp.sin(x[0]) * (1 - x[1] ** 2) ** 2 / 9)
         return jnp.stack([stream(x)[1], -stream(x)[0], jnp.cos(x[0]) * x[1]])
 
-    walls, lattice = faces(Periodic(), ZERO), cl.hexagonal((24, 12), domain=[(0, 2 * np.pi), (-1, 1)])
+    walls, lattice = (
+        faces(Periodic(), ZERO),
+        cl.hexagonal((24, 12), domain=[(0, 2 * np.pi), (-1, 1)]),
+    )
     u = solve_equation(lattice, solved_by(flow, navier_stokes(10)), [walls, walls, None])
     assert distance(u, flow) < 1e-10
 
@@ -142,14 +145,19 @@ def test_derivatives_of_a_system_in_its_data():
 
     def closed_form(k, slope, alpha):
         def modes(x):
-            even, odd = jnp.exp(jnp.stack([k * x, -k * x])), jnp.stack([jnp.cos(k * x), jnp.sin(k * x)])
+            even, odd = (
+                jnp.exp(jnp.stack([k * x, -k * x])),
+                jnp.stack([jnp.cos(k * x), jnp.sin(k * x)]),
+            )
             return jnp.stack([jnp.concatenate([even, odd]), jnp.concatenate([even, -odd])])
 
-        (u, v), (du, dv) = modes(0.0), jax.jacfwd(modes)(0.0)
+        (_, v), (du, dv) = modes(0.0), jax.jacfwd(modes)(0.0)
         matrix = jnp.stack([-du, alpha * v - dv, *modes(1.0)])
         return modes(0.0) @ jnp.linalg.solve(matrix, jnp.stack([slope, 0, 1, 0]))
 
-    found, expected = (jax.jit(jax.jacrev(f, (0, 1, 2)))(1.3, 0.4, 2.0) for f in (ends, closed_form))
+    found, expected = (
+        jax.jit(jax.jacrev(f, (0, 1, 2)))(1.3, 0.4, 2.0) for f in (ends, closed_form)
+    )
     assert_close(found, expected, 1e-10)
 
 

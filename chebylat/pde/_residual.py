@@ -139,8 +139,8 @@ def residual(
     system = check_boundary(boundary, lattice.dim)
     if listed and shape != (len(system),):
         raise ValueError(
-            f"`boundary` is a list of length {len(system)}, but u has values of shape {shape}. Give "
-            "one boundary for each component of a vector, or one that is no list for all."
+            f"`boundary` is a list of length {len(system)}, but u has values of shape {shape}. "
+            "Give one boundary for each component of a vector, or one that is no list for all."
         )
     x, axes = lattice.points, list(map(from_reference, lattice.domain, _face_nodes(cell)))
     faces = [

@@ -114,9 +114,8 @@ def solve(
 
     All data are constants, functions of one point, or series, and all but the diffusion may be
     complex. Derivatives in them, and in whatever they close over, are implicit: each costs one more
-    linear solve. A linear equation with no reaction and only Neumann or periodic
-    faces has many solutions, and
-    the result is the one of zero mean.
+    linear solve. A linear equation with no reaction and only Neumann or periodic faces has many
+    solutions, and the result is the one of zero mean.
 
     Args:
         lattice: The lattice of the result, whose domain is the box.

@@ -54,7 +54,8 @@ class Basis(eqx.Module):
     @staticmethod
     def scaled(interval: Interval, half_width: Float[Array, ""], order: int) -> "Basis":
         tables = [like(interval.table(k), half_width) / half_width**k for k in range(order + 1)]
-        return Basis(interval, tables)
+        # XLA would fold products of constants, far more slowly than it runs them.
+        return Basis(interval, lax.optimization_barrier(tables))
 
     def changed(self, to_static: Array, from_static: Array) -> "Basis":
         """The static basis times an upper triangular matrix, which keeps it graded."""

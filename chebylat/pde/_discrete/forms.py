@@ -133,7 +133,7 @@ class Strong(Form):
             tangents = {t: jnp.full_like(jet[t], direction[i]) for i, t in enumerate(reads)}
             return jax.jvp(lambda jet: self(space, jet), (jet,), (tangents,))[1]
 
-        slopes, factors, mirrored = jax.vmap(slope)(directions), {}, {}
+        slopes, factors, mirrored = jax.vmap(slope)(jnp.asarray(directions)), {}, {}
         for row, terms in enumerate(self.equation.couplings):
             test = term_along(row, dim)
             for term in terms:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Inexact
 from ..._kernels.arrays import along, like, matmul
 from .._statement.boundary import Face
 from .._statement.data import Samples, grid_points
-from .._statement.equation import Term, term_along
+from .._statement.equation import Term, highest_order, term_along
 from .basis import Basis, Field, along_axis, analyse, contract, synthesise
 from .interval import interval, nodal_derivative, spike
 from .layout import Layout
@@ -69,6 +69,12 @@ class Galerkin(eqx.Module):
         ]
         axes = [jnp.asarray(x).astype(real) for x in setting.axes]
         return Galerkin(layout, axes, half_widths, bases, setting.faces, [None] * len(bases))
+
+    @staticmethod
+    def orthonormal(setting: Setting, reads: Iterable[Term], dtype: DTypeLike) -> "Galerkin":
+        """The bare space in the bases whose mass matrix is the identity."""
+        stiffness = [[0] * len(ends) for ends in setting.layout.ends]
+        return Galerkin.bare(setting, stiffness, highest_order(reads), dtype)
 
     def with_data(self, faces: list[list[Face]], dtype: DTypeLike) -> "Galerkin":
         lifts = [

@@ -28,12 +28,12 @@ class Dense(eqx.Module):
         """The factors of `apply` if these are `stale`."""
         size, dtype = len(self.factors), self.factors.dtype
 
-        def factorise(_: tuple) -> tuple:
+        def factorise(carry: tuple) -> tuple:
             columns = jnp.arange(size + -size % _COLUMNS_AT_ONCE).reshape(-1, _COLUMNS_AT_ONCE)
             images = lax.map(
                 jax.vmap(lambda j: apply(jax.nn.one_hot(j, size, dtype=dtype))), columns
             )
-            factors, _, permutation = lax.linalg.lu(images.reshape(-1, size)[:size].T)
+            factors, *_, permutation = lax.linalg.lu(images.reshape(-1, size)[:size].T)
             return jnp.bool_(False), Dense(factors.T, permutation)
 
         # Unlike `cond`, a loop also skips the work under `vmap` when no member needs it.

@@ -50,8 +50,8 @@ class Failure(enum.Enum):
     UNDERDETERMINED = (
         ValueError,
         "The problem is underdetermined: along some axis it has too few boundary conditions for "
-        "the equation's order. Give one for each order. `None` can take the place of one only where "
-        "the highest derivative's coefficient vanishes; for an outflow, try `Neumann(0.0)`.",
+        "the equation's order. Give one for each order. `None` can take the place of one only "
+        "where the highest derivative's coefficient vanishes; for an outflow, try `Neumann(0.0)`.",
     )
     NOT_LINEAR = (
         ValueError,
@@ -106,8 +106,8 @@ class Failure(enum.Enum):
     BLOW_UP = (
         RuntimeError,
         "The solution blows up, or `rate` stops being finite: the time step shrank to nothing at "
-        "t = {time:.6g}. Stop before that time. If the true solution goes on, check the sign of the "
-        "diffusion and the side of each condition, and raise the degree.",
+        "t = {time:.6g}. Stop before that time. If the true solution goes on, check the sign of "
+        "the diffusion and the side of each condition, and raise the degree.",
     )
     STEP_LIMIT = (
         RuntimeError,

@@ -12,6 +12,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from ..._kernels.arrays import nan_unless
 from .._compiling import promoting
@@ -22,8 +23,8 @@ from .newton import Local, Method, Root, Tolerance, newton
 class Problem(eqx.Module):
     """Equations for a real vector, with a preconditioner whose `gains` suit the start."""
 
-    method: eqx.AbstractVar[Method]
-    gains: eqx.AbstractVar[Any]
+    method: Method = eqx.field(static=True)
+    gains: list[Array]
 
     @abc.abstractmethod
     def near(self, y: Vector) -> Local: ...

@@ -72,7 +72,7 @@ def conjugate_gradients(
 
 
 def _orthogonalise(basis: Array, count: Array, vector: Vector, block: int) -> tuple[Vector, Array]:
-    """Gram and Schmidt against the first `count` rows: twice on each block, while it is in cache."""
+    """Gram and Schmidt against the first `count` rows: twice on each block, while in cache."""
 
     def sweep(index: Array, carry: tuple) -> tuple:
         (vector, shares), start = carry, index // 2 * block

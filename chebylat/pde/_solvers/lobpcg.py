@@ -21,11 +21,12 @@ Operator = Callable[[Inexact[Array, " size"]], Inexact[Array, " size"]]
 Inverse = Callable[[Float[Array, ""], Inexact[Array, " size"]], Inexact[Array, " size"]]
 
 _MOST_ITERATIONS, _PATIENCE = 1000, 30
+_SETTLED = 1e-3
 _ALWAYS_DENSE, _DENSE_RATIO = 400, 8
 
 
 class Eigenpairs(NamedTuple):
-    """Ascending eigenvalues and their vectors. `spread` is that of a few more than were asked for."""
+    """Ascending eigenvalues and their vectors. `spread` is that of these and a few more."""
 
     values: Float[Array, " count"]
     vectors: Rows
@@ -54,9 +55,9 @@ def _dense(apply: Operator, size: int, count: int, block: int, dtype: np.dtype) 
     return Eigenpairs(values[:count], vectors[order[:count]], jnp.ptp(values), found, jnp.int32(0))
 
 
-def lowest_eigenpairs(
-    apply: Operator, inverse: Inverse, size: int, count: int, dtype: np.dtype
-) -> Eigenpairs:
+def lowest_eigenpairs(apply: Operator, inverse: Inverse, guesses: Rows) -> Eigenpairs:
+    """As many as there are `guesses`, which need not be good."""
+    (count, size), dtype = guesses.shape, guesses.dtype
     # The spare vectors keep the last wanted ones from converging slowly within a cluster.
     block, eps = count + max(6, count // 2), float(np.finfo(dtype).eps)
     if size <= max(_ALWAYS_DENSE, _DENSE_RATIO * block):
@@ -71,7 +72,9 @@ def lowest_eigenpairs(
         values = _quotients(basis[:block], images[:block])
         defects = images[:block] - values[:, None] * basis[:block]
         corrections = lax.map(lambda defect: inverse(jnp.ptp(values), defect), defects)
-        error = jnp.linalg.norm(corrections[:count], axis=1).max()
+        errors = jnp.linalg.norm(corrections, axis=1)
+        # The guesses may be exact but not the lowest, so the next vector must settle too.
+        error = jnp.maximum(errors[:count].max(), errors[count] * (errors[count] > _SETTLED))
         fresh = _orthonormal(jnp.concatenate([basis, corrections]))[2 * block :]
         basis, images = (
             jnp.concatenate([basis, fresh]),
@@ -83,14 +86,14 @@ def lowest_eigenpairs(
 
     def unfinished(carry: tuple) -> Array:
         *_, error, _, waited, iterations = carry
-        stalled = (waited >= _PATIENCE // 10) & (error <= eps**0.6) | (waited >= _PATIENCE) & (
-            error <= eps**0.45
-        )
+        patience = jnp.where(error <= eps**0.6, _PATIENCE // 10, _PATIENCE)
+        stalled = (waited >= patience) & (error <= eps**0.45)
         return (error > eps**0.75) & ~stalled & (iterations < _MOST_ITERATIONS)
 
     real = np.finfo(dtype).dtype
-    noise = jax.random.normal(jax.random.key(0), (3 * block, size), dtype)
-    basis = _orthonormal(lax.map(lambda row: inverse(jnp.zeros((), real), row), noise))
+    noise = jax.random.normal(jax.random.key(0), (3 * block - count, size), dtype)
+    smoothed = lax.map(lambda row: inverse(jnp.zeros((), real), row), noise)
+    basis = _orthonormal(jnp.concatenate([guesses, smoothed]))
     never, none = jnp.asarray(np.inf, real), jnp.int32(0)
     start = basis, lax.map(apply, basis), jnp.zeros(block, real), never, never, none, none
     basis, _, values, error, *_, iterations = lax.while_loop(unfinished, improve, start)

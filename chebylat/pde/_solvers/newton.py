@@ -90,7 +90,7 @@ class _State(NamedTuple):
     gains: Any
     dense: Dense | None
     drift: Float[Array, ""]
-    count: Int[Array, ""]
+    trials: Int[Array, ""]
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
     regular: Bool[Array, ""]
@@ -128,7 +128,7 @@ def newton(
     trusted = jnp.maximum(tolerance.step, eps**0.4)
 
     def judge(state: _State, defect: Vector, tiny: Array) -> tuple[Array, Array]:
-        """Whether the preconditioned residual has fallen, and how well to solve for the next step."""
+        """Whether the preconditioned residual has fallen, and how well to solve for a step."""
         if method.linear:
             return jnp.bool_(True), like(eps**0.7, defect)
         merit = norm(state.dense(defect) if state.dense else precondition(state.gains, defect))
@@ -145,7 +145,8 @@ def newton(
         gains = state.gains if method.linear else keep(local.gains, state.gains)
         dense, drift = state.dense, state.drift + keep(state.length * last, 0)
         if dense is not None:
-            stale = state.count == 0 if method.linear else accepted & ~(drift <= _MOST_DRIFT * size)
+            stale = accepted & ~(drift <= _MOST_DRIFT * size)
+            stale = state.trials == 0 if method.linear else stale
             dense, drift = dense.renewed(stale, local.jacobian), jnp.where(stale, 0, drift)
 
         def wanted(merit: Array) -> Array:
@@ -157,32 +158,33 @@ def newton(
             load = jnp.where(probing, like(np.random.default_rng(0).normal(size=len(y)), y), load)
         found, merit = _krylov(method.cycle, local.jacobian, dense or inverse, load, wanted)
         solved, length = found.reduction <= wanted(merit), norm(found.solution)
-        later = state.count > 0
+        later = state.trials > 0
         # Rounding can hold the steps above the tolerance. They then measure the error.
         stalled = later & (length <= trusted * size) & (length > last / 3)
         converged = accepted & solved & ((length <= tolerance.step * size + underflow) | stalled)
         hopeless = ~jnp.isfinite(length) | ~(found.reduction < 0.9)
         if method.linear:
             hopeless |= ~solved | (later & (length > last))
-        stuck = keep(hopeless, state.length <= _SHORTEST_STEP) | (state.count >= method.steps)
+        stuck = keep(hopeless, state.length <= _SHORTEST_STEP) | (state.trials >= method.steps)
         regular = state.regular
         if method.probe:
             # An operator that is singular to working precision can leave no defect to show for it.
             reference = norm(inverse(load)) if dense else merit
             regular = ~probing | (solved & (eps * length <= eps**0.4 * reference))
         return _State(
-            *keep(
-                (y, jnp.where(probing, 0, found.solution), 1, merit, found.reduction),
-                (state.y, state.step, state.length / 2, state.merit, state.predicted),
-            ),
-            gains,
-            dense,
-            jnp.where(solved, drift, jnp.inf),
-            state.count + 1,
-            state.iterations + found.iterations,
-            converged | probing,
-            regular,
-            probing | jnp.where(converged, not method.probe, stuck),
+            y=keep(y, state.y),
+            step=keep(jnp.where(probing, 0, found.solution), state.step),
+            length=keep(1, state.length / 2),
+            merit=keep(merit, state.merit),
+            predicted=keep(found.reduction, state.predicted),
+            gains=gains,
+            dense=dense,
+            drift=jnp.where(solved, drift, jnp.inf),
+            trials=state.trials + 1,
+            iterations=state.iterations + found.iterations,
+            converged=converged | probing,
+            regular=regular,
+            done=probing | jnp.where(converged, not method.probe, stuck),
         )
 
     one, never, no, none = like(1, start), like(np.inf, start), jnp.bool_(False), jnp.int32(0)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Inexact
 
 from ..._kernels.arrays import matmul, nan_unless
 from .._compiling import promoting
@@ -30,7 +30,7 @@ _PROBE_DEGREES = 3
 
 
 class _Operator(eqx.Module):
-    """A linear form in bases that are orthonormal in L², so that its eigenproblem is a standard one.
+    """A linear form in bases that are orthonormal in L², where its eigenproblem is a standard one.
 
     Attributes:
         spectra: Each component's eigenvalues under the highest derivatives alone.
@@ -50,15 +50,28 @@ class _Operator(eqx.Module):
         return (apply(y) + jax.linear_transpose(apply, y)(y.conj())[0].conj()) / 2
 
     def inverse(self, spread: Float[Array, ""], defect: Unknowns) -> Unknowns:
-        layout, shift = self.space.layout, jnp.maximum(spread, self.unit)
+        layout, shift = self.space.layout, jnp.maximum(spread / 4, self.unit)
         gains = [1 / (values + shift) for values in self.spectra]
         return layout.pack(self.separable.apply(gains, layout.unpack(defect)))
+
+    def smoothest(self, count: int) -> Inexact[Array, "count size"]:
+        """The lowest products of the lines' eigenfunctions."""
+        shapes = [tuple(len(line.waves) for line in lines) for lines in self.separable.lines]
+        values = [own.ravel() for own in map(jnp.broadcast_to, self.spectra, shapes)]
+        ends = np.cumsum(list(map(len, values)))
+
+        def product(place: Array) -> Unknowns:
+            parts = jnp.split(jax.nn.one_hot(place, int(ends[-1]), dtype=self.dtype), ends[:-1])
+            shares = map(jnp.reshape, parts, shapes)
+            boxes = [self.separable.synthesise(i, own) for i, own in enumerate(shares)]
+            return self.space.layout.pack(boxes)
+
+        return lax.map(product, lax.top_k(-jnp.concatenate(values), count)[1])
 
 
 @eqx.filter_custom_jvp
 def _eigenpairs(operator: _Operator, count: int) -> Eigenpairs:
-    size = operator.space.layout.size
-    return lowest_eigenpairs(operator, operator.inverse, size, count, operator.dtype)
+    return lowest_eigenpairs(operator, operator.inverse, operator.smoothest(count))
 
 
 @_eigenpairs.def_jvp
@@ -100,11 +113,10 @@ def _perturb(primals: Any, tangents: Any) -> tuple[Eigenpairs, Any]:
 def _is_asymmetric(operator: _Operator, terms: Coefficients) -> Bool[Array, ""]:
     """Whether ⟨u, A v⟩ and ⟨A u, v⟩ differ, for functions smooth enough to be integrated well."""
     layout, dtype = operator.space.layout, operator.dtype
-    degrees = np.indices(layout.box)
     low = []
     for ends, mask in zip(layout.ends, layout.masks, strict=True):
         most = np.array([line.count + _PROBE_DEGREES for line in ends])
-        low.append((most > degrees.T).all(axis=-1).T[mask])
+        low.append(np.all(np.argwhere(mask) < most, axis=1))
     parts = np.random.default_rng(0).normal(size=(2, 4, layout.size)) * np.concatenate(low)
     probes = jnp.asarray(
         (parts[0] + 1j * parts[1] if dtype.kind == "c" else parts[0]).astype(dtype)
@@ -129,9 +141,7 @@ def _is_unbounded(terms: Coefficients, count: int, dim: int) -> Bool[Array, ""]:
 def find_modes(setting: Setting, form: Strong, count: int) -> Outcome:
     """The eigenvalues, and the coefficients of modes that are orthonormal on the box."""
     layout, dtype, dim = setting.layout, form.equation.dtype, setting.layout.cell.dim
-    highest = max((k for term in form.reads for k in term.orders), default=0)
-    plain = np.zeros(np.shape(layout.ends), int).tolist()
-    space = Galerkin.bare(setting, plain, highest, dtype).without_data()
+    space = Galerkin.orthonormal(setting, form.reads, dtype).without_data()
     linear = form.linearised(space, {term: jnp.zeros(layout.grid, dtype) for term in form.reads})
     frozen, terms, known = lax.stop_gradient((space, linear.strong(), form))
     orders = [own_orders(terms, i, dim) for i in range(len(layout.ends))]

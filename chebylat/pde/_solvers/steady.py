@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,7 +15,7 @@ from .._discrete.separable import Coefficients, Separable, own_orders, stiffness
 from .._discrete.setting import Setting
 from .._discrete.spectrum import constant_gain, spectra
 from .._statement.data import Samples
-from .._statement.equation import term_along
+from .._statement.equation import highest_order, term_along
 from .balance import is_incompatible
 from .failures import Failure, Outcome, status_of
 from .implicit import Problem, find_root
@@ -48,8 +47,6 @@ class _Steady(Problem):
     form: Form
     separable: Separable
     anchors: Inexact[Array, " components"] | None
-    gains: list[Array]
-    method: Method = eqx.field(static=True)
 
     def _moments(self, form: Form, space: Galerkin, y: Unknowns, jet: Any) -> Vector:
         fields, dim = form(space, jet), space.layout.cell.dim
@@ -99,8 +96,7 @@ def solve_steady(
     """The solution's coefficients. `faults` judges the problem from the state at the start."""
     layout, dim = setting.layout, setting.layout.cell.dim
     orders = [own_orders(form.terms, i, dim) for i in range(len(layout.ends))]
-    highest = max((k for term in form.reads for k in term.orders), default=0)
-    static = Galerkin.bare(setting, stiffness_for(orders), highest, dtype)
+    static = Galerkin.bare(setting, stiffness_for(orders), highest_order(form.reads), dtype)
 
     def start_in(space: Galerkin) -> Unknowns:
         return jnp.zeros(layout.size, dtype) if guess is None else space.project(guess, dtype)
@@ -121,7 +117,7 @@ def solve_steady(
     # A solution of zero has no size of its own, so the data and the start lend it one.
     sizes = [abs(data).max() for data in frozen.lifts if data is not None]
     scale = sum(sizes, float(np.finfo(dtype).eps) ** 0.6 * norm(start))
-    problem = _Steady(space, form, separable, anchors, gains, method)
+    problem = _Steady(method, gains, space, form, separable, anchors)
     root = find_root(problem, start, Tolerance.rounding(start, scale))
     failed[Failure.LINEAR] = affine & ~(root.converged & root.regular)
     failed[Failure.NEWTON] = ~(root.converged & root.regular)

@@ -14,12 +14,12 @@ from ..._kernels.arrays import like, matmul
 from .krylov import Vector, norm
 
 Scalar = Float[Array, ""]
-# The y with y = base + weight × rate(time, y), from (time, weight, base, start), and if it was found.
+# The y with y = base + weight × rate(time, y), from (time, weight, base, start), and its success.
 Stage = Callable[[Scalar, Scalar, Vector, Vector], tuple[Vector, Bool[Array, ""]]]
 
 MOST_STEPS = 4096
-# Fifth order and L-stable. Unlike Kværnø's, its stages stay within the step, where data are defined.
-_TABLEAU = next(table for table in diffrax.KenCarp5.tableau.tableaus if table.implicit)
+# Fifth order and L-stable. Unlike Kværnø's, its stages stay in the step, where data are defined.
+_TABLEAU: Any = next(table for table in diffrax.KenCarp5.tableau.tableaus if table.implicit)
 
 
 def _square(rows: Any) -> np.ndarray:

@@ -9,7 +9,6 @@ import dataclasses
 import itertools
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,8 +79,6 @@ class _Stage(Problem):
     separable: Separable
     base: Vector
     weight: Scalar
-    gains: list[Array]
-    method: Method = eqx.field(static=True)
 
     def near(self, y: Vector) -> Local:
         space, bare, size = self.space, self.space.without_data(), self.space.layout.size
@@ -146,8 +143,7 @@ def step_in_time(
 ) -> Outcome:
     """The coefficients at each time. `moving` gives the boundary data, unless they are fixed."""
     layout, dtype = setting.layout, equation.dtype
-    highest = max((k for term in equation.reads for k in term.orders), default=0)
-    bare = Galerkin.bare(setting, np.zeros(np.shape(layout.ends), int).tolist(), highest, dtype)
+    bare = Galerkin.orthonormal(setting, equation.reads, dtype)
     space = bare.with_data(setting.faces, dtype).with_orthogonal_lifts()
     separable, method = _separable(setting, equation, space), _method(space, equation)
     increasing = jnp.all(jnp.diff(times) > 0) & jnp.isfinite(times).all()
@@ -162,10 +158,10 @@ def step_in_time(
     y, duration, form = to_real(u), times[-1] - times[0], Strong(equation, (times[0],))
     terms = lax.stop_gradient(form.linearised(space, space.fields(u, form.reads)).strong())
     gains = lax.stop_gradient(_resolvents(space, separable, terms, duration, dtype))
-    template = _Stage(space, form, separable, y, duration, gains, method)
+    template = _Stage(method, gains, space, form, separable, y, duration)
 
     def response(t: Scalar) -> Scalar:
-        """How far the data at one time could move u. It gives a size to a state that starts at 0."""
+        """How far the data at one time could move u. It gives a size to a state of zero."""
         return norm(template.precondition(gains, duration * rate(t, y)))
 
     samples = times[0] + duration * like(np.linspace(0, 1, _SAMPLED_TIMES), y)

@@ -131,7 +131,7 @@ def check_boundary(given: Any, dim: int, name: str = "boundary") -> list[Conditi
     system = [_check_component(entry, dim, f"{name}[{i}]") for i, entry in enumerate(given)]
     bound = [conditions for conditions in system if any(conditions.values())]
     # Otherwise the pressure of a periodic flow could take any drop along the period.
-    shared = {
+    shared: Conditions = {
         face: (Periodic(),) if bound and all(is_periodic(c, *face) for c in bound) else ()
         for face in system[0]
     }

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -28,6 +28,11 @@ class Term(NamedTuple):
 
 def term_along(component: int, dim: int, axis: int = 0, order: int = 0) -> Term:
     return Term(component, tuple(order * (i == axis) for i in range(dim)))
+
+
+def highest_order(terms: Iterable[Term]) -> int:
+    """The most derivatives along any one axis."""
+    return max((order for term in terms for order in term.orders), default=0)
 
 
 @functools.cache

@@ -71,9 +71,8 @@ def _move(step: Any, inputs: list[_Value], labels: list[np.ndarray]) -> list[np.
     if any(operand is None for operand in operands) or (adds and not step.params["unique_indices"]):
         return None
     if adds or name == "scatter":
-        numbers = [
-            lax.scatter(*operands, step.params["dimension_numbers"], mode=step.params["mode"])
-        ]
+        options = {key: step.params[key] for key in ("dimension_numbers", "mode")}
+        numbers = [np.asarray(lax.scatter(*operands, **options))]
     else:
         numbers = _bind(step, operands)
     # An index out of range can fill an entry with any number.
