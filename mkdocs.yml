@@ -8,8 +8,11 @@ nav:
       - conventions.md
       - jax.md
       - adaptive.md
+      - integration.md
       - fitting.md
       - pde.md
+      - roots.md
+      - tables.md
       - dimensions.md
       - files.md
       - migrating.md
