@@ -188,6 +188,7 @@ def test_a_flow_in_single_precision():
         (plate, ZERO, ValueError, "order 4 .* too few"),
         (poisson, CLAMPED, ValueError, "order 2 .* too many"),
         (lambda x, u, grad, _: grad[0] - u, ZERO, ValueError, "order 1 .* too many"),
+        (stokes, [ZERO, ZERO], ValueError, "as a pressure does"),
         (poisson, faces([Periodic(), ZERO]), ValueError, "on one face of axis 0 alone"),
         (poisson, {(0, 0): ZERO}, ValueError, "missing the faces .* `None`"),
         (poisson, (ZERO, ZERO), ValueError, "For a system, write a list"),

@@ -30,6 +30,20 @@ def _deficit(layout: Layout, equation: Equation, i: int, axis: int) -> int:
     return max(0, order - ends.count) if certain else 0
 
 
+def _is_pinned_multiplier(layout: Layout, equation: Equation, i: int, axis: int) -> bool:
+    """Whether a component such as a pressure has a condition where all the others are fixed."""
+    others = [j for j in range(len(layout.ends)) if j != i]
+    absent = all(term.component != i for term in equation.couplings[i])
+    if not (others and absent and equation.order(axis, i) == 1):
+        return False
+    return any(
+        all(
+            layout.ends[j][axis].essential[side] and equation.order(axis, j, j) == 2 for j in others
+        )
+        for side in {0, 1} - {*layout.ends[i][axis].open_sides}
+    )
+
+
 def check_orders(layout: Layout, equation: Equation, *, strict: bool) -> None:
     """Refuse conditions that cannot fit, whatever the equation's coefficients are.
 
@@ -48,6 +62,12 @@ def check_orders(layout: Layout, equation: Equation, *, strict: bool) -> None:
 
         if ends.periodic:
             continue
+        if _is_pinned_multiplier(layout, equation, i, axis):
+            raise ValueError(
+                f"Component {i} enforces a constraint, as a pressure does, so it takes no "
+                "condition on a face where all the others are fixed: that is too many. Write "
+                "`None` for it."
+            )
         if _deficit(layout, equation, i, axis) > len(ends.open_sides):
             refuse(own, "few", "A tuple puts two on one face: `(Dirichlet(0.0), Neumann(0.0))`.")
         most = max(order, 2) if _is_coupled(equation, i, axis) else own
