@@ -38,6 +38,10 @@ def along_a_path(function: Callable, path: jax.Array) -> jax.Array:
     return lax.scan(step, jnp.zeros(()), path)[1]
 
 
+def megabytes(function: Callable) -> float:
+    return sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(function)) / 1e6
+
+
 def main() -> None:
     p = cl.interpolate(smooth, cl.bcc(32))
     knots = jnp.linspace(-1, 1, KNOTS)
@@ -61,7 +65,7 @@ def main() -> None:
         [
             name,
             f"{errors[name]:.0e}" if function is not p else "",
-            f"{sum(leaf.nbytes for leaf in jax.tree.leaves(function)) / 1e6:.2g}",
+            f"{megabytes(function):.2g}",
             milliseconds(in_bulk[name]),
             ratio(in_bulk["table"], in_bulk[name]),
             milliseconds(in_steps[name] * 1e3 / STEPS),

@@ -77,6 +77,24 @@ def test_derivatives_hold_on_the_faces_and_next_to_them(smooth):
     assert_close(second, np.diag([2, 0]) - sine[:, None, None], 1e-4)
 
 
+@pytest.mark.parametrize(
+    ("lattice", "value_shape", "count", "tol"),
+    [
+        (VARIETY["line"], (), 1, 1e-9),
+        (cl.padua(3), (300, 2), 8, 1e-9),
+        (FAMILIES["bcc"], (3,), 1, 1e-6),
+        (cl.cartesian(2, 4), (), 3, 1e-12),
+    ],
+    ids=repr,
+)
+def test_a_few_points_and_their_slopes(lattice, value_shape, count, tol):
+    p, x = random_series(lattice, *value_shape), random_points(lattice)[:count]
+    near = cl.tabulate(p, tol)
+    values, slopes = jax.jit(lambda near, x: jax.jvp(near, (x,), (np.ones(x.shape),)))(near, x)
+    assert abs(values - oracle.evaluate(p, x)).max() <= tol
+    assert_close(slopes, oracle.evaluate(cl.gradient(p), x).sum(axis=-1), 1000 * tol)
+
+
 def test_a_point_outside_is_nan_and_spoils_no_other(smooth):
     p, near = smooth
     x = np.array([[0.5, 1], [1.501, 1], [np.nextafter(1.5, 2), -2], [np.nan, 1], [0.5, np.inf]])

@@ -126,7 +126,8 @@ class AngleGrid:
         width, copies = self.kernel.width, typical(samples.shape[0])
         if copies > 1 and copies * self.size > np.iinfo(np.uint32).max:
             return lax.map(lambda one: self.read(one[None], x, orders)[0], samples)
-        stored = width ** (self.dim - unrolled_axes(width, self.dim)) * len(orders) * copies
+        unrolled = unrolled_axes(width, self.dim)
+        stored = width ** (self.dim - unrolled) * len({o[:unrolled] for o in orders}) * copies
         most = int(np.clip(_CHUNK_BYTES // (stored * x.dtype.itemsize), 16, _MOST_CHUNK_POINTS))
 
         def read(x: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt
 
-from .._kernels.arrays import sum_along
+from .._kernels.arrays import along, sum_along
 from .._kernels.fusion import unfused
 
 Orders = tuple[tuple[int, ...], ...]
@@ -62,6 +62,26 @@ def _read(grids: Array, corners: UInt[Array, "dim m"], factors: list[Array], wid
     return unfused(lambda: read(0, 0), sums)
 
 
+def _read_one(
+    grids: Float[Array, "copies *grid"],
+    corner: UInt[Array, " dim"],
+    factors: list[Float[Array, "dim width"]],
+    orders: Orders,
+) -> Float[Array, "copies orders"]:
+    """One point's time goes on launching kernels, and plain reductions fuse into the fewest."""
+    dim, width = factors[0].shape
+    start, shape = [np.uint32(0), *corner], (grids.shape[0], *[width] * dim)
+
+    @functools.cache
+    def summed(head: tuple[int, ...]) -> Array:
+        if not head:
+            return lax.dynamic_slice(grids, start, shape, allow_negative_indices=False)
+        rest = summed(head[:-1])
+        return (rest * along(factors[head[-1]][len(head) - 1], 1, rest.ndim)).sum(axis=1)
+
+    return jnp.stack([summed(order) for order in orders], axis=1)
+
+
 def read_patches(
     grids: Float[Array, "copies *grid"],
     corners: UInt[Array, "dim m"],
@@ -69,7 +89,9 @@ def read_patches(
     orders: Orders,
 ) -> Float[Array, "copies orders m"]:
     """For each order, the sum over each patch with the weights `factors[order[axis]][axis]`."""
-    dim, _, width = factors[0].shape
+    dim, points, width = factors[0].shape
+    if points == 1:
+        return _read_one(grids, corners[:, 0], [f[:, 0] for f in factors], orders)[..., None]
     unrolled = unrolled_axes(width, dim)
 
     # Orders that agree on the first axes share their sums.
@@ -118,4 +140,4 @@ def _one_by_one(grid: Array, corners: Array, factors: Sequence[Callable]) -> Arr
         patch += lax.dynamic_slice(grid, corner, patch.shape, allow_negative_indices=False)
         return lax.dynamic_update_slice(grid, patch, corner, allow_negative_indices=False), None
 
-    return lax.scan(add, grid, (corners, factors))[0]
+    return lax.scan(add, grid, (corners, factors), unroll=2)[0]
