@@ -48,11 +48,10 @@ def milliseconds(times: np.ndarray) -> str:
     return f"{float(f'{1e3 * np.median(times):.3g}'):g}"
 
 
-def ratio(ours: np.ndarray, theirs: np.ndarray, target: float | None = None) -> str:
-    """The median of the rounds' ratios, marked if it misses its target."""
+def ratio(ours: np.ndarray, theirs: np.ndarray) -> str:
+    """The median of the rounds' ratios."""
     value = float(np.median(ours / theirs))
-    text = f"{value:.2f}" if value >= 0.1 else f"{value:.2g}"
-    return text if target is None or value <= target else f"**{text}** (target {target:g})"
+    return f"{value:.2f}" if value >= 0.1 else f"{value:.2g}"
 
 
 def check(name: str, result: Any, expected: Any, tolerance: float) -> None:

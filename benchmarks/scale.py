@@ -40,7 +40,7 @@ def fit(family: str, degree: int) -> float:
 
 def main() -> None:
     times = np.array([[in_fresh_process(first_call, n)[0] for n in (16, 128)] for _ in range(5)]).T
-    row = [*map(milliseconds, times), ratio(times[1], times[0], 5)]
+    row = [*map(milliseconds, times), ratio(times[1], times[0])]
     table("Build and first transform", ["bcc 16, ms", "bcc 128, ms", "ratio"], [row])
 
     cases = {

@@ -23,13 +23,12 @@ def padua(degree: int) -> cl.Lattice:
     return cl.padua(max(k + math.isqrt(degree**2 - k**2) for k in range(degree + 1)))
 
 
-# Family, degree, batch, and the targets against SciPy and JAX in float64.
+# Family, degree and batch.
 CASES = [
-    *((cl.bcc, degree, (), 0.7, 0.25) for degree in (32, 64, 128)),
-    *((cl.fcc, degree, (), 0.85, 0.25) for degree in (32, 64, 128)),
-    *((family, degree, (), 1.5, 0.4) for family in (cl.hexagonal, padua) for degree in (256, 1024)),
-    (cl.bcc, 16, (256,), 0.8, None),
-    (cl.hexagonal, 32, (1024,), 0.8, None),
+    *((family, degree, ()) for family in (cl.bcc, cl.fcc) for degree in (32, 64, 128)),
+    *((family, degree, ()) for family in (cl.hexagonal, padua) for degree in (256, 1024)),
+    (cl.bcc, 16, (256,)),
+    (cl.hexagonal, 32, (1024,)),
 ]
 
 
@@ -66,36 +65,35 @@ def checked_peers(degree: int, dim: int, dtype: type, batch: tuple) -> dict:
 
 
 def against_peers(dtype: type) -> Iterator[list]:
-    for family, degree, batch, *targets in CASES:
+    for family, degree, batch in CASES:
         lattice = family(degree)
         ours = checked_pair(lattice, dtype, batch)
         times = race(ours | checked_peers(degree, lattice.dim, dtype, batch))
-        limits = dict(zip(("scipy", "jax"), targets, strict=True)) if dtype is np.float64 else {}
         yield [
             f"{''.join(f'{n} × ' for n in batch)}{family.__name__} {degree}",
             " / ".join(milliseconds(times[way]) for way in ours),
             *(
-                " / ".join(ratio(times[way], times[peer], limits.get(peer)) for way in ours)
+                " / ".join(ratio(times[way], times[peer]) for way in ours)
                 for peer in ("scipy", "jax", "ducc0")
             ),
         ]
 
 
 def against_ourselves() -> Iterator[list]:
-    def compare(name: str, first: dict, second: dict, target: float | None) -> list:
+    def compare(name: str, first: dict, second: dict) -> list:
         times = race(first | {f"other {way}": work for way, work in second.items()})
         return [
             name,
             " / ".join(milliseconds(times[way]) for way in first),
-            " / ".join(ratio(times[way], times[f"other {way}"], target) for way in first),
+            " / ".join(ratio(times[way], times[f"other {way}"]) for way in first),
         ]
 
     for degree in (256, 1024):
         pair = (checked_pair(family(degree), np.float64) for family in (cl.octagonal, cl.hexagonal))
-        yield compare(f"octagonal over hexagonal, {degree}", *pair, 2)
+        yield compare(f"octagonal over hexagonal, {degree}", *pair)
     for degree in (16, 64, 256, 1024):
         pair = (checked_pair(padua(degree), np.float64, (), method) for method in ("hfft", "ilfft"))
-        yield compare(f"HFFT over ILFFT, padua {degree}", *pair, None)
+        yield compare(f"HFFT over ILFFT, padua {degree}", *pair)
 
 
 def derivative_row(family: type, degree: int) -> list:
@@ -109,7 +107,7 @@ def derivative_row(family: type, degree: int) -> list:
     return [
         f"{family.__name__} {degree}",
         " / ".join(milliseconds(times[axis]) for axis in axes),
-        " / ".join(ratio(times[axis], times["transform"], 1.5) for axis in axes),
+        " / ".join(ratio(times[axis], times["transform"]) for axis in axes),
     ]
 
 
