@@ -29,6 +29,9 @@ def every_eager_call(domain):
         (cl.resample(p, part), cl.resample(p, cl.padua(1, domain=domain))),
         (cl.error_estimate(p), cl.lebesgue_constant(part)),
         cl.fit(x, x[:, 0], lattice, smoothing=0.1),
+        (cl.minimize(p), cl.maximize(p), cl.roots(field)),
+        # A table's size follows the coefficients, so these must be the same on each box.
+        cl.tabulate(cl.Series(lattice, np.ones(lattice.size)), 1e-6)(x),
     ]
 
 
@@ -64,3 +67,9 @@ def test_far_off_tiny_and_huge_boxes_lose_no_digits(x64, low, width):
         assert_close(cl.laplacian(p)(x), cubic.deriv(2)(t) / width**2, tolerance)
         assert_close(cl.antiderivative(p, 0)(x), cubic.integ(lbnd=0)(t) * width, tolerance)
         assert_close(cl.fit(x, cubic(t), lattice).coefficients, cubic.coef, tolerance)
+        assert_close(cl.tabulate(p, 5 * tolerance)(x), cubic(t), 5 * tolerance)
+        turns = cubic.deriv().roots()
+        for search, turn in zip((cl.maximize, cl.minimize), turns, strict=True):
+            at, value = search(p)
+            assert_close(at, [low + width * turn], tolerance)
+            assert_close(value, cubic(turn), tolerance)

@@ -5,7 +5,7 @@ import pytest
 import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from jax.sharding import AxisType, NamedSharding
+from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.polynomial import chebyshev
 
@@ -152,36 +152,14 @@ def test_coefficients_that_are_not_finite_spoil_their_own_member_alone():
     )
 
 
-def test_another_box_or_the_other_extremum_compiles_nothing(caplog):
-    first, second = (
-        random_series(cl.cartesian(40, 1, domain=[bounds])) for bounds in [(0, 1), (5, 7)]
-    )
-    x, value = cl.minimize(first)
+def test_the_other_extremum_compiles_nothing(caplog):
+    p = random_series(cl.cartesian(40, 1))
+    negated = -p
+    x, value = cl.minimize(p)
     with jax.log_compiles():
-        moved = cl.minimize(second)
-        cl.maximize(second)
+        top = cl.maximize(negated)
     assert not caplog.records
-    assert_close((moved[0][0], moved[1]), (5 + 2 * x[0], value))
-
-
-@pytest.mark.parametrize("way", ["automatic", "explicit", "shard_map"])
-def test_sharded_batches_and_their_gradients(way):
-    def top(a):
-        # a x − x² peaks at a / 2, or on a face.
-        x, value = cl.maximize(cl.Series(cl.cartesian(2, 1), jnp.array([-0.5, a, -0.5])))
-        return x[0] + value
-
-    mesh = jax.make_mesh(
-        (4,), ("i",), (AxisType.Auto if way == "automatic" else AxisType.Explicit,)
-    )
-    work = jax.vmap(jax.value_and_grad(top))
-    if way == "shard_map":
-        work = jax.shard_map(work, mesh=mesh, in_specs=P("i"), out_specs=P("i"))
-    a = np.array([-1.0, 0.2, 1.5, 3.0])
-    with jax.set_mesh(mesh):
-        result = jax.jit(work)(jax.device_put(a, NamedSharding(mesh, P("i"))))
-    x = np.minimum(a / 2, 1)
-    assert_close(result, [x + a * x - x**2, x + (x < 1) / 2])
+    assert_close((top[0][0], top[1]), (x[0], -value))
 
 
 def test_sharded_coefficients():

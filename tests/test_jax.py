@@ -138,6 +138,16 @@ def test_an_exported_program_takes_series_and_lattices():
         restored.call(moved, p.lattice)
 
 
+def test_a_serialised_evaluation_takes_any_number_of_points():
+    pytest.importorskip("flatbuffers")
+    p = random_series(FAMILIES["hexagonal"], 2)
+    points = jax.ShapeDtypeStruct(jax.export.symbolic_shape("m, 2"), float)
+    data = jax.export.export(jax.jit(lambda p, x: p(x)))(p, points).serialize()
+    x = random_points(p.lattice)
+    for some in (x[:1], x):
+        assert_close(jax.export.deserialize(data).call(p, some), oracle.evaluate(p, some))
+
+
 def test_an_optax_step_moves_only_the_coefficients():
     lattice = FAMILIES["bcc"]
     p, x = random_series(lattice), random_points(lattice)

@@ -22,6 +22,7 @@ SMALLER = cl.padua(1, domain=BOX[:2])
 P0 = random_series(LATTICE)
 X = random_points(LATTICE, 24)
 Y = np.sin(X.sum(axis=1))
+TABLE = cl.tabulate(P0, 1e-6)
 MEMBERS = np.random.default_rng(0).uniform(0.5, 1, (4, 3))
 
 
@@ -60,6 +61,17 @@ def fit(shared, own):
     return cl.fit(X, shared * Y + own[0], SMALLER, weights=own[1] + Y**2, smoothing=own[2])
 
 
+def extrema(shared, own):
+    # The least value lies inside the box, and the greatest on a face.
+    p = cl.Series(cl.cartesian(2, 1, domain=BOX[:1]), own * shared)
+    return cl.minimize(p), cl.maximize(p)
+
+
+def table(shared, own):
+    scaled = jax.tree.map(lambda samples: own[2] * samples, TABLE)
+    return TABLE(shared * own[:2]), scaled(shared * np.ones(2))
+
+
 def closure(shared, own):
     traced = trace_anywhere(lambda u: jnp.interp(u, np.arange(3.0), own) + shared, np.float64(0))
 
@@ -73,9 +85,8 @@ def closure(shared, own):
 
 
 # Each row takes a number that the devices share, and three from [0.5, 1] that are a member's own.
-# It returns any pytree of real arrays. A row in BACKWARD_ONLY has no forward derivative.
-ROWS = [construction, evaluation, calculus, algebra, fit, closure]
-BACKWARD_ONLY = []
+# It returns any pytree of real arrays.
+ROWS = [construction, evaluation, calculus, algebra, fit, extrema, table, closure]
 
 
 def mesh_of(axis_type):
@@ -86,7 +97,7 @@ def by_rows(array, mesh):
     return jax.device_put(array, NamedSharding(mesh, P("batch")))
 
 
-def with_derivatives(batched, forward):
+def with_derivatives(batched, forward=True):
     def job(*arguments):
         values, pull_back = jax.vjp(batched, *arguments)
         changes = jax.jvp(batched, arguments, arguments)[1] if forward else None
@@ -97,7 +108,7 @@ def with_derivatives(batched, forward):
 
 @functools.cache
 def on_one_device(row):
-    return with_derivatives(jax.vmap(row, (None, 0)), row not in BACKWARD_ONLY)(0.9, MEMBERS)
+    return with_derivatives(jax.vmap(row, (None, 0)))(0.9, MEMBERS)
 
 
 @pytest.mark.parametrize("way", ["auto", "explicit", "shard_map"])
@@ -113,7 +124,7 @@ def test_a_sharded_batch_in_value_and_derivatives(row, way):
     # Setting the mesh changes only how a program is traced, so one of the two need not run.
     jax.jit(batched).lower(0.9, members)
     with jax.set_mesh(mesh):
-        found = with_derivatives(batched, row not in BACKWARD_ONLY)(0.9, members)
+        found = with_derivatives(batched)(0.9, members)
     for values in jax.tree.leaves(found[0]):
         assert len(values.addressable_shards[0].data) == 1
     for result, expected in zip(*map(jax.tree.leaves, (found, on_one_device(row))), strict=True):

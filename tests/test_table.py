@@ -12,7 +12,7 @@ from scipy.interpolate import BSpline
 import chebylat as cl
 from chebylat._evaluate.angles import AngleGrid
 from chebylat._evaluate.smoothing import Kernel
-from chebylat._table import sizing, table
+from chebylat._table import sizing
 
 from . import oracle
 from .cases import BOX, FAMILIES, VARIETY, assert_close, random_points, random_series
@@ -154,18 +154,6 @@ def test_under_shard_map(smooth):
     assert_close(found, oracle.evaluate(p, x), 1e-10)
 
 
-def test_another_box_compiles_nothing():
-    def error(low):
-        p = cl.Series(cl.padua(2, domain=[(low, low + 2)] * 2), np.arange(6.0))
-        x = random_points(p.lattice)
-        return abs(np.asarray(cl.tabulate(p, 1e-6)(x)) - oracle.evaluate(p, x)).max()
-
-    error(0)
-    programs = table._sample._cache_size(), table._look_up._cache_size()
-    assert error(5) <= 1e-6
-    assert (table._sample._cache_size(), table._look_up._cache_size()) == programs
-
-
 def test_a_pickle_names_only_the_public_class(smooth):
     p, near = smooth
     pickled, x = pickle.dumps(near), random_points(p.lattice)
@@ -216,6 +204,7 @@ def spike(dim, degree):
         (lambda p: cl.tabulate(spike(4, 25), 1e-13), ValueError, "limit is 1 GiB"),
         (lambda p: cl.tabulate(p, 1)(np.zeros(3)), ValueError, r"\(\.\.\., 2\); got \(3,\)"),
         (lambda p: cl.tabulate(p, 1)([1j, 0]), TypeError, "must be real"),
+        (lambda p: cl.tabulate(p, 1)([2, 0], extrapolate=True), ValueError, "the series itself"),
     ],
 )
 def test_bad_input_is_refused(call, error, message):

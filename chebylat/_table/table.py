@@ -59,11 +59,16 @@ class Table:
         shape = getattr(self._samples, "shape", ())[-len(self.domain) :]
         return f"Table(grid={shape}, width={self._width}, domain={self.domain})"
 
-    def __call__(self, x: ArrayLike) -> Inexact[Array, "..."]:
+    def __call__(self, x: ArrayLike, *, extrapolate: bool = False) -> Inexact[Array, "..."]:
         """Evaluate at points of shape `(..., dim)`, giving `x.shape[:-1] + value_shape`.
 
-        A point outside the domain by more than rounding gives NaN, for that point alone.
+        A point outside the domain by more than rounding gives NaN, for that point alone. A
+        table ends there, so `extrapolate` must be false.
         """
+        if extrapolate:
+            raise ValueError(
+                "A table ends with its domain. To extrapolate, call the series itself."
+            )
         x, dim = check_real(as_numbers(x, "x"), "x"), len(self.domain)
         if np.shape(x)[-1:] != (dim,):
             remedy = "Write `x[..., None]`" if dim == 1 else "Put the coordinates on the last axis"
