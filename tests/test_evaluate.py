@@ -6,7 +6,7 @@ from jax.tree_util import Partial
 from numpy.polynomial import chebyshev
 
 import chebylat as cl
-from chebylat._evaluate import evaluate, patches
+from chebylat._evaluate import evaluate, patches, sorting
 from chebylat._kernels.chebyshev import polynomials
 from chebylat._lattice.lattice import cell_of
 
@@ -146,6 +146,20 @@ def test_every_axis_of_a_call_can_be_symbolic(path):
     )
     found = exported.call(p.coefficients, x.reshape(3, 4, 3))
     assert_close(found, oracle.evaluate(p, x).reshape(3, 4, 2))
+
+
+def test_sorting_visits_each_point_once_and_keeps_their_order(rng):
+    count = 2**17 + 1001  # two runs, which overlap
+    x, weights = rng.uniform(-1, 1, (3, count)), rng.normal(size=(1, count))
+    x[:, :2] = -1, 1
+
+    def add(total, weights, x):
+        return total + (weights * x).sum(axis=1)
+
+    mapped = jax.jit(lambda x: sorting.map_sorted(jnp.negative, 2048, x))(x)
+    folded = jax.jit(lambda *data: sorting.fold_sorted(add, jnp.zeros(3), 2048, *data))(weights, x)
+    np.testing.assert_array_equal(mapped, -x)
+    assert_close(folded, x @ weights[0])
 
 
 def test_both_ways_to_add_patches_agree(rng):

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.export import is_symbolic_dim
 from jaxtyping import Array, Float, UInt
 
 from .._kernels.arrays import along, sum_along
@@ -140,4 +141,5 @@ def _one_by_one(grid: Array, corners: Array, factors: Sequence[Callable]) -> Arr
         patch += lax.dynamic_slice(grid, corner, patch.shape, allow_negative_indices=False)
         return lax.dynamic_update_slice(grid, patch, corner, allow_negative_indices=False), None
 
-    return lax.scan(add, grid, (corners, factors), unroll=2)[0]
+    unroll = 1 if is_symbolic_dim(corners.shape[0]) else 2
+    return lax.scan(add, grid, (corners, factors), unroll=unroll)[0]

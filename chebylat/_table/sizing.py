@@ -61,7 +61,7 @@ class Sizing:
         return self._total(np.expm1(growth) + self._rounding(gains))
 
     def _coarsest(self, width: int, tol: float, spare: float) -> AngleGrid:
-        """A grid that meets `tol`, with `spare` shared between its axes, or one that is too large."""
+        """A grid that meets `tol`, with `spare` shared by its axes, or one that is too large."""
         largest = self.masses.max(axis=1, initial=0)
         marginals = [np.bincount(column, largest) for column in self.modes.T]
 
