@@ -184,6 +184,18 @@ def test_the_algorithms_of_large_lattices_have_sharded_types(lattice):
     assert all(part.sharding.spec[0] == "batch" for part in jax.tree.leaves((values, slopes[1])))
 
 
+@pytest.mark.parametrize("count", [2, 300])
+def test_each_member_can_have_a_grid_of_its_own(count):
+    def job(c, x):
+        return cl.Series.from_dense(c).on_grid(x)
+
+    c, x = np.random.default_rng(0).uniform(-1, 1, (4, 40)), np.linspace(-1, MEMBERS[:, 0], count).T
+    mesh = mesh_of(AxisType.Explicit)
+    found = jax.jit(jax.vmap(job))(by_rows(c, mesh), by_rows(x, mesh))
+    assert found.sharding.spec[0] == "batch"
+    assert_close(found, list(map(np.polynomial.chebyshev.chebval, x, c)))
+
+
 def test_constants_of_a_lattice_under_a_mesh():
     expected, mesh = cl.lebesgue_constant(SMALLER), mesh_of(AxisType.Explicit)
 

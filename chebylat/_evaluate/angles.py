@@ -101,7 +101,7 @@ class AngleGrid:
         weights = self.kernel.weights(place, place * place)
         if not np.any(orders):
             return first, [weights]
-        like_weights = jax.ShapeDtypeStruct(weights.shape, weights.dtype)
+        like_weights = functools.partial(jnp.zeros, weights.shape, weights.dtype)
         # Next to a face, the odd powers of the place cancel between mirrored samples.
         at_face = first % np.array(self.steps, np.uint32)[:, None] == 0
 

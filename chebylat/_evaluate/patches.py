@@ -59,8 +59,8 @@ def _read(grids: Array, corners: UInt[Array, "dim m"], factors: list[Array], wid
         shifted = lax.slice_in_dim(flat, shift, shift + length)
         return lax.gather(shifted, starts, window, (width,) * len(axes), mode="promise_in_bounds")
 
-    sums = jax.ShapeDtypeStruct((*rows, *[width] * len(axes)), grids.dtype)
-    return unfused(lambda: read(0, 0), sums)
+    shape = (*rows, *[width] * len(axes))
+    return unfused(lambda: read(0, 0), lambda: jnp.zeros(shape, grids.dtype))
 
 
 def _read_one(

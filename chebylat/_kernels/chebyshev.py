@@ -31,12 +31,12 @@ def polynomials(x: Float[Array, " m"], count: int, order: int = 0) -> Float[Arra
         return jax.jvp(lambda x: polynomials(x, count, order - 1), (x,), (jnp.ones_like(x),))[1]
     if count <= _LONGEST_DIRECT or (not is_symbolic_dim(x.size) and count * x.size <= _MOST_DIRECT):
         rows = functools.partial(lax.broadcast, x, (count,))
-        return unfused(lambda: _multiples(rows(), 0)[0], rows())
+        return unfused(lambda: _multiples(rows(), 0)[0], rows)
 
     def short_table(count: int, doublings: int) -> Float[Array, "count 2 m"]:
         rows = functools.partial(lax.broadcast, x, (count, 2))
         is_cosine = np.array([True, False])[None, :, None]
-        return unfused(lambda: jnp.where(is_cosine, *_multiples(rows(), doublings)), rows())
+        return unfused(lambda: jnp.where(is_cosine, *_multiples(rows(), doublings)), rows)
 
     bits = (count - 1).bit_length() // 2
     fine, coarse = short_table(2**bits, 0), short_table(-(-count // 2**bits), bits)
@@ -45,7 +45,7 @@ def polynomials(x: Float[Array, " m"], count: int, order: int = 0) -> Float[Arra
         sines = ((1 - x) * (1 + x))[None, None] * coarse[:, None, 1] * fine[None, :, 1]
         return coarse[:, None, 0] * fine[None, :, 0] - sines
 
-    table = unfused(angle_sums, lax.broadcast(x, (len(coarse), len(fine))))
+    table = unfused(angle_sums, lambda: lax.broadcast(x, (len(coarse), len(fine))))
     return lax.collapse(table, 0, 2)[:count]
 
 
