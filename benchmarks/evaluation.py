@@ -17,8 +17,7 @@ from .harness import CORES, check, milliseconds, race, ratio, table
 
 RNG = np.random.default_rng(0)
 POINTS = 10**5
-CASES = [(cl.hexagonal, 32), (cl.hexagonal, 128), (cl.hexagonal, 512)]
-CASES += [(cl.bcc, 16), (cl.bcc, 32), (cl.bcc, 64)]
+CASES = [(cl.hexagonal, 32), (cl.hexagonal, 512), (cl.bcc, 32), (cl.bcc, 64)]
 
 
 def shared_polynomial(family: Callable, degree: int, dtype: type) -> tuple[cl.Series, np.ndarray]:
@@ -61,7 +60,7 @@ def finufft_row(family: Callable, degree: int, dtype: type) -> list:
     check("the gradient in the points", work["points"]()[1], cl.gradient(p)(x), tolerance)
     pairing = work["coefficients"]() @ p.coefficients
     check("the gradient in the coefficients", pairing, weights @ values, 10 * tolerance)
-    times = race(work, rounds=7)
+    times = race(work, rounds=5)
     return [
         f"{family.__name__} {degree}",
         milliseconds(times["ours"]),

@@ -114,22 +114,21 @@ def _in_fresh_process(source: Path, case: str, dim: int) -> list[float]:
     return json.loads(output.splitlines()[-1])
 
 
-def _row(earlier: Path, case: str, dim: int, rounds: int) -> list[str]:
-    runs = [[_in_fresh_process(s, case, dim) for s in (ROOT, earlier)] for _ in range(rounds)]
-    ours, theirs = map(min, zip(*runs, strict=True))
+def _row(earlier: Path, case: str, dim: int) -> list[str]:
+    ours, theirs = (_in_fresh_process(source, case, dim) for source in (ROOT, earlier))
     lattice = "{} {}".format(*LATTICES[dim])
     figures = (*ours, theirs[0], ours[0] / theirs[0])
     return [CASES[case], lattice, *(f"{figure:.2f}" for figure in figures)]
 
 
-def main(baseline: str = "14c2099", rounds: int = 2) -> None:
+def main(baseline: str = "14c2099") -> None:
     archive = subprocess.check_output(["git", "archive", baseline, "chebylat"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=BytesIO(archive)) as files:
         files.extractall(earlier, filter="data")
         table(
-            f"First calls, in seconds; the quickest of {rounds} fresh processes",
+            "First calls in a fresh process, in seconds",
             ["calls", "lattice", "all", "tracing", "lowering", "compiling", baseline, "ratio"],
-            (_row(Path(earlier), case, dim, rounds) for case in CASES for dim in LATTICES),
+            (_row(Path(earlier), case, dim) for case in CASES for dim in LATTICES),
         )
 
 
