@@ -35,7 +35,7 @@ class _Chunks:
         self.points = points
         self.count = (points + most - 1) // most
         self.single = not is_symbolic_dim(points) and self.count <= 1
-        self.width = (
+        self.width: Any = (
             min_dim(points, most) if is_symbolic_dim(points) else -(-points // max(self.count, 1))
         )
 

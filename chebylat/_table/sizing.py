@@ -67,7 +67,7 @@ class Sizing:
 
         def steps(marginal: np.ndarray, share: float) -> int:
             def suffices(steps: int) -> bool:
-                return _aliasing(np.arange(len(marginal)), steps, width) @ marginal <= share
+                return bool(_aliasing(np.arange(len(marginal)), steps, width) @ marginal <= share)
 
             return _STEPS[bisect.bisect(_STEPS[:-1], False, key=suffices)]
 

@@ -69,12 +69,12 @@ class Table:
             raise ValueError(
                 "A table ends with its domain. To extrapolate, call the series itself."
             )
-        x, dim = check_real(as_numbers(x, "x"), "x"), len(self.domain)
-        if np.shape(x)[-1:] != (dim,):
+        points, dim = check_real(as_numbers(x, "x"), "x"), len(self.domain)
+        if (shape := np.shape(points))[-1:] != (dim,):
             remedy = "Write `x[..., None]`" if dim == 1 else "Put the coordinates on the last axis"
-            raise ValueError(f"`x` must have shape (..., {dim}); got {np.shape(x)}. {remedy}.")
-        check_resolved(self.domain, working_dtype(self._samples.dtype, x))
-        return _look_up(self._width, self._complex, Box.of(self.domain), self._samples, x)
+            raise ValueError(f"`x` must have shape (..., {dim}); got {shape}. {remedy}.")
+        check_resolved(self.domain, working_dtype(self._samples.dtype, points))
+        return _look_up(self._width, self._complex, Box.of(self.domain), self._samples, points)
 
 
 def tabulate(p: Series, tol: float) -> Table:
