@@ -37,7 +37,7 @@ class Work:
 
     orders: Orders
     copies: int
-    points: int
+    points: Any  # an integer, or one of `jax.export`'s symbols
     itemsize: int
     transposed: bool
 
@@ -79,7 +79,7 @@ def run(data: Array, x: Array, *, task: Task, transposed: bool, devices: int = 1
         return jnp.zeros(lead + tail, x.dtype)
     shapes = lead[: task.batch], lead[task.batch :], point_shape
     batch, series, points = (Shards(shape, devices) for shape in shapes)
-    count: Any = math.prod(point_shape)
+    count = math.prod(point_shape)
     in_turn = not is_symbolic_dim(count) and count >= _POINTS_FOR_A_TURN and batch.members != 1
     copies = typical(math.prod(series.shape if in_turn else lead))
     method = task.source.method(Work(task.orders, copies, count, x.dtype.itemsize, transposed))

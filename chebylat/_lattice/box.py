@@ -66,8 +66,13 @@ class Box:
     table: Float[np.ndarray | Array, "4 dim"]
 
     @staticmethod
-    @functools.lru_cache(maxsize=64)
     def of(domain: Domain) -> "Box":
+        # JAX 0.10.0 remembers an array's type, so each setting of x64 needs an array of its own.
+        return Box._of(domain, jax.dtypes.canonicalize_dtype(float))
+
+    @staticmethod
+    @functools.lru_cache(maxsize=64)
+    def _of(domain: Domain, _precision: DTypeLike) -> "Box":
         table = np.stack([*np.transpose(domain), centres(domain), half_widths(domain)])
         table.flags.writeable = False
         return Box(table)

@@ -258,7 +258,10 @@ def _blank(values: Array, allowed: Bool[Array, "..."], x: Array) -> Array:
     """NaN at the points not allowed, in the values and in their derivatives in the points."""
     shape = allowed.shape + (1,) * (values.ndim - allowed.ndim)
     blanks = poison(allowed, x.astype(values.real.dtype)).astype(values.dtype)
-    return jnp.where(allowed.reshape(shape), values, 0) + blanks.reshape(shape)
+    allowed = allowed.reshape(shape)
+    # These ones shard a cotangent like the points, which `where` needs under `vmap` in JAX 0.10.0.
+    ones = (allowed | True).astype(values.dtype)
+    return jnp.where(allowed, values, 0) * ones + blanks.reshape(shape)
 
 
 @functools.partial(jax.jit, static_argnums=4)
