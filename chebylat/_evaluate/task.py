@@ -37,7 +37,7 @@ class Work:
 
     orders: Orders
     copies: int
-    points: int
+    points: Any  # an integer, or one of `jax.export`'s symbols
     itemsize: int
     transposed: bool
 

@@ -61,13 +61,13 @@ class Sizing:
         return self._total(np.expm1(growth) + self._rounding(gains))
 
     def _coarsest(self, width: int, tol: float, spare: float) -> AngleGrid:
-        """A grid that meets `tol`, with `spare` shared between its axes, or one that is too large."""
+        """A grid that meets `tol`, with `spare` shared by its axes, or one that is too large."""
         largest = self.masses.max(axis=1, initial=0)
         marginals = [np.bincount(column, largest) for column in self.modes.T]
 
         def steps(marginal: np.ndarray, share: float) -> int:
             def suffices(steps: int) -> bool:
-                return _aliasing(np.arange(len(marginal)), steps, width) @ marginal <= share
+                return bool(_aliasing(np.arange(len(marginal)), steps, width) @ marginal <= share)
 
             return _STEPS[bisect.bisect(_STEPS[:-1], False, key=suffices)]
 
