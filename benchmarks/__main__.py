@@ -7,7 +7,21 @@ import jax
 
 from .harness import describe_machine
 
-NAMES = ["transforms", "evaluation", "scale", "pde", "dimensions", "lebesgue"]
+NAMES = [
+    "evaluation",
+    "tables",
+    "first_calls",
+    "pde",
+    "stepping",
+    "roots",
+    "transforms",
+    "scale",
+    "boxes",
+    "samples",
+    "integration",
+    "dimensions",
+    "lebesgue",
+]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", metavar="name", help=f"any of {NAMES}; the default is all")
