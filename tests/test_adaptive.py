@@ -239,6 +239,12 @@ def test_a_kink_stops_the_search_early_and_is_located(f, dim, place):
     assert sum(f.calls) < 50_000
 
 
+@pytest.mark.parametrize("dim", [1, 2, 4])
+def test_a_pole_does_not_inflate_the_tolerance(dim):
+    with pytest.raises(cl.ConvergenceError, match="singularity"):
+        cl.approximate(lambda x: 1 / (x.sum(axis=1) - 0.3137), LINE * dim, tol=1e-2, batched=True)
+
+
 def test_a_steep_front_is_not_taken_for_a_jump():
     p = cl.approximate(lambda x: np.tanh(100 * (x[:, 0] - 0.3)), LINE, tol=1e-9, batched=True)
     assert_close(p([0.31]), np.tanh(1), 1e-8)

@@ -137,9 +137,8 @@ def test_complex_tensors_and_integrals_that_cancel(x64, strict):
             lambda x: jnp.exp(waves * x.sum().astype(waves.dtype)), [(0, 2 * np.pi), (0, 1)]
         )
         assert value.dtype == waves.dtype and error.dtype == value.real.dtype
-    assert (
-        abs(np.asarray(value) - [[0, 0], [2 * np.pi, 0]]).max() <= error < (1e-12 if x64 else 1e-3)
-    )
+    missed = abs(np.asarray(value) - [[0, 0], [2 * np.pi, 0]]).max()
+    assert missed <= float(error) < (1e-12 if x64 else 1e-3)
 
 
 def test_constants_are_doubted_and_narrow_bumps_found():
@@ -162,6 +161,7 @@ def test_constants_are_doubted_and_narrow_bumps_found():
         (lambda x: (1 + x[:, 0]) ** -0.5, 1, r"near \(-1\).*singularity"),
         (lambda x: np.log(1 - x[:, 1]) + x[:, 0], 2, r"near \(.*, 1\).*singularity"),
         (lambda x: 1 / np.linalg.norm(x - 0.3, axis=1), 2, "singularity"),
+        (lambda x: np.linalg.norm(x - 0.3, axis=1) ** 0.5, 2, r"near \(0.3, 0.3\).*kink"),
         (lambda x: np.where(x[:, 0], 1, np.inf), 1, r"infinite at \(0\)"),
         (lambda x: np.exp(x.sum(axis=1)).round(4), 2, "too noisy"),
     ],

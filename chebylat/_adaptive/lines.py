@@ -61,8 +61,8 @@ class Line:
 
     def look_closer(self, goal: float) -> roughness.Roughness:
         low = np.array(self._p.coefficients)
-        # Beyond a few hundred, the smooth part would cost more to evaluate than it hides.
-        low = low[: min(self.degree // 2, 1024) + 1]
+        # On a long line, more of the smooth part would cost more to evaluate than it hides.
+        low = low[: min(self.degree // 2, 1024, 2**22 // self.degree) + 1]
         smooth = host.as_function(Series(cartesian(len(low) - 1, 1), low))
 
         def detail(x: Float[np.ndarray, " m"]) -> Values:
@@ -157,7 +157,7 @@ class Survey:
             if found.noise > self.noise:
                 self.noise, line.rough = found.noise, None
                 return True
-            if found.kink and self._slack == 1:
+            if found.kink and self._tol is None and self._slack == 1:
                 # The last digits of a kink would cost far more than they are worth.
                 self._slack = NOISE_GAIN / 2
                 line.look_closer(self.goal)

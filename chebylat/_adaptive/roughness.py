@@ -77,8 +77,11 @@ def look_closer(
             share = math.log(goal / level) / math.log(before / level)
             return Roughness(place, degree / _ZOOM**share, kink=len(views) > 1)
         needed = degree / _ZOOM
-        views.append((level, np.median(sizes)))
-        if math.pi / (degree * _ZOOM) < max(_FINEST_STEP, 8 * resolution):
+        # In a window, a singular point alone disturbs more than half of the differences.
+        views.append((level, 2 * np.quantile(sizes, 0.25) if views else np.median(sizes)))
+        # Near a face the points crowd, and their own rounding would soon pass for noise.
+        step = math.pi / (degree * _ZOOM)
+        if step < _FINEST_STEP or step * max(step, math.sqrt(1 - place**2)) < 8 * resolution:
             # Rounding to coarse values looks like noise from afar, and like a jump up close.
             usual = max(median for most, median in views if most < 6 * level)
             if usual > level / 12 or (coarse and level > views[0][0] / 6):

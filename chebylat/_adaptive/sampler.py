@@ -37,6 +37,7 @@ class Sampler:
             asked for, so that a rerun takes the same steps.
         budget: The number that may yet be asked for.
         scale: The largest magnitude that it has returned.
+        peak: The point of that sample.
         eps: The relative rounding error of its values.
     """
 
@@ -69,6 +70,7 @@ class Sampler:
         self._layout: tuple[int, ...] | None = None
         self._asked, self._stored, self._checkpoint = Memory(), Memory(), None
         self.count, self.scale, self.eps = 0, 0.0, 0.0
+        self.peak = np.zeros(self.dim)
 
     def resume(self, path: Any, tol: float) -> None:
         """Read a checkpoint, if it agrees with the function to `tol`, and write to it from now on."""
@@ -134,6 +136,9 @@ class Sampler:
             asked = points if len(new) == len(points) else points[new]
             groups.append((new, self._obtain(asked)))
             self._asked.add(asked, groups[-1][1])
+            sizes = magnitudes(groups[-1][1])
+            if sizes.max() > self.scale or not self.count:
+                self.scale, self.peak = float(sizes.max()), reference[new[sizes.argmax()]].copy()
             self.count, self.budget = self.count + len(new), self.budget - len(new)
         return _assembled(len(points), groups)[first]
 
@@ -149,7 +154,6 @@ class Sampler:
             values = values.astype(jax.dtypes.canonicalize_dtype(values.dtype), copy=False)
         check_finite(values, lambda: points)  # pyright: ignore[reportArgumentType]
         self.eps = max(self.eps, float(np.finfo(values.dtype).eps))
-        self.scale = max(self.scale, float(magnitudes(values).max()))
         return values
 
     def _keep(self, points: Points, values: Values) -> Values:

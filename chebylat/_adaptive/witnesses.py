@@ -117,6 +117,10 @@ class Hunt:
     ) -> tuple[float, Float[np.ndarray, " dim"]]:
         """The largest error found, and its point. The hunt ends once that is above `allowed`."""
         witnesses, effort, dim = self._witnesses, self._effort, len(self._swing)
+        # The tolerance is relative to the largest sample, so a series must match that one too.
+        peak = witnesses.f.peak[None]
+        if not (witnesses.points == peak).all(axis=1).any():
+            witnesses.add(peak, witnesses.f(peak))
         errors = witnesses.errors(p)
 
         def visit(*parts: Points) -> None:

@@ -21,24 +21,31 @@ from .rule import Rule, gauss
 _SLOW_GAIN, _FAST_GAIN = 8, 0.02
 
 
-@functools.lru_cache(maxsize=16)
-def _analysis(order: int) -> Float[np.ndarray, "degrees nodes"]:
-    nodes = np.concatenate([gauss(order)[0], gauss(order, True)[0]])
-    return np.linalg.inv(chebvander(nodes, 2 * order))
+@functools.lru_cache(maxsize=32)
+def _analysis(order: int, kinds: tuple[bool, ...]) -> Float[np.ndarray, "degrees nodes"]:
+    nodes = np.concatenate([gauss(order, anti)[0] for anti in kinds])
+    return np.linalg.inv(chebvander(nodes, len(nodes) - 1))
 
 
-def spectra(rule: Rule, values: Values) -> list[Float[np.ndarray, " degrees"]]:
-    """The size of each marginal's coefficients, for a rule of two complementary words."""
+def spectra(
+    rule: Rule, values: Values, kinds: tuple[bool, ...] = (False, True)
+) -> list[Float[np.ndarray, " degrees"]]:
+    """The size of each marginal's coefficients, for a rule of two complementary words.
+
+    `kinds` picks the Gauss nodes (`False`), the anti-Gauss nodes (`True`) or both.
+    """
     rows = split(np.arange(rule.size), rule.shapes)
     grids, sizes = [values[block] for block in rows], []
     for axis, (order, panels) in enumerate(zip(rule.orders, rule.panels, strict=True)):
         halves = []
-        for word, grid in sorted(zip(rule.motif, grids, strict=True), key=lambda p: p[0][axis]):
+        for anti in kinds:
+            index = [word[axis] > 0 for word in rule.motif].index(anti)
+            word, grid = rule.motif[index], grids[index]
             for other in reversed(range(len(rule.orders))):
                 if other != axis:
                     grid = np.tensordot(rule.line(other, word[other] > 0)[1], grid, (0, other))
             halves.append(grid.reshape(panels, len(grid) // panels, *values.shape[1:]))
-        coefficients = np.tensordot(_analysis(order), np.concatenate(halves, axis=1), (1, 1))
+        coefficients = np.tensordot(_analysis(order, kinds), np.concatenate(halves, axis=1), (1, 1))
         sizes.append(magnitudes(abs(coefficients).mean(axis=1)))
     return sizes
 
@@ -56,6 +63,8 @@ def _gain(ratio: float) -> float:
 
 def error_of(sizes: Float[np.ndarray, " degrees"]) -> float:
     """A cautious estimate of what one axis adds to the error of the mean."""
+    if not sizes.any():
+        return 0.0
     envelope, width = _envelope(sizes)
     # One window can be small by chance, so the one before it continues its own decay too.
     last, before, first = envelope[[-1, -1 - width, max(-len(envelope), -1 - 2 * width)]]
@@ -77,3 +86,13 @@ def order_for(sizes: Float[np.ndarray, " degrees"], level: float) -> float:
     if fall < 1:
         return math.inf
     return (lowest + width - 1 + math.log(envelope[lowest] / level) / rate) / 2
+
+
+def roughest_node(rule: Rule, values: Values, axis: int) -> int:
+    """The row of the first word's node with the largest high difference along an axis."""
+    rows = np.moveaxis(split(np.arange(rule.size), rule.shapes)[0], axis, 0)
+    rows = np.stack(np.split(rows, rule.panels[axis]), axis=1)
+    order = min(4, len(rows) - 1)
+    differences = np.diff(values[rows] / 2**order, order, axis=0)
+    centres = rows[order // 2 :][: len(differences)].ravel()
+    return int(centres[magnitudes(differences.reshape(len(centres), *values.shape[1:])).argmax()])

@@ -24,6 +24,10 @@ _FIRST_ORDER = {1: 8, 2: 5, 3: 4, 4: 3, 5: 3}
 _ROUNDING = 16
 # No step multiplies the nodes by much more than this.
 _MOST_GROWTH = 12
+# An axis that seems to need this many times its order is far from resolved.
+_UNRESOLVED = 4
+# A spectrum is flat if its last coefficients are above this share of the largest.
+_FLAT = 0.1
 # From this order on, slow decay gets a closer look.
 _SUSPECT_ORDER = 16
 # The marginals' estimate is lowered by this much at most, on the evidence of the rule before.
@@ -37,9 +41,9 @@ class Refinement:
         mass: The mean of |f|.
         gap: The error that the marginals alone suggest.
         history: The size and error of each rule.
-        place: The point whose value is furthest from the mean.
+        place: The node at which the function is roughest.
         looked_at: The order at which slow decay last got a closer look.
-        oddest: The same point of a denser look, and how far it is from the mean.
+        oddest: The point of a denser look whose value is furthest from the mean, and how far.
         kink: A line on which a closer look found a kink, a jump or a singularity.
     """
 
@@ -88,17 +92,15 @@ class Refinement:
         slopes = [m * (s @ np.arange(len(s))) for s, m in zip(spectra, rule.panels, strict=True)]
         slopes = np.minimum(slopes, 1e-3 * self.mass / f.resolution)
         rounding = _ROUNDING * (f.eps * self.mass + float(slopes @ f.resolution) / 8)
-        change, gap = (
-            float(abs(self.mean - before).max(initial=0)),
-            sum(map(marginals.error_of, spectra)),
-        )
+        gaps = list(map(marginals.error_of, spectra))
+        change, gap = float(abs(self.mean - before).max(initial=0)), sum(gaps)
         # The change is the last rule's true error, which shows how cautious its estimate was.
         fast = gap < self.gap / 30
         share = float(np.clip(100 * change / self.gap, _LEAST_SHARE, 1)) if fast else 1
         self.gap, self.error = gap, max(share * gap, rounding, change if self.kink else 0)
         self.history.append((rule.size, self.error))
         oddness = magnitudes(values / 2 - self.mean / 2)
-        self.place = points[oddness.argmax()]
+        self.place = points[marginals.roughest_node(rule, values, int(np.argmax(gaps)))]
         floor = max(2 * rounding, 4 * self.noise)
         goal = floor if self.tol is None else self.tol * self.mass
         if self.error <= max(goal, floor):
@@ -113,7 +115,17 @@ class Refinement:
                 self._fail(f"{roughness.too_noisy(share)} {f.remedy('Raise `tol`')}.")
         share = share if len(self.history) > 1 else _LEAST_SHARE
         level = max(goal / share, rounding) / (1.5 * f.dim)
-        return np.multiply([marginals.order_for(s, level) for s in spectra], rule.panels)
+        orders = np.array([marginals.order_for(s, level) for s in spectra])
+        # An unresolved axis sets the two words apart, which spoils the other axes' spectra too.
+        # Those of one word are shorter, but clean.
+        own = marginals.spectra(rule, values, (True,))
+        flat = np.array([s[-2 - len(s) // 4 :].max() > _FLAT * s.max() for s in own])
+        if flat.any():
+            caps = [marginals.order_for(s, level) + 1 for s in own]
+            orders = np.where(flat, orders, np.minimum(orders, caps))
+            if np.all(orders <= rule.orders):
+                orders[flat] = math.inf
+        return orders * rule.panels
 
     def _hides_something(self, spread: float, goal: float) -> bool:
         """Whether samples that look constant are belied by a much denser look."""
@@ -144,6 +156,12 @@ class Refinement:
         )
         least = counts + 1 + counts // 10
         steps = np.where(growing, np.maximum(np.ceil(steps), least), counts)
+        # While one axis is far from resolved, the others give back what they do not need.
+        lean = np.where(growing, steps, np.minimum(counts, np.ceil(wanted) + 1).clip(2))
+        if np.any(wanted > _UNRESOLVED * counts):
+            candidate = self._within(lean.astype(int), f.budget)
+            if candidate is not None and candidate.size > 1.05 * rule.size:
+                return candidate
         larger = self._within((steps if growing.any() else least).astype(int), f.budget)
         if larger is None or larger.size <= rule.size:
             self._fail_for_room()
@@ -151,11 +169,21 @@ class Refinement:
 
     def _look_closer(self, axis: int) -> bool:
         """Whether the function turns out to be noisy. A kink is noted."""
-        line = Line(self.f, self.place, axis, SUSPECT_DEGREE)
-        found = line.look_closer(max(self.tol or 0, _ROUNDING * self.f.eps) * self.f.scale / 100)
-        self.kink = line if found.kink else None
-        noisier, self.noise = found.noise > self.noise, max(self.noise, found.noise)
-        return noisier
+        f, place, degrees = self.f, self.place, []
+        goal = max((self.tol or 0) / 100, 2 * f.eps) * f.scale
+        # A line passes a singular point by. Lines along each axis in turn close in on it.
+        while f.budget > 2 * roughness.COST:
+            line = Line(f, place, (axis + len(degrees)) % f.dim, SUSPECT_DEGREE)
+            found = line.look_closer(goal)
+            if found.noise or found.kink:
+                self.kink = line if found.kink else None
+                noisier, self.noise = found.noise > self.noise, max(self.noise, found.noise)
+                return noisier
+            place = line.roughest
+            degrees.append(found.degree)
+            if max(degrees[-f.dim :]) <= max(degrees[: -f.dim], default=-1) or f.dim == 1:
+                break
+        return False
 
     def _could_suffice(self) -> bool:
         """At a kink, the error goes on falling like a power of the nodes."""
