@@ -1,15 +1,10 @@
-"""A seeded battery of functions, and the measures of how well they are approximated.
-
-`python -m tests.battery [seed ...]` prints the figures of docs/adaptive.md.
-"""
+"""A seeded battery of functions, and the measures of how well they are approximated."""
 
 import functools
 import itertools
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
@@ -261,23 +256,3 @@ def estimate_ratios(cases):
             error = true_error(case, np.asarray(p.to_dense()) / case.size)
             if error > 1e-13:
                 yield float(cl.error_estimate(p)) / (error * largest_value(case))
-
-
-def main(seeds):
-    jax.config.update("jax_enable_x64", True)
-    for cases in (battery, many_dimensions, models):
-        errors, samples, fewest = np.transpose([measure(c) for seed in seeds for c in cases(seed)])
-        ratios = (samples / fewest)[fewest >= 500]
-        print(
-            f"{cases.__name__}: {len(errors)} cases, error / tol {np.median(errors):.2f} median "
-            f"and {errors.max():.2f} most; {len(ratios)} large ones, samples / fewest "
-            f"{np.median(ratios):.2f} median and {ratios.max():.2f} most",
-            flush=True,
-        )
-    ratios = np.array(list(estimate_ratios(battery(seeds[0]))))
-    print(f"estimate / error: {np.percentile(ratios, [0, 50, 100]).round(2)} least, median, most")
-    print(f"the estimate is below the error in {np.sum(ratios < 1)} of {len(ratios)}")
-
-
-if __name__ == "__main__":
-    main([int(seed) for seed in sys.argv[1:]] or [0])

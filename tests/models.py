@@ -1,6 +1,7 @@
 """Standard test models of uncertainty quantification, as batched functions with their boxes."""
 
 import numpy as np
+from scipy.special import ndtr
 
 
 def ishigami(x):
@@ -63,6 +64,32 @@ def hartmann(x):
     return -np.exp(-squares) @ [1, 1.2, 3, 3.2]
 
 
+def wing_weight(x):
+    """With two of its ten inputs fixed."""
+    area, aspect, sweep, pressure, taper, thickness, load, weight = x.T
+    cosine = np.cos(np.radians(sweep))
+    shape = (aspect / cosine**2) ** 0.6 * taper**0.04 * (100 * thickness / cosine) ** -0.3
+    scale = 0.036 * area**0.758 * 260**0.0035 * pressure**0.006
+    return scale * shape * (load * weight) ** 0.49 + 0.05 * area
+
+
+def flood(x):
+    flow, friction, downstream, upstream, length, width = x.T
+    slope = (upstream - downstream) / length
+    return downstream - 50 + (flow / (width * friction * np.sqrt(slope))) ** 0.6
+
+
+def call_option(x):
+    price, strike, term, rate, volatility = x.T
+    spread = volatility * np.sqrt(term)
+    d = (np.log(price / strike) + rate * term) / spread + spread / 2
+    return price * ndtr(d) - strike * np.exp(-rate * term) * ndtr(d - spread)
+
+
+def robot_arm(x):
+    return (x[:, 3:] * np.cos(np.cumsum(x[:, :3], axis=1))).sum(axis=1)
+
+
 # fmt: off
 MODELS = {
     "Ishigami": (ishigami, [(-np.pi, np.pi)] * 3, (1e-4, 1e-6, 1e-9)),
@@ -88,5 +115,15 @@ MODELS = {
         [(0.05, 0.15), (100, 5e4), (63070, 115600), (990, 1110), (63.1, 116), (700, 820),
          (1120, 1680), (9855, 12045)],
         (1e-2, 3e-3, 1e-3)),
+    # No rule was tuned on the rest.
+    "call option": (
+        call_option, [(80, 120), (90, 110), (0.25, 1), (0.01, 0.08), (0.15, 0.35)], (1e-3, 1e-4)),
+    "flood": (
+        flood, [(500, 3000), (15, 45), (49, 51), (54, 56), (4990, 5010), (295, 305)], (1e-4, 1e-5)),
+    "robot arm": (robot_arm, [(0, 2)] * 3 + [(0, 1)] * 3, (1e-3, 1e-4)),
+    "wing weight": (
+        wing_weight,
+        [(150, 200), (6, 10), (-10, 10), (16, 45), (0.5, 1), (0.08, 0.18), (2.5, 6), (1700, 2500)],
+        (1e-3, 1e-4)),
 }
 # fmt: on

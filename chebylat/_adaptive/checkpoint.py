@@ -1,4 +1,4 @@
-"""A file that keeps each sample as it arrives. docs/checkpoints.md describes the format."""
+"""A file that keeps each sample as it arrives. docs/files.md describes the format."""
 
 import json
 import os

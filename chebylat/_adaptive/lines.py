@@ -140,6 +140,8 @@ class Survey:
             self.lines[axis].append(line)
             anchor = line.roughest
         if self._f.dim == 1:
+            # It is the same line with another anchor, so a closer look still holds.
+            self.lines[0][-1].rough = self.lines[0][0].rough
             del self.lines[0][:-1]
 
     def refine(self, trust: float) -> None:

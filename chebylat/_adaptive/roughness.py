@@ -48,6 +48,17 @@ def _differences(values: Values) -> np.ndarray:
     return magnitudes(np.diff(values / 2**_ORDER, _ORDER, axis=0))
 
 
+def _zooms_to(goal: float, levels: list[float]) -> float:
+    """How many zooms after the last one the differences fall to `goal`, at their mean rate.
+
+    At a kink they are about the error of interpolation, or less as it falls between the points.
+    So the highest of them sets the line.
+    """
+    zooms, logs = np.arange(1 - len(levels), 1), np.log(np.divide(levels, goal))
+    fall = (logs[0] - logs[-1]) / (len(levels) - 1)
+    return min(1.0, float(np.max(zooms + logs / fall)))
+
+
 def look_closer(
     detail: Callable[[np.ndarray], Values],
     degree: int,
@@ -73,9 +84,8 @@ def look_closer(
         if level < before / _SMOOTH_FALL or (level <= goal and before <= 2 * level):
             return Roughness(place, needed)
         if level <= goal:
-            # At a kink the error of interpolation is about as large as these differences.
-            share = math.log(goal / level) / math.log(before / level)
-            return Roughness(place, degree / _ZOOM**share, kink=len(views) > 1)
+            levels = [most for most, _ in views[-4:]] + [level]
+            return Roughness(place, degree * _ZOOM ** _zooms_to(goal, levels), kink=len(views) > 1)
         needed = degree / _ZOOM
         # In a window, a singular point alone disturbs more than half of the differences.
         views.append((level, 2 * np.quantile(sizes, 0.25) if views else np.median(sizes)))
