@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 
+import jax
 import numpy as np
 import scipy.integrate
 from jaxtyping import Float
@@ -18,10 +19,10 @@ from .harness import table
 Rule = tuple[Float[np.ndarray, "size dim"], Float[np.ndarray, " size"]]
 
 # Tensor Gauss-Legendre's nodes per axis. Its own sizes are the budgets, which favours it.
-COUNTS = {2: (8, 16), 3: (6, 8, 11, 16), 4: (6, 12), 6: (4, 7), 8: (3, 5)}
+COUNTS = {2: (8, 16), 3: (6, 7, 8, 11, 16), 4: (6, 12), 6: (4, 7), 8: (3, 5)}
 TOLERANCES = {2: 1e-9, 3: 1e-9, 4: 1e-6, 6: 1e-4, 8: 1e-2}
 SHAPES = ("Runge", "Gaussian", "wave", "kink")
-DRAWS = 15
+DRAWS, DRAWS_BEYOND_4D = 60, 15
 # SciPy's default rule has 21 nodes per axis, so beyond this it gets Genz and Malik's.
 MOST_KRONROD_DIM = 4
 MOST_SAMPLES = 2**21
@@ -39,15 +40,15 @@ def sobol(count: int, dim: int) -> Rule:
     return 2 * points - 1, np.full(len(points), 2**dim / len(points))
 
 
-def errors(rule: Rule) -> Float[np.ndarray, "draws shapes"]:
+def errors(rule: Rule, wavenumber: float) -> Float[np.ndarray, "draws shapes"]:
     """The error in the mean of each shape, with random centres and directions."""
     (x, weights), rng, results = rule, np.random.default_rng(0), []
     dim = x.shape[1]
     # 1 / (1 + s) is the integral of exp(−t − t s) over t > 0, in which the axes separate.
     t = np.exp(np.arange(-40, 4, 0.1))
-    for _ in range(DRAWS):
+    for _ in range(DRAWS if dim <= 4 else DRAWS_BEYOND_4D):
         centre, direction = rng.uniform(-0.3, 0.3, dim), rng.normal(size=dim)
-        slope, phase = 8 * direction / np.linalg.norm(direction), rng.uniform(0, 2 * np.pi)
+        slope, phase = wavenumber * direction / np.linalg.norm(direction), rng.uniform(0, 2 * np.pi)
         roots = np.sqrt(np.append(9 * t, 36) / dim)[:, None]
         sides = erf(roots * (1 - centre)) + erf(roots * (1 + centre))
         bells = np.prod(sides * np.sqrt(np.pi) / (4 * roots), axis=1)
@@ -69,11 +70,19 @@ def fixed_rows() -> Iterator[list]:
     for dim, counts in COUNTS.items():
         for count in counts:
             points, weights = map(np.asarray, cl.quadrature(count**dim, dim))
-            ours = errors((points, weights))
-            rivals = errors(tensor_gauss(count, dim)), errors(sobol(count**dim, dim))
-            ratios = np.transpose([np.median(ours / rival, axis=0) for rival in rivals])
-            cells = (f"{gauss:.2g}, {quasi:.1g}" for gauss, quasi in ratios)
-            yield [dim, f"{count**dim:,}", f"{len(weights):,}", *cells]
+            rules = (points, weights), tensor_gauss(count, dim), sobol(count**dim, dim)
+            # The wave shortens as the rules grow, or all errors would soon be rounding.
+            ours, gauss, quasi = (errors(rule, 1.25 * count) for rule in rules)
+            smooth = np.median((ours / gauss)[:, :-1])
+            pairs = zip(
+                np.median(ours / gauss, axis=0), np.median(ours / quasi, axis=0), strict=True
+            )
+            cells = (f"{_short(first)}, {_short(second)}" for first, second in pairs)
+            yield [dim, f"{count**dim:,}", f"{len(weights):,}", _short(smooth), *cells]
+
+
+def _short(ratio: float) -> str:
+    return f"{float(f'{ratio:.2g}'):g}" if ratio > 0.01 else f"{ratio:.0e}"
 
 
 def _with_scipy(f: Callable, dim: int, goal: float) -> None:
@@ -137,9 +146,8 @@ def coverage_rows() -> Iterator[list]:
     rng = np.random.default_rng(1)
     for name in genz.SMOOTH + genz.ROUGH:
         ratios, raised = [], 0
-        for dim, tol in [*zip((1, 2, 3) * 20, 10 ** rng.uniform(-11, -2, 60), strict=True)] + [
-            (dim, 10 ** rng.uniform(-5, -2)) for dim in (4, 5, 6) * 5
-        ]:
+        for dim in (1, 2, 3) * 25 + (4, 5, 6, 7, 8) * 5:
+            tol = 10 ** rng.uniform(-11 if dim <= 3 and name in genz.SMOOTH else -4, -1)
             f, exact = genz.integrand(name, dim, rng, rng.uniform(0.3, 1.2))
             try:
                 value, error = cl.cubature(
@@ -148,12 +156,11 @@ def coverage_rows() -> Iterator[list]:
                 ratios.append(abs(float(value) - exact) / float(error))
             except cl.ConvergenceError:
                 raised += 1
-        figures = (f"{x:.1g}" for x in np.percentile(ratios, [50, 100])) if ratios else "––"
-        yield [name, len(ratios), raised, *figures]
+        yield [name, len(ratios), raised, *map(_short, np.percentile(ratios, [50, 100]))]
 
 
 def main() -> None:
-    header = ["dim", "budget", "nodes", *SHAPES]
+    header = ["dim", "budget", "nodes", "analytic", *SHAPES]
     table("Error of `quadrature` over that of Gauss-Legendre, and of Sobol", header, fixed_rows())
     header = ["dim", "tol", "Genz family", "`cubature`", "Gauss-Legendre", "SciPy", "Sobol"]
     table("Samples to reach a tolerance", header, adaptive_rows())
@@ -162,7 +169,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    import jax
-
     jax.config.update("jax_enable_x64", True)
     main()

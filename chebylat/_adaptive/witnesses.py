@@ -17,6 +17,8 @@ from .spectrum import magnitudes
 
 _MOST_OF_A_KIND = 600
 _MOST_SUSPECTS = 1000
+# With this many points at each step, one climb is enough.
+_THOROUGH = 50
 
 
 def _rounded(points: Points) -> Points:
@@ -129,13 +131,23 @@ class Hunt:
                 witnesses.add(points, values := witnesses.f(points))
                 errors = np.append(errors, magnitudes(p(points) - values))
 
+        def on_faces(count: int) -> Points:
+            return _rounded(np.clip(1.5 * witnesses.scattered(count), -1, 1))
+
+        def climb(*strides: float) -> None:
+            for swings in strides:
+                if allowed() / 8 < errors.max() <= allowed() or allowed() == math.inf:
+                    best = witnesses.points[np.argsort(-errors)]
+                    visit(self._near(best, effort + dim + 2, swings))
+
         visit(self._near(self._suspects, effort, 1.2), witnesses.scattered(effort // 2), *hints)
         if errors.max() <= allowed():
-            faces = np.clip(1.5 * witnesses.scattered(effort + dim), -1, 1)
-            visit(self._near(self._suspects, effort // 2, 1.2), _rounded(faces))
-        for swings in (1, 1, 0.7, 0.5, 0.3):
-            if allowed() / 8 < errors.max() <= allowed() or allowed() == math.inf:
-                visit(self._near(witnesses.points[np.argsort(-errors)], effort + dim + 2, swings))
+            visit(self._near(self._suspects, effort // 2, 1.2), on_faces(effort + dim))
+        climb(1, 1, 0.7, 0.5, 0.3)
+        # A short climb can end on a lesser peak, which matters only if that is near the limit.
+        if effort < _THOROUGH and allowed() / 2 < errors.max() <= allowed():
+            visit(on_faces(2 * (effort + dim)))
+            climb(1, 0.5)
         return float(errors.max()), witnesses.points[errors.argmax()]
 
     def _near(self, points: Points, count: int, swings: float) -> Points:
