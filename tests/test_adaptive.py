@@ -29,7 +29,8 @@ def test_the_battery_meets_its_tolerance_with_few_samples():
 
 
 @pytest.mark.parametrize(
-    ("name", "tol", "fewest"), [("OTL circuit", 1e-3, 492), ("Ishigami", 1e-4, 750)]
+    ("name", "tol", "fewest"),
+    [("OTL circuit", 1e-3, 492), ("Ishigami", 1e-4, 750), ("wing weight", 1e-3, 624)],
 )
 def test_engineering_models_take_few_samples_and_none_twice(name, tol, fewest):
     case = battery.model(name, tol)

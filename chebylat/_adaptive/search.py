@@ -30,6 +30,7 @@ _MENDED = 0.7
 _STEP = 0.04
 # A lattice that misses by more than this factor casts doubt on the lines.
 _REDRAW = 20
+_MANY_AXES = 7
 
 
 class Search:
@@ -78,20 +79,31 @@ class Search:
         self.tried.append(Attempt(p, error, worst))
         if error <= self.allowed() or self._has_met_noise():
             return self._trimmed(p)
-        mended = self._mended() if self.planner.aimed and f.dim > 1 else None
+        mended = self._mended() if self._is_worth_mending() else None
         witnesses.remember(nodes, values)
         return mended
+
+    def _is_worth_mending(self) -> bool:
+        last, goal, dim = self.tried[-1], self.survey.goal, self.f.dim
+        size = last.p.lattice.size
+        if dim == 1 or not host.has_short_axes(last.p):
+            return False
+        # In many dimensions the next lattice is far larger, so even a pilot that is near will do.
+        near = last.error <= _REDRAW * goal
+        if near and dim >= _MANY_AXES and 2**dim / 2 <= size <= MOST_SAMPLES:
+            return True
+        # The error falls about geometrically with the degree.
+        depths = np.log(np.maximum(self.witnesses.spread / np.array([goal, last.error]), 1.5))
+        lacking = size * ((depths[0] / depths[1]) ** np.count_nonzero(self.survey.reaches()) - 1)
+        return bool(self.planner.aimed and lacking <= 4 * min(size, MOST_SAMPLES))
 
     def _mended(self) -> Series | None:
         f, witnesses, last = self.f, self.witnesses, self.tried[-1]
         size, goal = last.p.lattice.size, self.survey.goal
-        # The error falls about geometrically with the degree.
-        depths = np.log(np.maximum(witnesses.spread / np.array([goal, last.error]), 1.5))
-        lacking = size * ((depths[0] / depths[1]) ** np.count_nonzero(self.survey.reaches()) - 1)
-        if lacking > 4 * min(size, MOST_SAMPLES) or not host.has_short_axes(last.p):
-            return None
+        # A pilot is small, and so may cost more to mend than it did to sample.
+        stop = f.count + size * (1 if self.planner.aimed else 3)
         witnesses.thin(host.as_function(last.p), MOST_SAMPLES // 2)
-        step, stop = _STEP * min(size, 2 * MOST_SAMPLES) + 4 * f.dim, f.count + size
+        step = _STEP * min(size, 2 * MOST_SAMPLES) + 4 * f.dim
         error, worst = last.error, last.worst
         for turn in itertools.count():
             if f.count > stop or f.budget < 8 * f.dim or len(witnesses.points) > MOST_SAMPLES:

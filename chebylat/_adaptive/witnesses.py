@@ -156,4 +156,8 @@ class Hunt:
         steps = swings * self._swing * self._random.normal(size=(count, len(self._swing)))
         # In many dimensions, a step along all axes at once is seldom uphill.
         steps *= self._random.random(steps.shape) < 3 / len(self._swing)
-        return _rounded(np.cos(np.clip(np.arccos(points[ranks]) + steps, 0, np.pi)))
+        angles = np.arccos(points[ranks])
+        moved = np.clip(angles + steps, 0, np.pi)
+        # Rounding would make a point that stayed where it was look new.
+        stayed = (moved == angles).all(axis=1, keepdims=True)
+        return np.where(stayed, points[ranks], _rounded(np.cos(moved)))
