@@ -132,7 +132,7 @@ def adaptive_rows() -> Iterator[list]:
     for dim, tol in TOLERANCES.items():
         for name in (*genz.SMOOTH, "continuous"):
             f, _ = genz.integrand(name, dim, np.random.default_rng(dim))
-            points, weights = sobol(2**14, dim)
+            points, _ = sobol(2**14, dim)
             goal = tol * abs(f((points + 1) / 2)).mean()
             ours = functools.partial(cl.cubature, domain=[(0, 1)] * dim, tol=tol, batched=True)
             methods = [functools.partial(ours, max_points=MOST_SAMPLES)]

@@ -124,11 +124,11 @@ class Model:
     def _beyond_wall(
         self, axes: Integers, periods: Integers, scale: Integers
     ) -> tuple[float, list]:
-        """The share of the mixed modes beyond a wall, and the first degree beyond it on each axis."""
+        """The mixed modes' share beyond a wall, and the first degree beyond it on each axis."""
         normal = np.array(periods) / np.array(scale, float) ** 2
         distance = normal @ periods / 2 * (1 - 1e-12)
         ends = np.ceil(distance / normal)
-        # The wall's corners: any degrees on the other axes, and the least that it then takes on one.
+        # Its corners: any degrees on the other axes, and the least that it then takes on one.
         last, count = normal.argmin(), round(_MOST_CORNERS ** (1 / (len(axes) - 1)))
         spans = [np.arange(0, end + 1, 1 + end // count) for end in np.minimum(ends, periods)]
         spans[last] = np.zeros(1)

@@ -117,9 +117,10 @@ def is_cancellation(values: Values) -> bool:
 
 def too_rough(count: int, place: str, axis: int | None) -> str:
     return (
-        f"after {count:,} samples, the decay shows that `max_points` cannot suffice. The trouble is "
-        f"near {place}{'' if axis is None else f', along axis {axis}'}. If the function has a kink, "
-        "a jump or a singularity, split the box there. Otherwise raise `tol` or `max_points`."
+        f"after {count:,} samples, the decay shows that `max_points` cannot suffice. The trouble "
+        f"is near {place}{'' if axis is None else f', along axis {axis}'}. If the function has a "
+        "kink, a jump or a singularity, split the box there. Otherwise raise `tol` or "
+        "`max_points`."
     )
 
 

@@ -73,7 +73,7 @@ class Sampler:
         self.peak = np.zeros(self.dim)
 
     def resume(self, path: Any, tol: float) -> None:
-        """Read a checkpoint, if it agrees with the function to `tol`, and write to it from now on."""
+        """Read a checkpoint, if it agrees with the function to `tol`, and then write to it."""
         checkpoint = Checkpoint(path, self.domain)
         if (stored := checkpoint.read()) is not None:
             points, values = stored

@@ -35,7 +35,8 @@ def cubature(
     This runs on the host. Under `jax.jit` or `jax.grad`, use `quadrature`.
 
     Args:
-        f: A smooth function of one point of shape `(dim,)`, with real or complex values of any shape.
+        f: A smooth function of one point of shape `(dim,)`, with real or complex values of any
+            shape.
         domain: One `(low, high)` per axis, for 1 to 8 axes.
         tol: The error allowed, relative to the integral of |f|, which is the largest component at
             each point. The default is the noise of the samples: their own, or else rounding.
@@ -46,7 +47,8 @@ def cubature(
         The integral, and one absolute error for all its components.
 
     Raises:
-        ConvergenceError: If a jump, a singularity, noise or `max_points` keeps the error above `tol`.
+        ConvergenceError: If a jump, a singularity, noise or `max_points` keeps the error above
+            `tol`.
         ValueError: If a sample is NaN, or `tol` is below the rounding error of its dtype.
     """
     sampler = _Interior(f, domain, batched, max_points)

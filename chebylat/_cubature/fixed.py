@@ -73,7 +73,8 @@ def quadrature(
     most, dim = min(integer(max_points, "max_points", 1), MOST_NODES), integer(dim, "dim", 1)
     if dim > MOST_DIM:
         raise ValueError(
-            f"`dim` must be from 1 to {MOST_DIM}; got {dim}. Beyond, use a sparse grid or Sobol points."
+            f"`dim` must be from 1 to {MOST_DIM}; got {dim}. Beyond, use a sparse grid or "
+            "Sobol points."
         )
     domain, dtype = check_domain(domain, dim), working_dtype()
     check_resolved(domain, dtype)

@@ -221,8 +221,8 @@ class Refinement:
 
     def fail_at(self, pole: Float[np.ndarray, " dim"]) -> NoReturn:
         raise ConvergenceError(
-            f"The function has a singularity: it is infinite at {self.f.place(pole)}. Split the box "
-            "there, and change variables so that the integrand is smooth.",
+            f"The function has a singularity: it is infinite at {self.f.place(pole)}. Split the "
+            "box there, and change variables so that the integrand is smooth.",
             self._result()[0],
             math.inf,
         )

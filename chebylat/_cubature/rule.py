@@ -87,7 +87,7 @@ class Rule:
 def shifted(motif: Motif) -> Motif:
     """The code, with the two rules swapped on the axes where that leaves the fewest nodes.
 
-    That changes only the signs of the errors, and words with as many ones as zeros make the least grids.
+    That changes only the errors' signs, and words with as many ones as zeros make the least grids.
     """
     dim = len(motif[0])
     shifts = itertools.product((0.0, 0.5), repeat=dim)
