@@ -16,7 +16,7 @@ SEED = 202
 GROUPS = {
     "families in 2-D and 3-D": lambda: [case for case in battery.battery(SEED) if case.dim > 1],
     # Beyond, the search for the fewest samples would take minutes.
-    "families in 4-D to 6-D": lambda: [c for c in battery.many_dimensions(SEED) if c.dim <= 6],
+    "families in 4-D and 5-D": lambda: [c for c in battery.many_dimensions(SEED) if c.dim <= 5],
     "engineering models in 3-D to 8-D": lambda: battery.models(SEED),
 }
 EXAMPLES = (("Ishigami", 1e-4), ("OTL circuit", 1e-3), ("borehole", 1e-3), ("wing weight", 1e-3))
