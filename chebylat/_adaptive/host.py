@@ -93,7 +93,7 @@ def interpolant(lattice: Lattice, values: Inexact[np.ndarray, "size *value"]) ->
         moments += _contract(values[rows], rules)[(..., *modes)]
         squares = zip(tables, rules, modes, strict=True)
         norms += math.prod((table * w).sum(axis=1)[k] for table, w, k in squares)
-    return Series(lattice, np.moveaxis(moments / norms, -1, 0).astype(values.dtype))
+    return Series(lattice, np.moveaxis(np.divide(moments, norms), -1, 0).astype(values.dtype))
 
 
 def at_nodes(p: Series) -> Inexact[np.ndarray, "size *value"]:

@@ -135,7 +135,7 @@ class Model:
         k = np.reshape(np.meshgrid(*spans, indexing="ij"), (len(axes), -1))
         k[last] = np.ceil((distance - normal @ k) / normal[last]).clip(0)
         # The wall's centre is its own alias.
-        k[last] += (periods == 2 * k.T).all(axis=1)
+        k[last] += np.equal(periods, 2 * k.T).all(axis=1)
         k = k[:, np.count_nonzero(k, axis=0) > 1]
         return self._share(self._depth(axes, k)), ends.tolist()
 

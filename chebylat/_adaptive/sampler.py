@@ -101,7 +101,7 @@ class Sampler:
     def resolution(self) -> Float[np.ndarray, " dim"]:
         """The rounding error of each coordinate that the function works with, on [-1, 1]."""
         offsets = np.abs(self.domain).max(axis=1) / half_widths(self.domain)
-        return np.maximum(self.eps, float(np.finfo(self._precision).eps) * offsets)
+        return np.maximum(self.eps, float(np.finfo(self._precision.name).eps) * offsets)
 
     def remedy(self, otherwise: str) -> str:
         """What to do about rounding."""

@@ -104,11 +104,11 @@ class Search:
         stop = f.count + size * (1 if self.planner.aimed else 3)
         witnesses.thin(host.as_function(last.p), MOST_SAMPLES // 2)
         step = _STEP * min(size, 2 * MOST_SAMPLES) + 4 * f.dim
-        error, worst = last.error, last.worst
+        error, worst, repair = last.error, last.worst, None
         for turn in itertools.count():
             if f.count > stop or f.budget < 8 * f.dim or len(witnesses.points) > MOST_SAMPLES:
                 return None
-            if turn % 3 == 0:
+            if repair is None or turn % 3 == 0:
                 if turn or error > _REDRAW * goal:
                     self.planner.draw_lines(worst)
                 model, gain = self.planner.model(last)

@@ -90,7 +90,7 @@ def order_for(sizes: Float[np.ndarray, " degrees"], level: float) -> float:
 
 def roughest_node(rule: Rule, values: Values, axis: int) -> int:
     """The row of the first word's node with the largest high difference along an axis."""
-    rows = np.moveaxis(split(np.arange(rule.size), rule.shapes)[0], axis, 0)
+    rows = np.moveaxis(np.arange(math.prod(rule.shapes[0])).reshape(rule.shapes[0]), axis, 0)
     rows = np.stack(np.split(rows, rule.panels[axis]), axis=1)
     order = min(4, len(rows) - 1)
     differences = np.diff(values[rows] / 2**order, order, axis=0)
