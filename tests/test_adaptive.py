@@ -84,6 +84,12 @@ def test_a_lattice_that_misses_is_mended(capsys):
     assert battery.true_error(case, battery.dense_coefficients(p)) <= 1.5e-4
 
 
+def test_the_search_does_not_circle_among_its_pilots():
+    case = battery.many_dimensions(202)[8]
+    p = cl.approximate(case, case.domain, tol=case.tol, batched=True)
+    assert battery.true_error(case, battery.dense_coefficients(p)) <= 1.5 * case.tol
+
+
 def test_start_finds_a_narrow_feature_on_a_slope():
     def f(x):
         return x.sum(axis=1) + np.exp(-(((x[:, 0] - 0.33) / 0.01) ** 2))

@@ -54,6 +54,7 @@ class Planner:
     def __init__(self, f: Sampler, survey: Survey, witnesses: Witnesses, start: Integers) -> None:
         self._f, self._survey, self._witnesses, self._start = f, survey, witnesses, start
         self.aimed = 0
+        self._pilots: set[Lattice] = set()
 
     def draw_lines(self, worst: Float[np.ndarray, " dim"]) -> None:
         """Lines through the worst point so far, as long as those before suggest."""
@@ -114,7 +115,11 @@ class Planner:
         pilot = int(min(pilot, max(_FIRST_PILOT, _PILOT_GROWTH * done)))
         if wanted > _FEW_NODES and pilot > max(3 * done, 2**f.dim / 4):
             degree = np.minimum(np.ceil(model.reaches(goal)), 4 * self._survey.longest)
-            return best_lattice(degree_within(degree.astype(int), pilot).tolist(), f.dim)
+            lattice = best_lattice(degree_within(degree.astype(int), pilot).tolist(), f.dim)
+            # Sizes come in coarse steps, so a larger allowance can give an earlier pilot again.
+            if lattice not in self._pilots:
+                self._pilots.add(lattice)
+                return lattice
         self.aimed += 1
         if wanted > min(room, _MANY_NODES):
             # Some of a tight budget is better spent on mending.
