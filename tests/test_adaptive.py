@@ -29,7 +29,8 @@ def test_the_battery_meets_its_tolerance_with_few_samples():
 
 
 @pytest.mark.parametrize(
-    ("name", "tol", "fewest"), [("OTL circuit", 1e-3, 492), ("Ishigami", 1e-4, 750)]
+    ("name", "tol", "fewest"),
+    [("OTL circuit", 1e-3, 492), ("Ishigami", 1e-4, 750), ("wing weight", 1e-3, 624)],
 )
 def test_engineering_models_take_few_samples_and_none_twice(name, tol, fewest):
     case = battery.model(name, tol)
@@ -81,6 +82,12 @@ def test_a_lattice_that_misses_is_mended(capsys):
     p = cl.approximate(case, case.domain, tol=1e-4, batched=True, progress=True)
     assert "mended" in capsys.readouterr().err.splitlines()[-1]
     assert battery.true_error(case, battery.dense_coefficients(p)) <= 1.5e-4
+
+
+def test_the_search_does_not_circle_among_its_pilots():
+    case = battery.many_dimensions(202)[8]
+    p = cl.approximate(case, case.domain, tol=case.tol, batched=True)
+    assert battery.true_error(case, battery.dense_coefficients(p)) <= 1.5 * case.tol
 
 
 def test_start_finds_a_narrow_feature_on_a_slope():
@@ -237,6 +244,12 @@ def test_a_kink_stops_the_search_early_and_is_located(f, dim, place):
     with pytest.raises(cl.ConvergenceError, match=f"near {place}.*kink"):
         cl.approximate(f, LINE * dim, batched=True)
     assert sum(f.calls) < 50_000
+
+
+@pytest.mark.parametrize("dim", [1, 2, 4])
+def test_a_pole_does_not_inflate_the_tolerance(dim):
+    with pytest.raises(cl.ConvergenceError, match="singularity"):
+        cl.approximate(lambda x: 1 / (x.sum(axis=1) - 0.3137), LINE * dim, tol=1e-2, batched=True)
 
 
 def test_a_steep_front_is_not_taken_for_a_jump():

@@ -61,8 +61,8 @@ class Line:
 
     def look_closer(self, goal: float) -> roughness.Roughness:
         low = np.array(self._p.coefficients)
-        # Beyond a few hundred, the smooth part would cost more to evaluate than it hides.
-        low = low[: min(self.degree // 2, 1024) + 1]
+        # On a long line, more of the smooth part would cost more to evaluate than it hides.
+        low = low[: min(self.degree // 2, 1024, 2**22 // self.degree) + 1]
         smooth = host.as_function(Series(cartesian(len(low) - 1, 1), low))
 
         def detail(x: Float[np.ndarray, " m"]) -> Values:
@@ -140,6 +140,8 @@ class Survey:
             self.lines[axis].append(line)
             anchor = line.roughest
         if self._f.dim == 1:
+            # It is the same line with another anchor, so a closer look still holds.
+            self.lines[0][-1].rough = self.lines[0][0].rough
             del self.lines[0][:-1]
 
     def refine(self, trust: float) -> None:
@@ -157,7 +159,7 @@ class Survey:
             if found.noise > self.noise:
                 self.noise, line.rough = found.noise, None
                 return True
-            if found.kink and self._slack == 1:
+            if found.kink and self._tol is None and self._slack == 1:
                 # The last digits of a kink would cost far more than they are worth.
                 self._slack = NOISE_GAIN / 2
                 line.look_closer(self.goal)
