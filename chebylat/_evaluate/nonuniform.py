@@ -24,6 +24,8 @@ from .smoothing import Kernel
 from .task import Work
 
 _MOST_GRID_BYTES = 2**30
+# Larger grids take turns, so that one at a time fills the cache.
+_LARGE_GRID_BYTES = 2**22
 _SHORT_AXIS = 48
 
 
@@ -79,7 +81,7 @@ class NonUniform:
     def _kernel_orders(self) -> Orders:
         return self.work.orders if self._slopes_from_kernel else ((0,) * self.cell.dim,)
 
-    def _sample(self, coefficients: Float[Array, "copies size"]) -> Float[Array, "grids *shape"]:
+    def _dense(self, coefficients: Float[Array, "copies size"]) -> Float[Array, "grids *box"]:
         terms = terms_of(self.cell)
 
         def derivatives(coefficients: Array) -> Array:
@@ -87,12 +89,17 @@ class NonUniform:
             orders = ((0,) * self.cell.dim,) if self._slopes_from_kernel else self.work.orders
             return jnp.stack([_derivative(dense, order) for order in orders])
 
-        return self._grid.sample(lax.collapse(each(derivatives, coefficients), 0, 2))
+        return lax.collapse(each(derivatives, coefficients), 0, 2)
 
     def evaluate(
         self, coefficients: Float[Array, "copies size"], x: Float[Array, "dim points"]
     ) -> Float[Array, "copies orders points"]:
-        values = self._grid.read(self._sample(coefficients), x, self._kernel_orders)
+        def read(dense: Array) -> Array:
+            return self._grid.read(self._grid.sample(dense), x, self._kernel_orders)
+
+        dense = self._dense(coefficients)
+        in_turn = dense.shape[0] != 1 and self._grid.size * self.work.itemsize > _LARGE_GRID_BYTES
+        values = lax.map(lambda one: read(one[None]), dense) if in_turn else read(dense)
         return values.reshape(-1, len(self.work.orders), x.shape[1])
 
     def spread(
@@ -102,4 +109,4 @@ class NonUniform:
         strengths = weights.reshape(-1, len(self._kernel_orders), x.shape[1])
         samples = self._grid.spread(strengths, x, self._kernel_orders)
         zero = jnp.zeros((weights.shape[0], self.cell.size), x.dtype)
-        return transpose(self._sample, zero)(samples)
+        return transpose(lambda c: self._grid.sample(self._dense(c)), zero)(samples)
