@@ -15,7 +15,7 @@ from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._cell.staircase import distinct_modes
 from .._kernels.arrays import SMALL, columnwise, like, matmul, take
-from .._kernels.sharding import jit_anywhere
+from .._kernels.compiling import jit_quickly
 from .._lattice.lattice import cell_of
 from .._series.series import Series, check_series
 from .._transform import to_values
@@ -123,7 +123,7 @@ def _unresolved(sums: Float[Array, "3 columns"]) -> Float[Array, ""]:
     return jnp.where(seen, floor, 0).max(initial=0)
 
 
-@functools.partial(jit_anywhere, static_argnums=3)
+@functools.partial(jit_quickly, static_argnums=3)
 def _estimate(
     cell: Cell,
     labels: Int[Array, " size"],

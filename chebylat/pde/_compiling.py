@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from .._kernels.sharding import jit_anywhere
+from .._kernels.compiling import jit_quickly
 
 
 def promoting(function: Callable) -> Callable:
@@ -21,4 +21,4 @@ def promoting(function: Callable) -> Callable:
 
 
 def compiled(function: Callable, static_argnums: int | tuple[int, ...] = ()) -> Any:
-    return jit_anywhere(promoting(function), static_argnums)
+    return jit_quickly(promoting(function), static_argnums)
