@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -83,14 +84,14 @@ class Basis(eqx.Module):
 
 
 def synthesise(
-    tables: Sequence[Sequence[Array]],
+    tables: Sequence[Sequence[Array] | Mapping[Any, Array]],
     coefficients: Inexact[Array, "*box"],
-    wanted: Iterable[Orders],
-) -> dict[Orders, Field]:
+    wanted: Iterable[tuple],
+) -> dict[tuple, Field]:
     """Derivatives on a grid, from each axis's tables. Those that start alike share products."""
 
     @functools.cache
-    def partial(orders: Orders) -> Array:
+    def partial(orders: tuple) -> Array:
         if not orders:
             return coefficients
         return contract([tables[len(orders) - 1][orders[-1]]], partial(orders[:-1]))

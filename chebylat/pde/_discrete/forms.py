@@ -79,6 +79,12 @@ class Linear(Form):
         more = [(test, factor * jet[term].conj()) for (test, term), factor in self.mirrored.items()]
         return _summed(plain + more)
 
+    def moments(self, space: Galerkin, y: Unknowns) -> Unknowns:
+        constant = self.factors and all(factor.size == 1 for factor in self.factors.values())
+        if constant and not (self.mirrored or space.layout.shape or space.natural_faces(0)):
+            return space.uniform_moments(self.factors, y)
+        return super().moments(space, y)
+
     def linearised(self, space: Galerkin, jet: Fields) -> "Linear":
         return self
 
@@ -199,6 +205,12 @@ class Elliptic(Form):
 
     def is_affine(self, space: Galerkin) -> Bool[Array, ""]:
         return jnp.bool_(self.nonlinearity is None)
+
+    def moments(self, space: Galerkin, y: Unknowns) -> Unknowns:
+        if self.nonlinearity is not None:
+            return super().moments(space, y)
+        load = {term_along(0, self.source.dim): self.source.field(self.dtype)}
+        return self.linear.moments(space, y) - space.moments(load)
 
     def __call__(self, space: Galerkin, jet: Fields) -> dict[Term, Field]:
         parts = [

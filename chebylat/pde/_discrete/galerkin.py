@@ -16,7 +16,7 @@ from ..._kernels.arrays import along, like, matmul
 from .._statement.boundary import Face
 from .._statement.data import Samples, grid_points
 from .._statement.equation import Term, highest_order, term_along
-from .basis import Basis, Field, along_axis, analyse, contract, synthesise
+from .basis import Basis, Field, along_axis, analyse, contract, synthesise, total
 from .interval import interval, nodal_derivative, spike
 from .layout import Layout
 from .lift import lift
@@ -173,6 +173,20 @@ class Galerkin(eqx.Module):
             own = {k: jnp.broadcast_to(f, grid) for (j, k), f in fields.items() if j == i}
             boxes.append(analyse(bases, own) if own else zero)
         return self.layout.pack(boxes)
+
+    def uniform_moments(self, factors: Mapping[tuple[Term, Term], Field], y: Unknowns) -> Unknowns:
+        """The moments of a scalar form whose coefficients are numbers, without the grid.
+
+        Each derivative of v and of u then gives one matrix per axis, which halves the products.
+        """
+        (bases,), (box,) = self.bases, self.expanded(y)
+        keys = [tuple(zip(test.orders, term.orders, strict=True)) for test, term in factors]
+        tables = [
+            {pair: matmul(basis.test(pair[0]), basis.tables[pair[1]]) for pair in sorted({*pairs})}
+            for basis, *pairs in zip(bases, *keys, strict=True)
+        ]
+        parts = synthesise(tables, box, keys).values()
+        return self.layout.pack([total(map(jnp.multiply, factors.values(), parts))])
 
     def project(self, samples: Samples, dtype: DTypeLike) -> Unknowns:
         """The unknowns of the function of the space that is nearest to the samples, in L²."""

@@ -48,29 +48,28 @@ class _Steady(Problem):
     separable: Separable
     anchors: Inexact[Array, " components"] | None
 
-    def _moments(self, form: Form, space: Galerkin, y: Unknowns, jet: Any) -> Vector:
-        fields, dim = form(space, jet), space.layout.cell.dim
-        if self.anchors is not None:
-            for i, pull in enumerate(self.anchors * space.means(y)):
-                fields[term_along(i, dim)] = fields.get(term_along(i, dim), 0) + pull
+    def _moments(self, form: Form, space: Galerkin, y: Unknowns) -> Vector:
+        if self.anchors is None:
+            return to_real(form.moments(space, y))
+        fields, dim = form(space, space.fields(y, form.reads)), space.layout.cell.dim
+        for i, pull in enumerate(self.anchors * space.means(y)):
+            fields[term_along(i, dim)] = fields.get(term_along(i, dim), 0) + pull
         return to_real(space.moments(fields).astype(y.dtype))
 
     def near(self, y: Vector) -> Local:
         space, bare, size = self.space, self.space.without_data(), self.space.layout.size
         u = from_real(y, size)
-        jet = space.fields(u, self.form.reads)
-        linear = self.form.linearised(space, jet)
+        linear = self.form.linearised(space, space.fields(u, self.form.reads))
 
         def jacobian(vector: Vector) -> Vector:
-            change = from_real(vector, size)
-            return self._moments(linear, bare, change, bare.fields(change, linear.reads))
+            return self._moments(linear, bare, from_real(vector, size))
 
         gains = self.gains
         if not self.method.linear:
             gains = _gains(
                 *lax.stop_gradient((space, self.separable, linear.strong(), self.anchors)), u.dtype
             )
-        return Local(self._moments(self.form, space, u, jet), jacobian, gains)
+        return Local(self._moments(self.form, space, u), jacobian, gains)
 
     def precondition(self, gains: list[Array], defect: Vector, transposed: bool = False) -> Vector:
         # On real and imaginary parts, the transpose of a complex factor is its conjugate.
