@@ -21,6 +21,7 @@ import chebylat as cl
 from .harness import check, table
 
 ROOT = Path(__file__).parent.parent
+ROUNDS = 3
 LATTICES = {2: ("hexagonal", 32), 3: ("bcc", 16)}
 # Where phases nest, the later one here takes the time: lowering traces too.
 PHASES = ["jaxpr_trace_duration", "jaxpr_to_mlir_module_duration", "backend_compile_duration"]
@@ -115,7 +116,8 @@ def _in_fresh_process(source: Path, case: str, dim: int) -> list[float]:
 
 
 def _row(earlier: Path, case: str, dim: int) -> list[str]:
-    ours, theirs = (_in_fresh_process(source, case, dim) for source in (ROOT, earlier))
+    runs = [[_in_fresh_process(s, case, dim) for s in (ROOT, earlier)] for _ in range(ROUNDS)]
+    ours, theirs = (sorted(own)[ROUNDS // 2] for own in zip(*runs, strict=True))
     lattice = "{} {}".format(*LATTICES[dim])
     figures = (*ours, theirs[0], ours[0] / theirs[0])
     return [CASES[case], lattice, *(f"{figure:.2f}" for figure in figures)]

@@ -12,7 +12,7 @@ from tests import battery
 from .harness import in_fresh_process, table
 
 # No rule was tuned on this seed.
-SEED = 202
+SEED = 303
 GROUPS = {
     "families in 2-D and 3-D": lambda: [case for case in battery.battery(SEED) if case.dim > 1],
     # Beyond, the search for the fewest samples would take minutes.

@@ -26,6 +26,8 @@ from .witnesses import Hunt, Witnesses, comb_size
 # The largest error found may be this share of the one allowed, in a series that was just mended.
 # Its peaks are hard to find until a few rounds have sampled where they were likely.
 _MENDED = 0.7
+# An error within this factor of the one allowed is a near miss.
+_NEAR = 1.6
 # Each round of a repair takes at least this share of the lattice's samples.
 _STEP = 0.04
 # A lattice that misses by more than this factor casts doubt on the lines.
@@ -101,12 +103,14 @@ class Search:
         f, witnesses, last = self.f, self.witnesses, self.tried[-1]
         size, goal = last.p.lattice.size, self.survey.goal
         # A pilot is small, and so may cost more to mend than it did to sample.
-        stop = f.count + size * (1 if self.planner.aimed else 3)
+        start, allowance = f.count, size * (1 if self.planner.aimed else 3)
         witnesses.thin(host.as_function(last.p), MOST_SAMPLES // 2)
         step = _STEP * min(size, 2 * MOST_SAMPLES) + 4 * f.dim
         error, worst, repair = last.error, last.worst, None
         for turn in itertools.count():
-            if f.count > stop or f.budget < 8 * f.dim or len(witnesses.points) > MOST_SAMPLES:
+            # The next lattice costs several times as much, so a near miss gets longer.
+            spent = f.count - start > allowance * (3 if error < _NEAR * self.allowed() else 1)
+            if spent or f.budget < 8 * f.dim or len(witnesses.points) > MOST_SAMPLES:
                 return None
             if repair is None or turn % 3 == 0:
                 if turn or error > _REDRAW * goal:
