@@ -209,6 +209,19 @@ def test_a_narrow_bump_is_not_taken_for_a_constant(dim, x64):
         assert_close(p(jnp.full(dim, 0.6445)), np.float32(1 + x64), 2e-3)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_rounding_on_a_narrow_bump_is_not_taken_for_a_kink(dtype, rng):
+    for centre, width in rng.uniform([-90, 0.15], [45, 0.6], (12, 2)).astype(dtype):
+
+        def f(x, centre=centre, width=width):
+            return np.exp(-(((x[:, 0].astype(dtype) - centre) / width) ** 2) / 2)
+
+        p, x = cl.approximate(f, [(-100, 50)], batched=True), np.linspace(-3, 3, 50) + centre
+        series = np.polynomial.Chebyshev(np.asarray(p.coefficients, float), domain=(-100, 50))
+        assert p.lattice.size < 10_000
+        assert_close(series(x), f(x[:, None]), 2000 * np.finfo(dtype).eps)
+
+
 @pytest.mark.parametrize(
     ("f", "exact", "domain", "noise"),
     [

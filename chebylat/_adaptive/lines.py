@@ -19,13 +19,15 @@ SUSPECT_DEGREE = 128
 _CHAIN = 8
 # What interpolation makes of noise, over the noise's own size.
 NOISE_GAIN = 16
+# The same, for rounding that is large at one place alone.
+_PEAK_GAIN = 4
 
 
 class Line:
     """The function along one axis, through a point whose sample checks the result.
 
     Attributes:
-        slope: The root-mean-square derivative in the angle.
+        slope: The root-mean-square derivative in the angle, or more if it has a narrow peak.
         rough: What a closer look found, if there was one.
     """
 
@@ -46,7 +48,9 @@ class Line:
         self._p = host.interpolant(lattice, self.values)
         self._sizes = magnitudes(np.asarray(self._p.coefficients))
         unit = self._sizes.max() or 1
-        self.slope = unit * float(np.linalg.norm(self._sizes / unit * np.arange(degree + 1)))
+        mean = np.linalg.norm(self._sizes / unit * np.arange(degree + 1))
+        peak = magnitudes(np.diff(self.values / unit, axis=0)).max(initial=0) * degree / np.pi
+        self.slope = unit * float(max(mean, peak * _PEAK_GAIN / NOISE_GAIN))
         waves = np.cos(np.arange(degree + 1) * np.arccos(self.anchor[self.axis]))
         guess = np.tensordot(waves, np.asarray(self._p.coefficients), 1)
         self._miss = float(magnitudes(guess - self._f(self.anchor[None]))[0])

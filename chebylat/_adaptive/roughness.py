@@ -78,10 +78,14 @@ def look_closer(
     steps = np.arange(-_ORDER // 2, degree + _ORDER // 2 + 1)
     level, needed, views = 0.0, 0.0, []
     while True:
-        sizes = _differences(detail(cosines(steps, degree)))
+        values = detail(cosines(steps, degree))
+        sizes = _differences(values)
         centre = int(steps[sizes.argmax() + _ORDER // 2])
         place, before, level = float(cosines(np.array(centre), degree)), level, sizes.max()
-        if level < before / _SMOOTH_FALL or (level <= goal and before <= 2 * level):
+        # On a steep flank, the rounding of the points can be all that is left.
+        slope = magnitudes(np.diff(values / 2, axis=0)).max() * degree / math.pi
+        smooth = level < before / _SMOOTH_FALL or level <= slope * resolution
+        if smooth or (level <= goal and before <= 2 * level):
             return Roughness(place, needed)
         if level <= goal:
             levels = [most for most, _ in views[-4:]] + [level]
