@@ -51,10 +51,7 @@ def approximate(
     """
     sampler = Sampler(f, domain, batched, max_points, batch_size)
     tol = None if tol is None else check_tolerance(tol)
-    try:
-        least = check_degree(0 if start is None else start, sampler.dim)
-    except (TypeError, ValueError) as error:
-        raise type(error)(str(error).replace("`degree`", "`start`")) from None
+    least = check_degree(0 if start is None else start, sampler.dim, "start")
     room = sampler.budget - min(8 * sampler.dim + 8, sampler.budget // 2)
     if lattice_within(least, room) is None:
         raise ValueError(

@@ -70,16 +70,14 @@ def _factors(shells: Shells, sums: Any, backend: ModuleType) -> Any:
     return functools.reduce(backend.maximum, each)
 
 
-def tail_factors(
-    shells: Shells, power: Float[np.ndarray | Array, " size"], backend: ModuleType = np
-) -> Any:
+def tail_factors(shells: Shells, power: Float[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
     """The factor by which each coefficient stands for the missing ones, from their squares.
 
     It sums the geometric series that continues the two outer shells, and is zero further in.
     """
     tables = shells.reshape(-1, len(power))
-    sums = [backend.where(table == depth, power, 0).sum() for table in tables for depth in (0, 1)]
-    return _factors(shells, backend.stack(sums).reshape(-1, 2, 2, 1), backend)[:, 0]
+    sums = [np.where(table == depth, power, 0).sum() for table in tables for depth in (0, 1)]
+    return _factors(shells, np.stack(sums).reshape(-1, 2, 2, 1), np)[:, 0]
 
 
 class _Zones(NamedTuple):
@@ -123,12 +121,9 @@ def _unresolved(sums: Float[Array, "3 columns"]) -> Float[Array, ""]:
     return jnp.where(seen, floor, 0).max(initial=0)
 
 
-@functools.partial(jit_quickly, static_argnums=3)
+@jit_quickly
 def _estimate(
-    cell: Cell,
-    labels: Int[Array, " size"],
-    coefficients: Inexact[Array, "size *value"],
-    cautious: bool,
+    cell: Cell, labels: Int[Array, " size"], coefficients: Inexact[Array, "size *value"]
 ) -> Float[Array, ""]:
     zones, columns = _zones_of(cell), coefficients.reshape(len(coefficients), -1)
     largest = _largest(columns)
@@ -143,18 +138,9 @@ def _estimate(
     modes = (columns * take(factors, labels).astype(columns.dtype)).reshape(coefficients.shape)
     missing = columnwise(functools.partial(to_values, cell), modes)
     tail = unit * _SAFETY * _largest(missing) + largest * float(jnp.finfo(unit.dtype).eps)
-    if not cautious:
-        return tail
     composite = max(map(cell.stagger, range(cell.dim))) > 2
     margin = _MARGIN * (_COMPOSITE_GAIN if composite else 1)
     return jnp.maximum(margin * tail, unit * _unresolved(sums[-3:]))
-
-
-def tail_error(p: Series) -> Float[Array, ""]:
-    """The error that the decay alone suggests, for callers that also check off the nodes."""
-    return _estimate(
-        cell_of(p.lattice), _zones_of(cell_of(p.lattice)).labels, p.coefficients, False
-    )
 
 
 def error_estimate(p: Series) -> Float[Array, ""]:
@@ -168,4 +154,5 @@ def error_estimate(p: Series) -> Float[Array, ""]:
         One absolute error, the largest over all components.
     """
     p = check_series(p)
-    return _estimate(cell_of(p.lattice), _zones_of(cell_of(p.lattice)).labels, p.coefficients, True)
+    cell = cell_of(p.lattice)
+    return _estimate(cell, _zones_of(cell).labels, p.coefficients)

@@ -3,6 +3,15 @@
 from typing import Any, final
 
 
+def shortfall(share: float, tol: float | None, reason: str, result: str) -> str:
+    """The message for a relative error of `share`. `result` says what `best` is."""
+    return (
+        f"The relative error is about {share:.1e}, above "
+        f"{'rounding' if tol is None else f'tol={tol:g}'}: {reason} This error's "
+        f"`best` attribute holds the best {result} found."
+    )
+
+
 @final
 class ConvergenceError(RuntimeError):
     """`approximate` or `cubature` could not reach its tolerance.

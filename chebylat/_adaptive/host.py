@@ -17,6 +17,7 @@ from jaxtyping import Float, Inexact, Int
 from .._cell.basis import terms_of
 from .._cell.cell import Cell, split
 from .._cell.staircase import distinct_modes
+from .._kernels.arrays import grid_points
 from .._kernels.axis import Axis
 from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice, cell_of
@@ -53,14 +54,10 @@ def _half_steps(axis: Axis) -> Int[np.ndarray, " size"]:
     return 2 * axis.steps() + int(2 * axis.offset)
 
 
-def tensor_points(axes: Sequence[Float[np.ndarray, " n"]]) -> Float[np.ndarray, "size dim"]:
-    return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(-1, len(axes))
-
-
 def nodes_of(lattice: Lattice) -> Float[np.ndarray, "size dim"]:
     grids = cell_of(lattice).grids
     return np.concatenate(
-        [tensor_points([cosines(_half_steps(a), a.period) for a in grid]) for grid in grids]
+        [grid_points([cosines(_half_steps(a), a.period) for a in grid]) for grid in grids]
     )
 
 

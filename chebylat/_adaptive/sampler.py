@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._kernels.arrays import X64_REMEDY, working_dtype
+from .._kernels.processes import finite_rows
 from .._lattice.arguments import MOST_NODES, Domain, DomainLike, check_domain, integer
 from .._lattice.box import centres, check_resolved, from_reference, half_widths
 from .._lattice.codes import MOST_DIM
@@ -158,7 +159,7 @@ class Sampler:
 
     def _keep(self, points: Points, values: Values) -> Values:
         """Store a batch's finite samples, and only then refuse the others."""
-        finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+        finite = finite_rows(values)
         if self._checkpoint and finite.any():
             self._checkpoint.append(points[finite], values[finite])
         try:

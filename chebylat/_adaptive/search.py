@@ -14,7 +14,7 @@ from .._series.series import Series
 from . import host, roughness
 from .budget import lattice_within
 from .estimate import shell_width
-from .failure import ConvergenceError
+from .failure import ConvergenceError, shortfall
 from .lines import NOISE_GAIN, SUSPECT_DEGREE, Line, Survey
 from .planner import Attempt, Planner
 from .repair import MOST_SAMPLES, Repair
@@ -186,10 +186,5 @@ class Search:
         ]
         best = self.tried[-3:][np.argmin(errors)]
         error, _ = self.hunt.run(host.as_function(best.p), lambda: math.inf)
-        raise ConvergenceError(
-            f"The relative error is about {error / self.f.scale:.1e}, above "
-            f"{'rounding' if self.tol is None else f'tol={self.tol:g}'}: {reason} This error's "
-            "`best` attribute holds the best series found.",
-            self._on_box(best.p),
-            error,
-        )
+        message = shortfall(error / self.f.scale, self.tol, reason, "series")
+        raise ConvergenceError(message, self._on_box(best.p), error)

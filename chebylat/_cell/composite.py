@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._kernels.arrays import along
+from .._kernels.arrays import along, grid_points
 from .cell import Cell, norm_weights
 from .terms import Terms, tie_weights
 
@@ -144,7 +144,7 @@ def _check_closed_under_differentiation(cell: Cell, terms: Terms) -> None:
 def composite_basis(cell: Cell) -> CompositeBasis:
     """Build the basis, or raise `ValueError` if it is unfit for use."""
     axis_turns = [_turns(cell, axis) for axis in range(cell.dim)]
-    turns = np.stack(np.meshgrid(*axis_turns, indexing="ij"), axis=-1).reshape(-1, cell.dim)
+    turns = grid_points(axis_turns)
     periods = np.array(cell.periods)
     residues = np.indices(cell.classes).reshape(cell.dim, -1).T
     kinds = np.select([residues == 0, 2 * residues == periods], [_ZERO, _HALF], _INSIDE)

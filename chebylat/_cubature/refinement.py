@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._adaptive import roughness
-from .._adaptive.failure import ConvergenceError
+from .._adaptive.failure import ConvergenceError, shortfall
 from .._adaptive.lines import SUSPECT_DEGREE, Line
 from .._adaptive.sampler import Sampler
 from .._adaptive.spectrum import magnitudes
@@ -211,13 +211,8 @@ class Refinement:
 
     def _fail(self, reason: str) -> NoReturn:
         value, error = self._result()
-        raise ConvergenceError(
-            f"The relative error is about {self.error / (self.mass or self.error):.1e}, above "
-            f"{'rounding' if self.tol is None else f'tol={self.tol:g}'}: {reason} This error's "
-            "`best` attribute holds the best value found.",
-            value,
-            float(error),
-        )
+        message = shortfall(self.error / (self.mass or self.error), self.tol, reason, "value")
+        raise ConvergenceError(message, value, float(error))
 
     def fail_at(self, pole: Float[np.ndarray, " dim"]) -> NoReturn:
         raise ConvergenceError(

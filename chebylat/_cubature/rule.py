@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from .._adaptive.host import tensor_points
+from .._kernels.arrays import grid_points
 from .._lattice.periods import Integers, Motif
 
 Vector = Float[np.ndarray, " n"]
@@ -75,7 +75,7 @@ class Rule:
         return [[self.line(i, bit > 0)[part] for i, bit in enumerate(word)] for word in self.motif]
 
     def points(self) -> Float[np.ndarray, "size dim"]:
-        return np.concatenate([tensor_points(axes) for axes in self._grids(0)])
+        return np.concatenate([grid_points(axes) for axes in self._grids(0)])
 
     def weights(self) -> Float[np.ndarray, " size"]:
         """They add up to 1."""

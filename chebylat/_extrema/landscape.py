@@ -16,6 +16,7 @@ from numpy.polynomial.chebyshev import chebder
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._evaluate import evaluate, evaluate_on_nodes
+from .._evaluate.plain import dense_layout
 from .._kernels.arrays import PRECISION, like, matmul, take
 from .._kernels.axis import Axis
 
@@ -49,9 +50,7 @@ class Landscape:
 class _DenseLandscape(Landscape):
     def __init__(self, cell: Cell, coefficients: Float[Array, " size"]) -> None:
         super().__init__(cell, coefficients)
-        places = np.full(self.terms.box, len(self.plain))
-        places[*self.terms.modes.T] = np.arange(len(self.plain))
-        self.dense = take(jnp.pad(self.plain, (0, 1)), places)
+        self.dense = take(jnp.pad(self.plain, (0, 1)), dense_layout(self.terms))
 
     def on_grid(self, shape: Sequence[int]) -> Float[Array, "*shape"]:
         values = self.dense

@@ -121,6 +121,13 @@ def along(vector: Any, axis: int, ndim: int) -> Any:
     return vector.reshape([-1 if i == axis % ndim else 1 for i in range(ndim)])
 
 
+def grid_points(axes: Sequence[Shaped[np.ndarray | Array, " n"]], backend: Any = np) -> Any:
+    """Every combination of the axes' coordinates, as rows in C order."""
+    # NumPy's meshes can be views, which spares a copy of a large grid. JAX has no such option.
+    meshes = backend.meshgrid(*axes, indexing="ij", copy=backend is not np)
+    return backend.stack(meshes, axis=-1).reshape(-1, len(axes))
+
+
 def take(
     array: Shaped[Array, "..."], index: Int[np.ndarray | Array, "..."], axis: int = 0
 ) -> Shaped[Array, "..."]:

@@ -57,15 +57,15 @@ def check_axis(given: Any, dim: int) -> int:
     return axis % dim
 
 
-def check_degree(given: Any, dim: int) -> tuple[int, ...]:
+def check_degree(given: Any, dim: int, name: str = "degree") -> tuple[int, ...]:
     """One degree per axis."""
-    _refuse_traced(given, "degree")
+    _refuse_traced(given, name)
     entries = given if _is_sequence(given) else [given] * dim
     if len(entries) != dim:
         raise ValueError(
-            f"`degree` must be one integer, or {dim} of them for a {dim}-D lattice; got {given!r}."
+            f"`{name}` must be one integer, or {dim} of them for a {dim}-D lattice; got {given!r}."
         )
-    return tuple(integer(entry, "degree", 0) for entry in entries)
+    return tuple(integer(entry, name, 0) for entry in entries)
 
 
 def check_periods(given: Any) -> tuple[int, ...]:

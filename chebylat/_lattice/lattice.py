@@ -18,7 +18,7 @@ from .._cell.basis import frontier, terms_of
 from .._cell.calculus import integrate
 from .._cell.cell import Cell
 from .._cell.code import code_of
-from .._kernels.arrays import SMALL, working_dtype
+from .._kernels.arrays import SMALL, grid_points, working_dtype
 from .._transform import to_coefficients
 from . import arguments, box
 from .arguments import Domain, DomainLike
@@ -203,8 +203,7 @@ def grid_axes(lattice: Lattice) -> Grids:
 
 
 def _joined(grids: Grids, backend: ModuleType) -> Any:
-    meshes = [backend.meshgrid(*axes, indexing="ij") for axes in grids]
-    return backend.concatenate([backend.stack(m, axis=-1).reshape(-1, len(m)) for m in meshes])
+    return backend.concatenate([grid_points(axes, backend) for axes in grids])
 
 
 def nodes(lattice: Lattice) -> Float[np.ndarray, "size dim"]:

@@ -79,12 +79,7 @@ class Series(eqx.Module):
             extrapolate: Whether to continue the polynomial beyond the domain. If not, a point
                 outside by more than rounding gives NaN, for that point alone.
         """
-        points, dim = check_real(as_numbers(x, "x"), "x"), self.lattice.dim
-        if (shape := np.shape(points))[-1:] != (dim,):
-            remedy = (
-                "Write `x[..., None]`." if dim == 1 else "Put the coordinates on the last axis."
-            )
-            raise ValueError(f"`x` must have shape (..., {dim}); got {shape}. {remedy}")
+        points = as_points(x, self.lattice.dim)
         return _at_points(*_for_points(self, points), points, extrapolate)
 
     @property
@@ -252,6 +247,15 @@ def _promoted(coefficients: Array, *points: Array) -> tuple[Array, np.dtype]:
     """The coefficients in the result's type, and the real type that goes with it."""
     dtype = working_dtype(coefficients.dtype, *points)
     return coefficients.astype(dtype), np.finfo(dtype).dtype
+
+
+def as_points(x: ArrayLike, dim: int) -> Any:
+    """Real numbers of shape `(..., dim)`, left on the host if they are there."""
+    points = check_real(as_numbers(x, "x"), "x")
+    if (shape := np.shape(points))[-1:] != (dim,):
+        remedy = "Write `x[..., None]`." if dim == 1 else "Put the coordinates on the last axis."
+        raise ValueError(f"`x` must have shape (..., {dim}); got {shape}. {remedy}")
+    return points
 
 
 def _blank(values: Array, allowed: Bool[Array, "..."], x: Array) -> Array:

@@ -21,11 +21,11 @@ from .._evaluate.patches import Orders
 from .._evaluate.primitive import evaluate_source
 from .._evaluate.smoothing import Kernel
 from .._evaluate.task import Work
-from .._kernels.arrays import as_numbers, check_real, is_concrete, working_dtype
+from .._kernels.arrays import is_concrete, working_dtype
 from .._lattice.arguments import Domain, check_domain
 from .._lattice.box import Box, check_resolved
 from .._lattice.lattice import cell_of
-from .._series.series import Series, _blank, check_series
+from .._series.series import Series, _blank, as_points, check_series
 from .sizing import Sizing
 
 _MOST_DIM = 4
@@ -69,10 +69,7 @@ class Table:
             raise ValueError(
                 "A table ends with its domain. To extrapolate, call the series itself."
             )
-        points, dim = check_real(as_numbers(x, "x"), "x"), len(self.domain)
-        if (shape := np.shape(points))[-1:] != (dim,):
-            remedy = "Write `x[..., None]`" if dim == 1 else "Put the coordinates on the last axis"
-            raise ValueError(f"`x` must have shape (..., {dim}); got {shape}. {remedy}.")
+        points = as_points(x, len(self.domain))
         check_resolved(self.domain, working_dtype(self._samples.dtype, points))
         return _look_up(self._width, self._complex, Box.of(self.domain), self._samples, points)
 

@@ -12,9 +12,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
-from ..._kernels.arrays import along, like, matmul
+from ..._kernels.arrays import along, grid_points, like, matmul
 from .._statement.boundary import Face
-from .._statement.data import Samples, grid_points
+from .._statement.data import Samples
 from .._statement.equation import Term, highest_order, term_along
 from .basis import Basis, Field, along_axis, analyse, contract, synthesise, total
 from .interval import interval, nodal_derivative, spike

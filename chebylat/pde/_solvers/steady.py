@@ -108,7 +108,7 @@ def solve_steady(
     space = space.with_data(setting.faces, dtype)
     failed, affine = faults(frozen, jet, terms), known.is_affine(frozen)
 
-    floats, anchors = _floating(frozen, known, terms, affine), None
+    floats, anchors = _floating(frozen, terms, affine), None
     if floats is not None:
         anchors = jnp.where(floats, constant_gain(frozen, separable, terms, dtype), 0)
     gains = _gains(frozen, separable, terms, anchors, dtype)
@@ -132,7 +132,7 @@ def solve_steady(
 
 
 def _floating(
-    space: Galerkin, form: Form, terms: Any, affine: Bool[Array, ""]
+    space: Galerkin, terms: Any, affine: Bool[Array, ""]
 ) -> Bool[Array, " components"] | None:
     """The components to which a constant can be added, or None if there surely is none."""
     dim, flags = space.layout.cell.dim, []

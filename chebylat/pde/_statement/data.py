@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ..._kernels.arrays import as_numbers, is_concrete
+from ..._kernels.arrays import as_numbers, grid_points, is_concrete
 from ..._series.interpolate import check_finite, map_points
 from ..._series.series import Series, check_series
 
@@ -36,11 +36,6 @@ class Samples(eqx.Module):
         """One field for each of `count` components. A scalar stands for all of them."""
         field = self.field(dtype)
         return [field] * count if field.ndim == self.dim else list(jnp.unstack(field, axis=-1))
-
-
-def grid_points(axes: Axes | Sequence[Array], backend: Any = np) -> Any:
-    """Every combination of the axes' coordinates, as rows in C order."""
-    return backend.stack(backend.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
 @jax.jit
