@@ -12,7 +12,7 @@ from scipy.special import erf
 from scipy.stats import qmc
 
 import chebylat as cl
-from tests import genz
+from tests.support import genz
 
 from .harness import table
 

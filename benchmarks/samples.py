@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import chebylat as cl
-from tests import battery
+from tests.support import battery
 
 from .harness import in_fresh_process, table
 

@@ -10,8 +10,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import chebylat as cl
-
-from .cases import assert_close, random_points, random_series
+from tests.support.cases import assert_close, random_points, random_series
 
 MODES = pytest.mark.parametrize("mode", [AxisType.Auto, AxisType.Explicit])
 # A case for each algorithm.

@@ -13,9 +13,8 @@ import pytest
 from jax.test_util import check_grads
 
 import chebylat as cl
-
-from . import oracle
-from .cases import FAMILIES, assert_close, random_points, random_series
+from tests.support import oracle
+from tests.support.cases import FAMILIES, assert_close, random_points, random_series
 
 
 def main_job(lattice, values, x):

@@ -4,9 +4,8 @@ import pytest
 import chebylat as cl
 from chebylat import _lebesgue
 from chebylat._lattice.lattice import cell_of
-
-from . import oracle
-from .cases import FAMILIES, VARIETY, each
+from tests.support import oracle
+from tests.support.cases import FAMILIES, VARIETY, each
 
 
 @each(FAMILIES | {name: VARIETY[name] for name in ("line", "any offset", "one node")})

@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 import chebylat as cl
-
-from . import oracle
-from .cases import FAMILIES, VARIETY, assert_close, each, random_series
+from tests.support import oracle
+from tests.support.cases import FAMILIES, VARIETY, assert_close, each, random_series
 
 plt.switch_backend("agg")
 

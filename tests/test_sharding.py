@@ -14,8 +14,7 @@ from jax.sharding import PartitionSpec as P
 import chebylat as cl
 from chebylat._fit import inverse
 from chebylat._kernels.sharding import jit_anywhere, trace_anywhere
-
-from .cases import BOX, assert_close, random_points, random_series
+from tests.support.cases import BOX, assert_close, random_points, random_series
 
 LATTICE = cl.hexagonal(2, domain=BOX[:2])
 SMALLER = cl.padua(1, domain=BOX[:2])

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._kernels.arrays import X64_REMEDY, working_dtype
+from .._kernels.arrays import working_dtype
+from .._kernels.inputs import X64_REMEDY
 from .._kernels.processes import finite_rows
 from .._lattice.arguments import MOST_NODES, Domain, DomainLike, check_domain, integer
 from .._lattice.box import centres, check_resolved, from_reference, half_widths

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from .._adaptive.design import motifs_for
 from .._adaptive.predict import walls_of
-from .._kernels.arrays import X64_REMEDY, working_dtype
+from .._kernels.arrays import working_dtype
+from .._kernels.inputs import X64_REMEDY
 from .._lattice.arguments import MOST_NODES, DomainLike, check_domain, integer
 from .._lattice.box import check_resolved, from_reference, half_widths
 from .._lattice.codes import MOST_DIM

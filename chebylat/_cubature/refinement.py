@@ -13,7 +13,7 @@ from .._adaptive.lines import SUSPECT_DEGREE, Line
 from .._adaptive.sampler import Sampler
 from .._adaptive.spectrum import magnitudes
 from .._adaptive.witnesses import comb, comb_size
-from .._kernels.arrays import X64_REMEDY
+from .._kernels.inputs import X64_REMEDY
 from .._lattice.box import half_widths
 from . import marginals
 from .rule import Rule, shifted

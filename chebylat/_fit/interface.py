@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
 from .._cell.cell import Cell
-from .._kernels.arrays import as_numbers, check_real, is_concrete, nan_unless, working_dtype
+from .._kernels.arrays import is_concrete, nan_unless, working_dtype
+from .._kernels.inputs import as_numbers, check_real
 from .._kernels.processes import finite_rows, for_checks, gathered
 from .._kernels.sharding import jit_anywhere
 from .._lattice.box import Box

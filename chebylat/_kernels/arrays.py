@@ -1,7 +1,6 @@
 """Small array operations that every layer shares."""
 
 from collections.abc import Callable, Sequence
-from numbers import Complex, Real
 from typing import Any
 
 import jax
@@ -21,71 +20,6 @@ PRECISION = lax.Precision.HIGHEST
 # So up to here fewer kernels are better, and beyond it faster ones.
 SMALL = 2**13
 
-X64_REMEDY = 'Turn on x64, by `jax.config.update("jax_enable_x64", True)`, and compute in float64'
-
-
-def _canonical(leaf: Any) -> Any:
-    """Numbers in a type that JAX takes as it is. Integers that it would wrap become floats."""
-    if isinstance(leaf, Array) and (
-        isinstance(leaf, Tracer) or leaf.dtype == jax.dtypes.canonicalize_dtype(leaf.dtype)
-    ):
-        return leaf
-    if type(leaf) in (bool, float, complex):
-        return leaf
-    limits = np.iinfo(jax.dtypes.canonicalize_dtype(int))
-    if type(leaf) is int:
-        return leaf if limits.min <= leaf <= limits.max else float(leaf)
-    if hasattr(leaf, "__jax_array__"):
-        return jnp.asarray(leaf)
-    array = np.asarray(leaf)
-    if array.dtype == object and all(isinstance(entry, Complex) for entry in array.flat):
-        array = array.astype(float if all(isinstance(e, Real) for e in array.flat) else complex)
-    elif array.dtype.kind in "iu" and array.size:
-        fits = limits.min <= array.min() and array.max() <= limits.max
-        array = array if fits else array.astype(float)
-    if array.dtype.kind == "m" or not (
-        array.dtype == bool or jnp.issubdtype(array.dtype, np.number)
-    ):
-        raise TypeError(f"{array.dtype} is no type of number")
-    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("=")), copy=False)
-
-
-def as_numbers(given: Any, name: str) -> Any:
-    """`as_array`, but what is on the host stays there, so that it can be checked under `jit` too.
-
-    `jax.ensure_compile_time_eval` is no way to do that: it fails in a `shard_map` under `set_mesh`.
-    """
-    if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
-        raise TypeError(f"`{name}` has masked entries. Fill or drop them first.")
-    try:
-        leaves = jax.tree.leaves(given) if isinstance(given, list | tuple) else []
-        if any(isinstance(leaf, Array) for leaf in leaves):
-            return jnp.asarray(jax.tree.map(_canonical, given))
-        return _canonical(given)
-    except OverflowError as error:
-        raise ValueError(f"`{name}` holds an integer too large for float64. Scale it.") from error
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"`{name}` must be a rectangular array of numbers; got {type(given).__name__}."
-        ) from error
-
-
-def as_array(given: Any, name: str) -> Shaped[Array, "..."]:
-    """`given` as a JAX array, or a `TypeError` that calls it `name`."""
-    numbers = as_numbers(given, name)
-    return numbers if isinstance(numbers, Array) else jnp.asarray(numbers)
-
-
-def check_real(numbers: Any, name: str) -> Any:
-    if np.iscomplexobj(numbers):
-        raise TypeError(f"`{name}` must be real; got {jnp.result_type(numbers)}.")
-    return numbers
-
-
-def as_real(given: Any, name: str) -> Shaped[Array, "..."]:
-    """`given` as a JAX array that is not complex. A Python number keeps its weak type."""
-    return check_real(as_array(given, name), name)
-
 
 def is_concrete(tree: Any) -> bool:
     """Whether no leaf is being traced."""
@@ -97,13 +31,6 @@ def working_dtype(*dtypes: DTypeLike | Array) -> np.dtype:
     with jax.numpy_dtype_promotion("standard"):
         inexact = jnp.result_type(*dtypes, float)
         return jnp.promote_types(inexact, jnp.float32)
-
-
-def as_inexact(given: Any, name: str) -> Inexact[Array, "..."]:
-    """`given` as a real or complex JAX array of at least single precision."""
-    array = as_array(given, name)
-    ready = array.dtype.char in "fdFD" and not array.weak_type
-    return array if ready else array.astype(working_dtype(array.dtype))
 
 
 def nan_unless(valid: Bool[Array, "..."], dtype: DTypeLike) -> Inexact[Array, "..."]:

@@ -11,7 +11,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Shaped
 
-from .._kernels.arrays import X64_REMEDY, along, nan_unless
+from .._kernels.arrays import along, nan_unless
+from .._kernels.inputs import X64_REMEDY
 from .arguments import Domain
 
 # How far outside the domain, in units of the bounds' rounding error, a point counts as inside.

@@ -11,7 +11,8 @@ from jaxtyping import Array, Inexact
 
 from .._cell.cell import Cell
 from .._cell.embed import embed
-from .._kernels.arrays import as_array, columnwise, working_dtype
+from .._kernels.arrays import columnwise, working_dtype
+from .._kernels.inputs import as_array
 from .._lattice import holding
 from .._lattice.arguments import integer
 from .._lattice.families import cartesian

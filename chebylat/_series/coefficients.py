@@ -8,7 +8,8 @@ import jax
 from jaxtyping import Array, ArrayLike, Inexact
 
 from .._cell.cell import Cell
-from .._kernels.arrays import as_inexact, columnwise
+from .._kernels.arrays import columnwise
+from .._kernels.inputs import as_inexact
 from .._kernels.processes import whole_first_axis
 from .._lattice.lattice import Lattice, cell_of, check_lattice
 from .._transform import Method, check_method, to_coefficients, to_values

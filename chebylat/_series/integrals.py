@@ -15,7 +15,8 @@ from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._cell.embed import collect
 from .._kernels import chebyshev
-from .._kernels.arrays import as_real, columnwise, is_concrete, like, working_dtype
+from .._kernels.arrays import columnwise, is_concrete, like, working_dtype
+from .._kernels.inputs import as_real
 from .._lattice import holding
 from .._lattice.arguments import check_axis
 from .._lattice.box import Box, check_resolved, half_widths, poison

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._kernels.arrays import as_inexact, as_numbers, is_concrete
+from .._kernels.arrays import is_concrete
+from .._kernels.inputs import as_inexact, as_numbers
 from .._kernels.processes import finite_rows, gathered
 from .._lattice.lattice import Lattice, check_lattice, nodes
 from .coefficients import check_per_node, transform

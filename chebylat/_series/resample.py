@@ -10,7 +10,8 @@ from jaxtyping import Array, Inexact
 from .._cell.cell import Cell
 from .._cell.embed import holds
 from .._evaluate import evaluate_on_grid, evaluate_on_nodes
-from .._kernels.arrays import as_inexact, columnwise
+from .._kernels.arrays import columnwise
+from .._kernels.inputs import as_inexact
 from .._kernels.sharding import jit_anywhere
 from .._lattice.box import half_widths
 from .._lattice.lattice import Grids, Lattice, box_of, cell_of, check_lattice

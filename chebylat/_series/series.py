@@ -14,16 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, Inexact
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._evaluate import evaluate, evaluate_on_grid
-from .._kernels.arrays import (
-    along,
-    as_inexact,
-    as_numbers,
-    as_real,
-    check_real,
-    columnwise,
-    is_concrete,
-    working_dtype,
-)
+from .._kernels.arrays import along, columnwise, is_concrete, working_dtype
+from .._kernels.inputs import as_inexact, as_numbers, as_real, check_real
 from .._lattice.arguments import DomainLike, check_domain
 from .._lattice.box import Box, poison
 from .._lattice.families import cartesian

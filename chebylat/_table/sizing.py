@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from .._evaluate.angles import AngleGrid
 from .._evaluate.smoothing import Kernel
-from .._kernels.arrays import X64_REMEDY
+from .._kernels.inputs import X64_REMEDY
 
 MOST_BYTES = 2**30
 # A narrower spline has no second derivative on the faces.

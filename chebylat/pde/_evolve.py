@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._kernels.arrays import X64_REMEDY, as_numbers, check_real, is_concrete, working_dtype
+from .._kernels.arrays import is_concrete, working_dtype
+from .._kernels.inputs import X64_REMEDY, as_numbers, check_real
 from .._lattice.lattice import Lattice, check_lattice
 from .._series.interpolate import tracing
 from .._series.series import Series

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from .._kernels.arrays import as_inexact, working_dtype
+from .._kernels.arrays import working_dtype
+from .._kernels.inputs import as_inexact
 from .._lattice.lattice import Lattice
 from .._series.series import Series
 from ._compiling import compiled

@@ -10,7 +10,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ..._kernels.arrays import as_numbers, grid_points, is_concrete
+from ..._kernels.arrays import grid_points, is_concrete
+from ..._kernels.inputs import as_numbers
 from ..._series.interpolate import check_finite, map_points
 from ..._series.series import Series, check_series
 

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..._kernels.arrays import as_inexact, working_dtype
+from ..._kernels.arrays import working_dtype
+from ..._kernels.inputs import as_inexact
 from .program import Program, check_callable, trace
 from .usage import labels_of_result
 

@@ -1,0 +1,206 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import chebylat as cl
+from chebylat.pde import Dirichlet, Neumann, Periodic, Robin, solve_equation
+from tests.support.cases import assert_close, random_points
+from tests.support.equations import (
+    CLAMPED,
+    INSULATED,
+    SQUARE,
+    ZERO,
+    distance,
+    faces,
+    kovasznay,
+    laplacian,
+    navier_stokes,
+    solved_by,
+    stokes,
+    walls_of,
+)
+
+LINE = cl.cartesian(20, 1, domain=[(0, 1)])
+
+
+def poisson(x, u, grad, hess):
+    return laplacian(hess) + 1
+
+
+def plate(x, u, grad, hess, third, fourth):
+    return jnp.einsum("iijj", fourth) - 1
+
+
+def test_kovasznay_flow():
+    lattice = cl.hexagonal((18, 32), domain=[(-0.5, 1), (-0.5, 1.5)])
+    u = solve_equation(lattice, navier_stokes(40), walls_of(kovasznay, 2))
+    assert distance(u, kovasznay) < 1e-10
+
+
+def test_stokes_flow_in_three_dimensions_without_a_matrix():
+    def flow(x):
+        return jnp.append(jnp.sin(jnp.roll(x, 1) + jnp.roll(x, 2) / 2), jnp.sin(x.sum() / 2))
+
+    def solution():
+        return solve_equation(cl.bcc(13), solved_by(flow, stokes), walls_of(flow, 3)).coefficients
+
+    program = jax.jit(solution).lower()
+    assert "getrf" not in program.as_text()
+    assert distance(cl.Series(cl.bcc(13), program.compile()()), flow) < 1e-10
+
+
+def test_the_driven_cavity_from_rest_agrees_between_lattices():
+    lid = Dirichlet(lambda x: 16 * x[0] ** 2 * (1 - x[0]) ** 2)
+    boundary = [faces(ZERO, [ZERO, lid]), ZERO, None]
+    first, second = (
+        solve_equation(lattice, navier_stokes(100), boundary, guess=0.0)[:2]
+        for lattice in (cl.hexagonal(26, domain=SQUARE), cl.cartesian(22, 2, domain=SQUARE))
+    )
+    x = random_points(first.lattice, 200)
+    assert_close(first(x), second(x), 1e-4)
+    assert first(jnp.array([0.5, 0.5]))[0] < -0.1
+
+
+def test_the_clamped_plate():
+    u = solve_equation(cl.hexagonal(48, domain=SQUARE), plate, CLAMPED)
+    assert abs(u(jnp.array([0.5, 0.5])) - 0.00126531909) < 5e-12
+
+
+def test_a_periodic_channel_has_poiseuille_flow_with_a_wave():
+    def flow(x):
+        stream = jax.grad(lambda x: x[1] - x[1] ** 3 / 3 + jnp.sin(x[0]) * (1 - x[1] ** 2) ** 2 / 9)
+        return jnp.stack([stream(x)[1], -stream(x)[0], jnp.cos(x[0]) * x[1]])
+
+    walls, lattice = (
+        faces(Periodic(), ZERO),
+        cl.hexagonal((24, 12), domain=[(0, 2 * np.pi), (-1, 1)]),
+    )
+    u = solve_equation(lattice, solved_by(flow, navier_stokes(10)), [walls, walls, None])
+    assert distance(u, flow) < 1e-10
+
+
+def test_a_doubly_periodic_problem_gets_zero_mean():
+    def wave(x):
+        return jnp.sin(np.pi * x[0] + 0.3) * jnp.cos(np.pi * x[1] - 1)
+
+    def source(x):
+        return 2 * np.pi**2 * wave(x)
+
+    lattice = cl.hexagonal(24)
+    u = solve_equation(lattice, lambda x, u, _, hess: laplacian(hess) + source(x), Periodic())
+    assert distance(u, wave) < 1e-10
+    assert distance(cl.pde.solve(lattice, source, Periodic()), wave) < 1e-10
+
+
+def heat(x):
+    return jnp.exp(-x[1]) * jnp.sin(x[0] + 0.4)
+
+
+def front(x):
+    return 0.5 - 0.5 * jnp.tanh((x[0] - 0.5 * x[1]) / 2)
+
+
+@pytest.mark.parametrize(
+    ("equation", "solution"),
+    [
+        (lambda x, u, grad, hess: grad[1] - hess[0, 0], heat),
+        (lambda x, u, grad, hess: grad[1] + u * grad[0] - 0.5 * hess[0, 0], front),
+    ],
+    ids=["heat", "Burgers"],
+)
+def test_time_as_an_axis(equation, solution):
+    data, lattice = Dirichlet(solution), cl.hexagonal((16, 12), domain=[(-1, 1), (0, 1)])
+    assert distance(solve_equation(lattice, equation, faces(data, [data, None])), solution) < 1e-10
+
+
+def test_an_initial_value_and_velocity():
+    start = Dirichlet(1.0), Neumann(-2.0)
+    u = solve_equation(LINE, lambda x, u, _, hess: hess[0, 0] + 4 * u, faces([start, None]))
+    assert distance(u, lambda x: jnp.cos(2 * x[0]) + jnp.sin(2 * x[0])) < 1e-12
+
+
+def test_bratu_under_vmap_is_nan_only_past_the_fold():
+    def centre(strength):
+        def bratu(x, u, grad, hess):
+            return laplacian(hess) + strength * jnp.exp(u)
+
+        u = solve_equation(cl.hexagonal(20, domain=SQUARE), bratu, ZERO, throw=False)
+        return u(jnp.array([0.5, 0.5]))
+
+    strengths = jnp.array([6.0, 6.0001, 6.8, 6.808, 6.809, 7.5])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(centre)))(strengths)
+    assert np.array_equal(np.isnan(values), strengths > 6.808124)
+    assert np.array_equal(np.isnan(slopes), strengths > 6.808124)
+    assert_close((values[1] - values[0]) / 1e-4, slopes[:2].mean(), 1e-7)
+
+
+def test_derivatives_of_a_system_in_its_data():
+    def ends(k, slope, alpha):
+        """u'' = k² v and v'' = k² u."""
+        boundary = [faces([Neumann(slope), Dirichlet(1.0)]), faces([Robin(alpha, 0.0), ZERO])]
+        u = solve_equation(LINE, lambda x, u, _, hess: hess[:, 0, 0] - k**2 * u[::-1], boundary)
+        return u(jnp.zeros(1))
+
+    def closed_form(k, slope, alpha):
+        def modes(x):
+            even, odd = (
+                jnp.exp(jnp.stack([k * x, -k * x])),
+                jnp.stack([jnp.cos(k * x), jnp.sin(k * x)]),
+            )
+            return jnp.stack([jnp.concatenate([even, odd]), jnp.concatenate([even, -odd])])
+
+        (_, v), (du, dv) = modes(0.0), jax.jacfwd(modes)(0.0)
+        matrix = jnp.stack([-du, alpha * v - dv, *modes(1.0)])
+        return modes(0.0) @ jnp.linalg.solve(matrix, jnp.stack([slope, 0, 1, 0]))
+
+    found, expected = (
+        jax.jit(jax.jacrev(f, (0, 1, 2)))(1.3, 0.4, 2.0) for f in (ends, closed_form)
+    )
+    assert_close(found, expected, 1e-10)
+
+
+def test_a_complex_equation_that_is_not_holomorphic_in_single_precision(strict):
+    def equation(x, u, grad, hess):
+        return hess[0, 0] + (3 + u * u.conj()) * u
+
+    def wave(x):
+        return jax.lax.complex(jnp.cos(2 * x[0]), jnp.sin(2 * x[0]))
+
+    with jax.enable_x64(False):
+        u = solve_equation(cl.cartesian(12, 1, domain=[(0, 0.5)]), equation, Dirichlet(wave))
+    assert u.coefficients.dtype == np.complex64
+    assert_close(u.values, np.exp(2j * np.asarray(u.lattice.points[:, 0])), 1e-5)
+
+
+def test_a_flow_in_single_precision():
+    with jax.enable_x64(False):
+        lattice = cl.hexagonal((10, 20), domain=[(-0.5, 1), (-0.5, 1.5)])
+        u = solve_equation(lattice, navier_stokes(40), walls_of(kovasznay, 2))
+        assert u.coefficients.dtype == np.float32
+        assert distance(u, kovasznay) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("equation", "boundary", "kind", "message"),
+    [
+        (plate, ZERO, ValueError, "order 4 .* too few"),
+        (poisson, CLAMPED, ValueError, "order 2 .* too many"),
+        (lambda x, u, grad, _: grad[0] - u, ZERO, ValueError, "order 1 .* too many"),
+        (stokes, [ZERO, ZERO], ValueError, "as a pressure does"),
+        (poisson, faces([Periodic(), ZERO]), ValueError, "on one face of axis 0 alone"),
+        (poisson, {(0, 0): ZERO}, ValueError, "missing the faces .* `None`"),
+        (poisson, (ZERO, ZERO), ValueError, "For a system, write a list"),
+        (lambda x, u, grad, _: grad[:2, 0], [ZERO] * 3, ValueError, "list of 3"),
+        (lambda x, u, grad, hess: hess[0], ZERO, ValueError, "needs a list"),
+        (lambda x, u: u, ZERO, TypeError, r"equation\(x, u, grad, hess\)"),
+        (poisson, faces([ZERO, None]), ValueError, "underdetermined"),
+        (poisson, INSULATED, ValueError, "incompatible"),
+        (lambda x, u, _, hess: hess[0, 0] + np.pi**2 * u, ZERO, ValueError, "singular"),
+        (lambda x, u, _, hess: hess[0, 0] + 1 / x[0], ZERO, ValueError, "not finite at the start"),
+        (lambda x, u, _, hess: hess[0, 0] + 4 * jnp.exp(u), ZERO, RuntimeError, "closer `guess`"),
+    ],
+)
+def test_bad_problems_are_refused(equation, boundary, kind, message):
+    with pytest.raises(kind, match=message):
+        solve_equation(LINE, equation, boundary)

@@ -1,0 +1,144 @@
+import json
+import shutil
+import zlib
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import chebylat as cl
+from tests.support.battery import Counted
+from tests.support.cases import assert_close
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "version-1.samples"
+BOX = [(0, 1), (-1, 2)]
+
+
+def model(x):
+    return np.stack([np.exp(x[:, 0]) * x[:, 1], 1j * x[:, 0] ** 2], axis=1)
+
+
+def run(f, path, domain=BOX, **options):
+    options = {"tol": 1e-4, "batch_size": 10} | options
+    return cl.approximate(f, domain, batched=True, checkpoint=path, **options)
+
+
+def records(path):
+    """The file as its documentation describes it."""
+    line, data = path.read_bytes().split(b"\n", 1)
+    header = json.loads(line)
+    value = np.dtype(header["dtype"]).newbyteorder("<"), tuple(header["shape"])
+    layout = [("point", "<f8", (len(header["domain"]),)), ("value", *value), ("crc", "<u4")]
+    table = np.frombuffer(data, layout)
+    assert all(zlib.crc32(row.tobytes()[:-4]) == row["crc"] for row in table)
+    return table
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    path = tmp_path_factory.mktemp("whole") / "run.samples"
+    return run(model, path), path
+
+
+def test_a_rerun_asks_for_one_point_and_gives_the_same_series(whole):
+    (p, path), f = whole, Counted(model)
+    before = path.read_bytes()
+    assert run(f, path) == p == run(model, None)
+    assert f.calls == [1] and path.read_bytes() == before
+
+
+@given(st.floats(0, 1))
+def test_a_run_killed_at_any_byte_loses_only_the_record_in_hand(whole, share):
+    (p, path), f = whole, Counted(model)
+    data, cut = path.read_bytes(), path.with_name("cut.samples")
+    kept = int(share**3 * len(data))
+    cut.write_bytes(data[:kept])
+    assert run(f, cut) == p
+    assert cut.read_bytes() == data
+    assert sum(f.calls) <= 2 + (len(data) - kept) / records(path).itemsize
+
+
+def test_a_damaged_record_alone_is_asked_for_again(whole, tmp_path):
+    (p, path), f = whole, Counted(model)
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    (tmp_path / "damaged").write_bytes(data)
+    assert run(f, tmp_path / "damaged") == p and f.calls == [1, 1]
+
+
+@pytest.mark.parametrize("fault", [KeyboardInterrupt, RuntimeError, "NaN"])
+def test_a_fault_loses_nothing_that_was_finite(whole, tmp_path, fault):
+    def faulty(x):
+        if len(first.calls) < 5:
+            return model(x)
+        if fault != "NaN":
+            raise fault
+        return np.where(np.arange(len(x))[:, None], model(x), np.nan)
+
+    first, second, path = Counted(faulty), Counted(model), tmp_path / "run"
+    with pytest.raises(ValueError if fault == "NaN" else fault):
+        run(first, path)
+    stored = len(records(path))
+    assert stored == sum(first.calls) - (1 if fault == "NaN" else first.calls[-1])
+    assert run(second, path) == whole[0]
+    assert stored + sum(second.calls) == len(records(whole[1])) + 1
+
+
+def test_the_first_format_still_opens(tmp_path):
+    path, f = Path(shutil.copy(FIXTURE, tmp_path)), Counted(model)
+    table = records(path)
+    assert_close(table["value"], model(table["point"]))
+    # Whatever else a release samples, the nodes of `start` are those of `best_lattice`.
+    p = run(f, path, start=(6, 1))
+    assert_close(p([0.5, 1.5]), model(np.array([[0.5, 1.5]]))[0], 1e-4)
+    assert path.read_bytes().startswith(FIXTURE.read_bytes())
+    again = (f.points[:, None] == table["point"]).all(axis=2).any(axis=1)
+    assert again.sum() == 1
+
+
+@pytest.mark.parametrize(
+    ("f", "domain", "edit", "message"),
+    [
+        (model, [(0, 1), (-1, 3)], None, "another box"),
+        (model, [(0, 1)], None, "another box"),
+        (lambda x: model(x)[:, 0], BOX, None, r"shape \(2,\)"),
+        (lambda x: model(x).real, BOX, None, "complex128"),
+        (lambda x: 1.01 * model(x), BOX, None, "another function"),
+        (lambda x: np.nan * model(x), BOX, None, "another function"),
+        (model, BOX, (b'"version": 1', b'"version": 2'), "newer"),
+        (model, BOX, (b"complex128", b"object"), "not a chebylat checkpoint"),
+        (model, BOX, (b"{", b"notes"), "not a chebylat checkpoint"),
+    ],
+)
+def test_a_foreign_file_is_refused_and_left_whole(tmp_path, f, domain, edit, message):
+    data = FIXTURE.read_bytes().replace(*edit or (b"", b""), 1)[:-3]
+    (tmp_path / "run").write_bytes(data)
+    with pytest.raises(ValueError, match=message):
+        run(f, tmp_path / "run", domain)
+    assert (tmp_path / "run").read_bytes() == data
+
+
+def test_a_bad_path_costs_no_sample(tmp_path):
+    f = Counted(model)
+    with pytest.raises(FileNotFoundError):
+        run(f, tmp_path / "missing" / "run")
+    assert not f.calls
+
+
+def test_doubles_survive_a_run_without_x64(whole, tmp_path):
+    with jax.enable_x64(False):
+        assert run(model, tmp_path / "run").coefficients.dtype == np.complex64
+    table = records(tmp_path / "run")
+    assert_close(table["value"], model(table["point"]))
+    assert run(model, tmp_path / "run") == whole[0]
+
+
+def test_a_traced_function_in_single_precision_resumes(tmp_path):
+    with jax.enable_x64(False):
+        p, q = (cl.approximate(jnp.sin, BOX, checkpoint=tmp_path / "run") for _ in range(2))
+    table = records(tmp_path / "run")
+    assert p == q and len(np.unique(table["point"], axis=0)) == len(table)
