@@ -5,7 +5,8 @@ Interpolation".
 """
 
 from . import pde, plot
-from ._adaptive import ConvergenceError, approximate, error_estimate, truncate
+from ._accuracy import error_estimate, truncate
+from ._adaptive import approximate
 from ._cubature import cubature, quadrature
 from ._extrema import maximize, minimize
 from ._fit import fit
@@ -15,6 +16,7 @@ from ._lattice.families import bcc, cartesian, fcc, hexagonal, octagonal, padua
 from ._lattice.lattice import Lattice
 from ._lebesgue import lebesgue_constant
 from ._roots import roots
+from ._sampling import ConvergenceError
 from ._series.calculus import curl, derivative, divergence, gradient, hessian, laplacian
 from ._series.coefficients import inverse_transform, transform
 from ._series.integrals import antiderivative, inner, integral, norm, restrict

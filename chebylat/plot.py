@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ._adaptive.spectrum import spectrum_of
+from ._accuracy.spectrum import spectrum_of
 from ._cell.basis import terms_of
 from ._cell.cell import split
 from ._lattice.lattice import Lattice, cell_of, check_lattice, nodes

@@ -1,8 +1,5 @@
-"""Choosing a lattice for a function, and judging the one that a series has."""
+"""`approximate`: the search for a lattice that suits a function, and the model that steers it."""
 
 from .approximate import approximate
-from .estimate import error_estimate
-from .failure import ConvergenceError
-from .truncate import truncate
 
-__all__ = ["ConvergenceError", "approximate", "error_estimate", "truncate"]
+__all__ = ["approximate"]

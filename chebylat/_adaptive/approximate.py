@@ -4,12 +4,12 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from .._accuracy.budget import lattice_within
+from .._accuracy.truncate import check_tolerance
 from .._lattice.arguments import Degree, DomainLike, check_degree
+from .._sampling.sampler import Sampler
 from .._series.series import Series
-from .budget import lattice_within
-from .sampler import Sampler
 from .search import Search
-from .truncate import check_tolerance
 
 
 def approximate(

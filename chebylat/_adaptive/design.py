@@ -7,18 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._lattice.codes import _candidates
 from .._lattice.lattice import Lattice
 from .._lattice.periods import Integers, Motif, round_for_speed
-from .predict import Model, Plan, walls_of
+from .._lattice.walls import motifs_for, walls_of
+from .predict import Model, Plan
 
 _BISECTIONS = 12
 _MOST_MOVES = 40
-
-
-def motifs_for(dim: int) -> list[Motif]:
-    """The tensor grid, and the other families that `best_lattice` knows."""
-    return [((0.0,) * dim,), *(motif for _, motif in _candidates((1,) * dim))]
 
 
 def size_of(plan: Plan) -> int:

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from .._accuracy.budget import degree_within, lattice_within
+from .._accuracy.spectrum import spectrum_of
 from .._lattice.codes import best_lattice
 from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice
 from .._lattice.periods import Integers
+from .._sampling.sampler import Sampler
 from .._series.series import Series
-from .budget import degree_within, lattice_within
 from .design import design, lattice_of, plan_of, size_of
-from .lines import Survey
 from .predict import Coupling, Model
-from .sampler import Sampler
-from .spectrum import spectrum_of
-from .witnesses import Witnesses
+from .survey import Survey
+from .validation import Witnesses
 
 # The error over the prediction, until one has been measured, and how far a pilot's counts.
 _USUAL_GAIN, _PILOT_TRUST = 3, 0.3

@@ -15,9 +15,10 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from .._lattice.periods import Integers, Motif, reciprocal_vectors
-from .decay import TINY, Decay
-from .spectrum import Spectrum
+from .._accuracy.spectrum import Spectrum
+from .._lattice.periods import Integers, Motif
+from .._lattice.walls import walls_of
+from .._sampling.decay import TINY, Decay
 
 _POWERS, _USUAL_POWER = np.geomspace(1, 3, 20), 1.2
 # The whole function, over the largest part that varies along one axis.
@@ -87,13 +88,6 @@ def _tails(power: Spectrum, first: int, second: int) -> Float[np.ndarray, "k m"]
     table = np.bincount(k.astype(int) * shape[1] + m, power.masses, math.prod(shape)).reshape(shape)
     table = np.maximum.accumulate(np.maximum.accumulate(table[::-1, ::-1], axis=0), axis=1)
     return np.log(table[::-1, ::-1] + TINY) / 2
-
-
-@functools.lru_cache(maxsize=32)
-def walls_of(motif: Motif) -> list[tuple[Integers, int]]:
-    """The axes of each reciprocal vector that bounds the spectrum, and its length in periods."""
-    vectors = reciprocal_vectors(motif)
-    return [(tuple(np.flatnonzero(vector).tolist()), max(vector)) for vector in vectors]
 
 
 class Model:

@@ -14,10 +14,10 @@ from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._cell.embed import find
 from .._lattice.lattice import cell_of
+from .._sampling.cache import Points, Values
+from .._sampling.decay import TINY
+from .._sampling.direct import Modes, Polynomial, products
 from .._series.series import Series
-from .decay import TINY
-from .host import Modes, Polynomial, products
-from .memory import Points, Values
 from .predict import Model
 
 MOST_SAMPLES = 3500

@@ -7,21 +7,23 @@ from typing import NoReturn
 
 import numpy as np
 
+from .._accuracy.budget import lattice_within
+from .._accuracy.estimate import shell_width
+from .._accuracy.spectrum import spectrum_of
+from .._accuracy.truncate import project
 from .._lattice.codes import best_lattice
 from .._lattice.lattice import Lattice, cell_of, on_domain
 from .._lattice.periods import Integers
+from .._sampling import direct, roughness
+from .._sampling.failure import ConvergenceError, shortfall
+from .._sampling.line import NOISE_GAIN, SUSPECT_DEGREE, Line
+from .._sampling.sampler import Sampler
+from .._sampling.scatter import comb_size
 from .._series.series import Series
-from . import host, roughness
-from .budget import lattice_within
-from .estimate import shell_width
-from .failure import ConvergenceError, shortfall
-from .lines import NOISE_GAIN, SUSPECT_DEGREE, Line, Survey
 from .planner import Attempt, Planner
 from .repair import MOST_SAMPLES, Repair
-from .sampler import Sampler
-from .spectrum import spectrum_of
-from .truncate import project
-from .witnesses import Hunt, Witnesses, comb_size
+from .survey import Survey
+from .validation import Hunt, Witnesses
 
 # The largest error found may be this share of the one allowed, in a series that was just mended.
 # Its peaks are hard to find until a few rounds have sampled where they were likely.
@@ -67,11 +69,11 @@ class Search:
 
     def _attempt(self, lattice: Lattice) -> Series | None:
         """The result, if this lattice leads to one."""
-        f, witnesses, nodes = self.f, self.witnesses, host.nodes_of(lattice)
+        f, witnesses, nodes = self.f, self.witnesses, direct.nodes_of(lattice)
         values = f(nodes)
-        p = host.interpolant(lattice, values)
+        p = direct.interpolant(lattice, values)
         self.hunt = hunt = Hunt(witnesses, p, nodes)
-        function = host.as_function(p)
+        function = direct.as_function(p)
         error, worst = hunt.run(function, self.allowed)
         if max(error, witnesses.spread / 2) <= self.allowed() and not self.combed:
             self.combed = True
@@ -88,7 +90,7 @@ class Search:
     def _is_worth_mending(self) -> bool:
         last, goal, dim = self.tried[-1], self.survey.goal, self.f.dim
         size = last.p.lattice.size
-        if dim == 1 or not host.has_short_axes(last.p):
+        if dim == 1 or not direct.has_short_axes(last.p):
             return False
         # In many dimensions the next lattice is far larger, so even a pilot that is near will do.
         near = last.error <= _REDRAW * goal
@@ -104,7 +106,7 @@ class Search:
         size, goal = last.p.lattice.size, self.survey.goal
         # A pilot is small, and so may cost more to mend than it did to sample.
         start, allowance = f.count, size * (1 if self.planner.aimed else 3)
-        witnesses.thin(host.as_function(last.p), MOST_SAMPLES // 2)
+        witnesses.thin(direct.as_function(last.p), MOST_SAMPLES // 2)
         step = _STEP * min(size, 2 * MOST_SAMPLES) + 4 * f.dim
         error, worst, repair = last.error, last.worst, None
         for turn in itertools.count():
@@ -172,7 +174,7 @@ class Search:
         if lattice is None:
             return p
         short = project(p, lattice)
-        error = self.witnesses.errors(host.as_function(short)).max()
+        error = self.witnesses.errors(direct.as_function(short)).max()
         return short if error <= max(0.8 * self.allowed(), self.tried[-1].error) else p
 
     def _on_box(self, p: Series) -> Series:
@@ -181,10 +183,10 @@ class Search:
     def _fail(self, reason: str) -> NoReturn:
         # An early lattice can miss a feature altogether, and flatter itself.
         errors = [
-            max(a.error, self.witnesses.errors(host.as_function(a.p)).max())
+            max(a.error, self.witnesses.errors(direct.as_function(a.p)).max())
             for a in self.tried[-3:]
         ]
         best = self.tried[-3:][np.argmin(errors)]
-        error, _ = self.hunt.run(host.as_function(best.p), lambda: math.inf)
+        error, _ = self.hunt.run(direct.as_function(best.p), lambda: math.inf)
         message = shortfall(error / self.f.scale, self.tol, reason, "series")
         raise ConvergenceError(message, self._on_box(best.p), error)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._adaptive.memory import Points, Values
-from .._adaptive.sampler import NotFiniteError, Sampler
-from .._adaptive.truncate import check_tolerance
+from .._accuracy.truncate import check_tolerance
 from .._lattice.arguments import DomainLike
+from .._sampling.cache import Points, Values
+from .._sampling.sampler import NotFiniteError, Sampler
 from .refinement import Refinement
 
 

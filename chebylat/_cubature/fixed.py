@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._adaptive.design import motifs_for
-from .._adaptive.predict import walls_of
 from .._kernels.arrays import working_dtype
 from .._kernels.inputs import X64_REMEDY
 from .._lattice.arguments import MOST_NODES, DomainLike, check_domain, integer
 from .._lattice.box import check_resolved, from_reference, half_widths
 from .._lattice.codes import MOST_DIM
 from .._lattice.periods import Motif
+from .._lattice.walls import motifs_for, walls_of
 from .rule import Rule, shifted
 
 # The eigenvalues of a longer rule would take seconds.

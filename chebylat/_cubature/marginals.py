@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.chebyshev import chebvander
 
-from .._adaptive.memory import Values
-from .._adaptive.spectrum import magnitudes
+from .._accuracy.spectrum import magnitudes
 from .._cell.cell import split
+from .._sampling.cache import Values
 from .rule import Rule, gauss
 
 # The error over the last coefficients, when they barely fall and when they fall fast.

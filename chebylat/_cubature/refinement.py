@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._adaptive import roughness
-from .._adaptive.failure import ConvergenceError, shortfall
-from .._adaptive.lines import SUSPECT_DEGREE, Line
-from .._adaptive.sampler import Sampler
-from .._adaptive.spectrum import magnitudes
-from .._adaptive.witnesses import comb, comb_size
+from .._accuracy.spectrum import magnitudes
 from .._kernels.inputs import X64_REMEDY
 from .._lattice.box import half_widths
+from .._sampling import roughness
+from .._sampling.failure import ConvergenceError, shortfall
+from .._sampling.line import SUSPECT_DEGREE, Line
+from .._sampling.sampler import Sampler
+from .._sampling.scatter import comb, comb_size
 from . import marginals
 from .rule import Rule, shifted
 

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._adaptive.spectrum import plain_coefficients
-from .._adaptive.truncate import check_tolerance
+from .._accuracy.spectrum import plain_coefficients
+from .._accuracy.truncate import check_tolerance
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._evaluate.angles import AngleGrid

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from numpy.polynomial.chebyshev import Chebyshev, chebval2d
 
 import chebylat as cl
-from chebylat._adaptive import design, host
 from chebylat._lattice.lattice import nodes
+from chebylat._lattice.walls import motifs_for
+from chebylat._sampling import direct
 from tests.support import battery
 from tests.support.battery import Counted
 from tests.support.cases import BOX, FAMILIES, assert_close, each, random_points
@@ -58,14 +59,14 @@ def test_a_tight_budget_gives_the_tolerance_or_an_error(budget):
 @given(st.integers(1, 5), st.integers(0, 2**32))
 def test_small_lattices_are_interpolated_without_the_fast_transform(dim, seed):
     rng = np.random.default_rng(seed)
-    motif = (motifs := design.motifs_for(dim))[rng.integers(len(motifs))]
+    motif = (motifs := motifs_for(dim))[rng.integers(len(motifs))]
     periods, scale = rng.integers(1, 3 + 8 // dim, (2, dim)).tolist()
     lattice = cl.Lattice(periods, motif, scale=scale)
     values = rng.normal(size=(lattice.size, 2)) * (1 + 1j)
-    p = host.interpolant(lattice, values)
-    assert_close(host.nodes_of(lattice), nodes(lattice))
-    assert_close(host.at_nodes(p), values)
-    assert_close(host.as_function(p)(nodes(lattice)), values)
+    p = direct.interpolant(lattice, values)
+    assert_close(direct.nodes_of(lattice), nodes(lattice))
+    assert_close(direct.at_nodes(p), values)
+    assert_close(direct.as_function(p)(nodes(lattice)), values)
     if dim == 2:
         assert_close(chebval2d(*nodes(lattice).T, battery.dense_coefficients(p)).T, values)
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 import chebylat as cl
-from chebylat._adaptive import host
-from chebylat._adaptive.spectrum import plain_coefficients, spectrum_of
+from chebylat._accuracy.spectrum import plain_coefficients, spectrum_of
+from chebylat._sampling import direct
 
 from .models import MODELS
 
@@ -205,7 +205,7 @@ def fewest_samples(case, guess):
 
     @functools.cache
     def suffices(degree):
-        p = host.interpolant(lattice(degree), case.shape(host.nodes_of(lattice(degree))))
+        p = direct.interpolant(lattice(degree), case.shape(direct.nodes_of(lattice(degree))))
         return true_error(case, dense_coefficients(p)) <= case.tol
 
     def lowered(degree, axes):

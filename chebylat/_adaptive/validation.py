@@ -6,14 +6,15 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
+from .._accuracy.estimate import shells_of, tail_factors
+from .._accuracy.spectrum import magnitudes
 from .._cell.basis import terms_of
 from .._lattice.lattice import cell_of
+from .._sampling import direct
+from .._sampling.cache import Points, Values, first_occurrences
+from .._sampling.sampler import Sampler
+from .._sampling.scatter import comb
 from .._series.series import Series
-from . import host
-from .estimate import shells_of, tail_factors
-from .memory import Points, Values, first_occurrences
-from .sampler import Sampler
-from .spectrum import magnitudes
 
 _MOST_OF_A_KIND = 600
 _MOST_SUSPECTS = 1000
@@ -85,19 +86,6 @@ class Witnesses:
         return magnitudes(p(self.points) - self.values)
 
 
-def comb(count: int, dim: int) -> Points:
-    """Points all over the box, as even as the multiples of irrational steps are."""
-    ratio = 2.0
-    for _ in range(40):
-        ratio = (1 + ratio) ** (1 / (dim + 1))
-    return 2 * (np.outer(np.arange(1, count + 1), ratio ** -np.arange(1.0, dim + 1)) % 1) - 1
-
-
-def comb_size(f: Sampler) -> int:
-    """How many points to spend on a function that looks constant."""
-    return min(1000 * min(f.dim, 4), f.budget // 2)
-
-
 class Hunt:
     """A search for the largest error of an interpolant, or of a series that mends it.
 
@@ -108,8 +96,8 @@ class Hunt:
         self._witnesses, self._random = witnesses, witnesses.random
         cell, coefficients = cell_of(p.lattice), np.asarray(p.coefficients)
         sizes = magnitudes(coefficients)
-        outer = host.weighted(p, tail_factors(shells_of(cell), (sizes / (sizes.max() or 1)) ** 2))
-        self._suspects = nodes[np.argsort(-magnitudes(host.at_nodes(outer)))[:_MOST_SUSPECTS]]
+        outer = direct.weighted(p, tail_factors(shells_of(cell), (sizes / (sizes.max() or 1)) ** 2))
+        self._suspects = nodes[np.argsort(-magnitudes(direct.at_nodes(outer)))[:_MOST_SUSPECTS]]
         # The error swings from zero to a peak over about this angle.
         self._swing = np.pi / 2 / np.array(terms_of(cell).box)
         self._effort = int(np.clip(cell.size / 60, 2 + cell.dim, 200))

@@ -14,6 +14,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Float, Inexact, Int
 
+from .._accuracy.spectrum import Spectrum, magnitudes, plain_coefficients
+from .._accuracy.truncate import collected, smallest_lattice
 from .._cell.basis import terms_of
 from .._cell.cell import Cell, split
 from .._cell.staircase import distinct_modes
@@ -23,9 +25,7 @@ from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice, cell_of
 from .._series.coefficients import transform
 from .._series.series import Series
-from .memory import Points, Values
-from .spectrum import Spectrum, magnitudes, plain_coefficients
-from .truncate import collected, smallest_lattice
+from .cache import Points, Values
 
 Modes = Int[np.ndarray, "n dim"]
 

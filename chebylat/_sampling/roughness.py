@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .host import cosines
-from .memory import Values
-from .spectrum import magnitudes
+from .._accuracy.spectrum import magnitudes
+from .cache import Values
+from .direct import cosines
 
 _ORDER, _HALF_WINDOW, _ZOOM = 6, 9, 4
 # A smooth function's differences fall by zoom^order, and those at a jump in the third derivative

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._accuracy.spectrum import magnitudes
 from .._kernels.arrays import working_dtype
 from .._kernels.inputs import X64_REMEDY
 from .._kernels.processes import finite_rows
@@ -15,9 +16,8 @@ from .._lattice.arguments import MOST_NODES, Domain, DomainLike, check_domain, i
 from .._lattice.box import centres, check_resolved, from_reference, half_widths
 from .._lattice.codes import MOST_DIM
 from .._series.interpolate import accepts, check_finite, sample
+from .cache import Memory, Points, Values, first_occurrences
 from .checkpoint import Checkpoint
-from .memory import Memory, Points, Values, first_occurrences
-from .spectrum import magnitudes
 
 _CHUNK = 512
 _FEWEST_POINTS = 16

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .._lattice.arguments import Domain
-from .memory import Points, Values
+from .cache import Points, Values
 
 _FORMAT = "chebylat.samples"
 _VERSION = 1
