@@ -19,6 +19,7 @@ NAMES = [
     "boxes",
     "samples",
     "integration",
+    "trust",
     "dimensions",
     "lebesgue",
 ]

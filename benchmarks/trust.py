@@ -1,0 +1,126 @@
+"""How often each adaptive call is right, refuses, or is wrong, on problems with known answers.
+
+`python -m benchmarks.trust cubature --cases 40 --verbose` runs a part. A case depends only on its
+call, its number and the list of families, so `--first 17 --cases 1` repeats one.
+"""
+
+import argparse
+import importlib
+import itertools
+import sys
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from .families import Family
+from .harness import table
+
+MODULES: list[str] = []
+# For each call: the number of cases, and the error in units of `tol` beyond which one is wrong.
+CALLS = {
+    "approximate": (1000, 3),
+    "cubature": (1000, 3),
+    "evolve": (200, 10),
+    "solve_equation": (200, 3),
+    "eigenmodes": (200, 3),
+}
+PRECISIONS = (np.float64, np.float32)
+# `ConvergenceError` is a `RuntimeError`, as is a failure in a compiled solver.
+REFUSALS = (RuntimeError, ValueError)
+# Compiled programs hold memory maps, of which a process may have only so many.
+CASES_PER_CLEARING = 25
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The result of one case. `error` is in units of `tol`, and `None` after a refusal."""
+
+    family: Family
+    precision: type
+    error: float | None
+    refusal: str = ""
+
+    @property
+    def verdict(self) -> str:
+        if self.error is None:
+            return "refused"
+        # A NaN fails the comparison, and so is wrong.
+        return "right" if self.error <= CALLS[self.family.call][1] else "wrong"
+
+
+def families_of(call: str, held_out: bool = True) -> list[Family]:
+    modules = [importlib.import_module(f"benchmarks.families.{name}") for name in MODULES]
+    families = itertools.chain.from_iterable(module.FAMILIES for module in modules)
+    return [family for family in families if (family.call, family.held_out) == (call, held_out)]
+
+
+def run_case(families: list[Family], number: int) -> Outcome:
+    """The families take turns, and the precision changes after each round of them."""
+    turn, index = divmod(number, len(families))
+    family = families[index]
+    precision = PRECISIONS[turn % len(PRECISIONS)]
+    rng = np.random.default_rng([zlib.crc32(family.call.encode()), number])
+    with jax.enable_x64(precision is np.float64):
+        try:
+            return Outcome(family, precision, float(family.run(rng, precision)))
+        except REFUSALS as refusal:
+            return Outcome(family, precision, None, f"{type(refusal).__name__}: {refusal}")
+
+
+def run_cases(families: list[Family], numbers: Iterable[int], verbose: bool) -> Iterator[Outcome]:
+    """It reports each wrong case and each refusal of a smooth one, or else every case."""
+    for number in numbers:
+        outcome = run_case(families, number)
+        family, verdict = outcome.family, outcome.verdict
+        if verbose or verdict == "wrong" or (verdict == "refused" and family.smooth):
+            case = f"{family.call} {number}, {family.name}, {outcome.precision.__name__}"
+            detail = outcome.refusal[:200] or f"{outcome.error:.2g} tol"
+            print(f"{case}: {verdict}, {detail}", file=sys.stderr, flush=True)
+        if (number + 1) % CASES_PER_CLEARING == 0:
+            jax.clear_caches()
+        yield outcome
+
+
+def row_of(call: str, precision: type, outcomes: list[Outcome]) -> list:
+    verdicts = [outcome.verdict for outcome in outcomes]
+    counts = [verdicts.count(verdict) for verdict in ("right", "refused", "wrong")]
+    smooth = [outcome.verdict for outcome in outcomes if outcome.family.smooth]
+    refused = f"{smooth.count('refused')} of {len(smooth)}"
+    errors = [outcome.error for outcome in outcomes if outcome.error is not None]
+    worst = f"{np.max(errors, initial=0):.2g}"
+    return [f"`{call}`", precision.__name__, len(outcomes), *counts, refused, worst]
+
+
+def rows(options: argparse.Namespace) -> Iterator[list]:
+    for call in options.calls or CALLS:
+        families = families_of(call, held_out=not options.tuning)
+        if not families:
+            continue
+        numbers = range(options.first, options.first + (options.cases or CALLS[call][0]))
+        numbers = [n for n in numbers if options.family in families[n % len(families)].name]
+        outcomes = list(run_cases(families, numbers, options.verbose))
+        for precision in PRECISIONS:
+            yield row_of(call, precision, [o for o in outcomes if o.precision is precision])
+
+
+def main(arguments: Iterable[str] = ()) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("calls", nargs="*", metavar="call", help=f"any of {list(CALLS)}")
+    parser.add_argument("--cases", type=int, help="how many of each call")
+    parser.add_argument("--first", type=int, default=0, help="the number of the first case")
+    parser.add_argument("--family", default="", help="skip families whose name lacks this")
+    parser.add_argument("--tuning", action="store_true", help="run the families used in tuning")
+    parser.add_argument("--verbose", action="store_true", help="report every case")
+    options = parser.parse_args(list(arguments))
+    if not set(options.calls) <= set(CALLS):
+        parser.error(f"the calls are {list(CALLS)}; got {options.calls}")
+    header = ["call", "precision", "cases", "right", "refused", "wrong"]
+    header += ["smooth ones refused", "largest error over `tol`"]
+    table("Right, refused and wrong", header, rows(options))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
