@@ -119,19 +119,14 @@ def _choose(
 def _check_closed_under_differentiation(cell: Cell, terms: Terms) -> None:
     """Differentiate a generic member of the space along each axis, and see that it stays inside."""
     places = tuple(terms.modes.T)
-
-    def dense(coefficients: np.ndarray) -> np.ndarray:
-        array = np.zeros(terms.box)
-        array[places] = coefficients[terms.owners] * terms.weights
-        return array
-
-    member = dense(np.random.default_rng(0).normal(size=cell.size))
+    member = terms.to_dense_in_numpy(np.random.default_rng(0).normal(size=cell.size))
     for axis in range(cell.dim):
         derivative = np.zeros(terms.box)
         if terms.box[axis] > 1:
             lower = (slice(None),) * axis + (slice(-1),)
             derivative[lower] = np.polynomial.chebyshev.chebder(member, axis=axis)
-        stray = abs(dense((derivative[places] / terms.weights)[: cell.size]) - derivative).max()
+        projected = terms.to_dense_in_numpy((derivative[places] / terms.weights)[: cell.size])
+        stray = abs(projected - derivative).max()
         if stray > _NEGLIGIBLE * abs(derivative).max():
             raise ValueError(
                 f"The basis of periods {cell.periods} and motif {cell.motif} is not closed under "

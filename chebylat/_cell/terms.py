@@ -1,11 +1,16 @@
-"""A lattice's basis functions as sums of plain Chebyshev modes."""
+"""A lattice's basis functions as sums of plain Chebyshev modes.
 
+Modes of equal norm that agree on the nodes, up to sign, are a *tie*: they share one coefficient.
+To *expand* coefficients is to give each mode its share, plain[t] = weights[t] × c[owners[t]].
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from .._kernels.arrays import SMALL, like, put, take
 
@@ -49,9 +54,40 @@ class Terms:
         others = take(coefficients, self.owners[self.size :])
         if self.size <= SMALL:
             return jnp.concatenate([coefficients, others]) * like(self.weights, others)
+        # Few functions are tied, so a large series multiplies only those.
         joined = jnp.concatenate([coefficients, others * like(self.weights[self.size :], others)])
         firsts = take(coefficients, self.tied) * like(self.weights[self.tied], others)
         return put(joined, self.tied, firsts)
+
+    def expand_in_numpy(
+        self, coefficients: Inexact[np.ndarray, "size *value"]
+    ) -> Inexact[np.ndarray, "terms *value"]:
+        """`expand`, for code that must not wait for a compilation."""
+        weights = self.weights.astype(np.finfo(coefficients.dtype).dtype)
+        return (coefficients[self.owners].T * weights).T
+
+    def lay_out(
+        self, coefficients: Float[Array, " size"], layouts: Sequence[Int[np.ndarray, "..."]]
+    ) -> list[Float[Array, "..."]]:
+        """`expand(coefficients)[layout]` for each layout, in which one past the last term is zero.
+
+        Folding the expansion into the gather leaves one kernel to compile per layout, where
+        `expand` and a gather are several. That shortens the first evaluation of every series.
+        """
+        count = len(self.modes)
+        shared = np.concatenate([self.tied, np.arange(self.size, count)])
+        shares = take(coefficients, self.owners[shared]) * like(self.weights[shared], coefficients)
+        pool = jnp.concatenate([coefficients, shares, jnp.zeros(1, coefficients.dtype)])
+        places = np.arange(count + 1, dtype=np.int32)
+        places[shared] = self.size + np.arange(len(shared))
+        places[count] = len(pool) - 1
+        return [take(pool, places[layout]) for layout in layouts]
+
+    def dense_layout(self) -> Int[np.ndarray, "*box"]:
+        """The layout that puts each term at its mode. Unlike `to_dense`, it tables the box."""
+        layout = np.full(self.box, len(self.modes), np.int32)
+        layout[tuple(self.modes.T)] = np.arange(len(self.modes))
+        return layout
 
     def collapse(self, terms: Float[Array, " terms"]) -> Float[Array, " size"]:
         """Undo `expand`, for a polynomial that the basis spans."""
@@ -68,6 +104,14 @@ class Terms:
         places = np.asarray(np.ravel_multi_index(tuple(self.modes.T), self.box))
         empty = jnp.zeros_like(coefficients, shape=int(np.prod(self.box)))
         return put(empty, places, self.expand(coefficients)).reshape(self.box)
+
+    def to_dense_in_numpy(
+        self, coefficients: Inexact[np.ndarray, "size *value"]
+    ) -> Inexact[np.ndarray, "..."]:
+        """`to_dense`, with any value axes after those of the box."""
+        dense = np.zeros(self.box + coefficients.shape[1:], coefficients.dtype)
+        dense[tuple(self.modes.T)] = self.expand_in_numpy(coefficients)
+        return dense
 
 
 def tie_weights(modes: Int[np.ndarray, "... dim"]) -> Float[np.ndarray, "..."]:

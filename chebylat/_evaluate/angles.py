@@ -23,7 +23,7 @@ from .._kernels.arrays import along, like
 from .._kernels.axis import Axis
 from .._kernels.fusion import unfused
 from .chunks import each, fold_chunks, map_chunks, typical
-from .patches import Orders, add_patches, read_patches, unrolled_axes
+from .patches import DerivativeOrders, add_patches, read_patches, unrolled_axes
 from .smoothing import Kernel
 from .sorting import fold_sorted, map_sorted
 
@@ -94,7 +94,7 @@ class AngleGrid:
         return first.astype(np.uint32), 2 * jnp.where(x < 0, nearest - distance, distance - nearest)
 
     def _weights(
-        self, x: Float[Array, "dim m"], orders: Orders
+        self, x: Float[Array, "dim m"], orders: DerivativeOrders
     ) -> tuple[UInt[Array, "dim m"], list[Float[Array, "dim m width"]]]:
         """Each point's first neighbour, and its neighbours' weights and their derivatives in x."""
         first, place = self._locate(x)
@@ -120,7 +120,10 @@ class AngleGrid:
         return many and product >= _SORTED_BYTES_SQUARED
 
     def read(
-        self, samples: Float[Array, "copies *shape"], x: Float[Array, "dim points"], orders: Orders
+        self,
+        samples: Float[Array, "copies *shape"],
+        x: Float[Array, "dim points"],
+        orders: DerivativeOrders,
     ) -> Float[Array, "copies orders points"]:
         """The derivatives `orders` of the smoothed samples, at points of [-1, 1]^dim."""
         width, copies = self.kernel.width, typical(samples.shape[0])
@@ -139,7 +142,7 @@ class AngleGrid:
         self,
         strengths: Float[Array, "copies orders points"],
         x: Float[Array, "dim points"],
-        orders: Orders,
+        orders: DerivativeOrders,
     ) -> Float[Array, "copies *shape"]:
         """The transpose of `read`."""
 

@@ -15,7 +15,6 @@ from .._cell.staircase import Block, Staircase
 from .._kernels.arrays import matmul, sum_along, take, transpose
 from .._kernels.chebyshev import polynomials
 from .chunks import each, fold_chunks, map_chunks
-from .plain import lay_out
 from .task import Work
 
 _CHUNK_ENTRIES = 2**18
@@ -65,7 +64,7 @@ class Contraction:
 
     def _pack(self, coefficients: Float[Array, "copies size"]) -> list[Array]:
         layouts = [block.terms for block in self._blocks]
-        return each(lambda one: lay_out(terms_of(self.cell), one, layouts), coefficients)
+        return each(lambda one: terms_of(self.cell).lay_out(one, layouts), coefficients)
 
     def _contract(self, blocks: list[Array], x: Array) -> Float[Array, "copies orders m"]:
         return each(lambda one: self._contract_one(one, x), blocks)

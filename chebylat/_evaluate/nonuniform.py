@@ -18,8 +18,7 @@ from .._kernels.arrays import transpose
 from .._kernels.chebyshev import differentiate
 from .angles import AngleGrid
 from .chunks import each
-from .patches import Orders
-from .plain import dense_layout, lay_out
+from .patches import DerivativeOrders
 from .smoothing import Kernel
 from .task import Work
 
@@ -78,14 +77,14 @@ class NonUniform:
         return 1e5 + 0.6 * grid_bytes, each_point
 
     @property
-    def _kernel_orders(self) -> Orders:
+    def _kernel_orders(self) -> DerivativeOrders:
         return self.work.orders if self._slopes_from_kernel else ((0,) * self.cell.dim,)
 
     def _dense(self, coefficients: Float[Array, "copies size"]) -> Float[Array, "grids *box"]:
         terms = terms_of(self.cell)
 
         def derivatives(coefficients: Array) -> Array:
-            (dense,) = lay_out(terms, coefficients, [dense_layout(terms)])
+            (dense,) = terms.lay_out(coefficients, [terms.dense_layout()])
             orders = ((0,) * self.cell.dim,) if self._slopes_from_kernel else self.work.orders
             return jnp.stack([_derivative(dense, order) for order in orders])
 

@@ -17,7 +17,8 @@ from jaxtyping import Array, Float, UInt
 from .._kernels.arrays import along, sum_along
 from .._kernels.fusion import unfused
 
-Orders = tuple[tuple[int, ...], ...]
+# Several partial derivatives, each as how often it is taken along each axis.
+DerivativeOrders = tuple[tuple[int, ...], ...]
 
 _MOST_UNROLLED = 64
 
@@ -67,7 +68,7 @@ def _read_one(
     grids: Float[Array, "copies *grid"],
     corner: UInt[Array, " dim"],
     factors: list[Float[Array, "dim width"]],
-    orders: Orders,
+    orders: DerivativeOrders,
 ) -> Float[Array, "copies orders"]:
     """One point's time goes on launching kernels, and plain reductions fuse into the fewest."""
     dim, width = factors[0].shape
@@ -87,7 +88,7 @@ def read_patches(
     grids: Float[Array, "copies *grid"],
     corners: UInt[Array, "dim m"],
     factors: list[Float[Array, "dim m width"]],
-    orders: Orders,
+    orders: DerivativeOrders,
 ) -> Float[Array, "copies orders m"]:
     """For each order, the sum over each patch with the weights `factors[order[axis]][axis]`."""
     dim, points, width = factors[0].shape

@@ -12,7 +12,7 @@ from .._cell.cell import Cell
 from .contraction import Contraction
 from .nonuniform import NonUniform
 from .primitive import evaluate_source
-from .task import Method, Work
+from .task import Evaluator, Work
 
 Path = Literal["auto", "contraction", "nonuniform"]
 
@@ -39,7 +39,7 @@ class _Coefficients:
     def size(self) -> int:
         return self.cell.size
 
-    def method(self, work: Work) -> Method:
+    def evaluator(self, work: Work) -> Evaluator:
         few, many = Contraction(self.cell, work), NonUniform(self.cell, work)
         if self.path != "auto":
             return few if self.path == "contraction" else many
@@ -57,8 +57,8 @@ class _Coefficients:
 class _Either:
     """A choice that an exported program makes once it learns the number of points."""
 
-    few: Method
-    many: Method
+    few: Evaluator
+    many: Evaluator
     takes_few: Array
 
     def evaluate(self, data: Array, x: Array) -> Array:

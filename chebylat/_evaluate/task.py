@@ -12,14 +12,14 @@ from jax.export import is_symbolic_dim
 from jaxtyping import Array, Float
 
 from .chunks import each, typical
-from .patches import Orders
+from .patches import DerivativeOrders
 from .shards import Shards
 
 # Members of a batch that have this many points each take turns, to keep to the cache.
 _POINTS_FOR_A_TURN = 4096
 
 
-class Method(Protocol):
+class Evaluator(Protocol):
     """An algorithm, and its transpose in the data."""
 
     def evaluate(
@@ -35,7 +35,7 @@ class Method(Protocol):
 class Work:
     """The derivatives `orders` of so many series at so many points, or the transpose of that."""
 
-    orders: Orders
+    orders: DerivativeOrders
     copies: int
     points: Any  # an integer, or one of `jax.export`'s symbols
     itemsize: int
@@ -48,7 +48,7 @@ class Source(Protocol):
     @property
     def size(self) -> int: ...
 
-    def method(self, work: Work) -> Method: ...
+    def evaluator(self, work: Work) -> Evaluator: ...
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Task:
     """The static part of a call. `batch` and `series` count axes."""
 
     source: Source
-    orders: Orders
+    orders: DerivativeOrders
     batch: int
     series: int
 
@@ -82,14 +82,15 @@ def run(data: Array, x: Array, *, task: Task, transposed: bool, devices: int = 1
     count = math.prod(point_shape)
     in_turn = not is_symbolic_dim(count) and count >= _POINTS_FOR_A_TURN and batch.members != 1
     copies = typical(math.prod(series.shape if in_turn else lead))
-    method = task.source.method(Work(task.orders, copies, count, x.dtype.itemsize, transposed))
+    work = Work(task.orders, copies, count, x.dtype.itemsize, transposed)
+    evaluator = task.source.evaluator(work)
 
     def at_points(data: Array, x: Array) -> Array:
         x = points.group(jnp.moveaxis(x, -1, 0), 1)
         if transposed:
-            shares = _vmaps(method.spread, points, (2, 1))(points.group(data, 2), x)
+            shares = _vmaps(evaluator.spread, points, (2, 1))(points.group(data, 2), x)
             return shares.sum(range(len(points.counts)))
-        return points.ungroup(_vmaps(method.evaluate, points, (None, 1), 2)(data, x), 2)
+        return points.ungroup(_vmaps(evaluator.evaluate, points, (None, 1), 2)(data, x), 2)
 
     def member(data: Array, x: Array) -> Array:
         return series.ungroup(_vmaps(at_points, series, (0, None))(series.group(data, 0), x), 0)

@@ -16,7 +16,7 @@ from numpy.polynomial.chebyshev import chebder
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._evaluate import evaluate, evaluate_on_nodes
-from .._evaluate.plain import dense_layout
+from .._evaluate.numpy_sums import table_at_angles
 from .._kernels.arrays import PRECISION, like, matmul, take
 from .._kernels.axis import Axis
 
@@ -29,8 +29,10 @@ class Landscape:
     """Any real scalar series on [-1, 1]^dim. `plain` holds the coefficient of each of its terms."""
 
     def __init__(self, cell: Cell, coefficients: Float[Array, " size"]) -> None:
-        self.cell, self.terms, self.coefficients = cell, terms_of(cell), coefficients
-        self.plain = take(coefficients, self.terms.owners) * like(self.terms.weights, coefficients)
+        self.cell = cell
+        self.terms = terms_of(cell)
+        self.coefficients = coefficients
+        self.plain = self.terms.expand(coefficients)
 
     def on_grid(self, shape: Sequence[int]) -> Float[Array, "*shape"]:
         """The values at the angles π (j + ½) / n."""
@@ -50,12 +52,12 @@ class Landscape:
 class _DenseLandscape(Landscape):
     def __init__(self, cell: Cell, coefficients: Float[Array, " size"]) -> None:
         super().__init__(cell, coefficients)
-        self.dense = take(jnp.pad(self.plain, (0, 1)), dense_layout(self.terms))
+        self.dense = take(jnp.pad(self.plain, (0, 1)), self.terms.dense_layout())
 
     def on_grid(self, shape: Sequence[int]) -> Float[Array, "*shape"]:
         values = self.dense
         for n in shape:
-            waves = np.cos(np.outer(range(len(values)), np.pi * np.arange(0.5, n) / n))
+            waves = table_at_angles(np.pi * np.arange(0.5, n) / n, len(values)).T
             values = jnp.tensordot(values, like(waves, values), (0, 0), precision=PRECISION)
         return values
 

@@ -1,15 +1,15 @@
 """A square system on [-1, 1]^dim, with each component in units of its own rounding error."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
-from numpy.polynomial.chebyshev import chebder, chebvander
+from numpy.polynomial.chebyshev import chebder
 
 from .._cell.rounding import rounding_level
 from .._cell.terms import Terms, tie_weights
+from .._evaluate.numpy_sums import ModeSum, careful_table
 from .._lattice.arguments import Domain
 from .._lattice.box import centres, half_widths
 
@@ -30,15 +30,6 @@ def not_isolated(finding: str) -> ValueError:
         "or, if the series is only tiny there beside its largest value, take a smaller box or "
         "compute in float64."
     )
-
-
-def _waves(x: Float[np.ndarray, " m"], count: int) -> Float[np.ndarray, "m count"]:
-    """T_k at each x. NumPy's recurrence loses digits near ±1, where the angle does not."""
-    waves, degree = np.ascontiguousarray(chebvander(x, count - 1)), np.arange(count)
-    near = (abs(x) > 0.99) & (abs(x) < 1)
-    waves[near] = np.cos(np.arccos(abs(x[near, None])) * degree)
-    waves[near & (x < 0), 1::2] *= -1
-    return waves
 
 
 def _sampling_noise(
@@ -73,8 +64,9 @@ class System:
     def of(terms: Terms, coefficients: Float[np.ndarray, "size dim"], domain: Domain) -> "System":
         eps = float(np.finfo(coefficients.dtype).eps)
         blur = _ROUNDINGS * eps * abs(centres(domain) / half_widths(domain))
-        plain = coefficients[terms.owners].T.astype(float)
-        plain = np.ldexp(plain, -np.frexp(abs(plain).max(axis=1, keepdims=True))[1]) * terms.weights
+        # A power of two brings each component to about 1 without rounding it.
+        _, exponents = np.frexp(abs(coefficients).max(axis=0))
+        plain = terms.expand_in_numpy(np.ldexp(coefficients.astype(float), -exponents)).T
         level = _ROUNDINGS * rounding_level(terms.modes, plain, eps)
         level = np.maximum(level, _sampling_noise(terms, plain, blur + _ROUNDINGS * eps))
         dense = np.zeros((len(plain), *np.maximum(terms.box, 2)))
@@ -101,28 +93,23 @@ class System:
         return np.argwhere(abs(self.dense).max(axis=0) > _SIGNIFICANT).max(axis=0, initial=1)
 
     @cached_property
-    def _with_derivatives(self) -> Float[np.ndarray, "first rest"]:
-        """Axes (*box, component, 1 + dim), with all but the first flattened."""
+    def _with_derivatives(self) -> ModeSum:
+        """Its values have shape (component, 1 + dim): each component, then its gradient."""
         parts = [self.dense]
         for axis in range(1, self.dim + 1):
             padding = [(0, int(i == axis)) for i in range(self.dim + 1)]
             parts.append(np.pad(chebder(self.dense, axis=axis), padding))
-        return np.moveaxis(np.stack(parts, axis=-1), 0, -2).reshape(self.dense.shape[1], -1)
+        modes = np.indices(self.dense.shape[1:]).reshape(self.dim, -1).T
+        coefficients = np.stack(parts, axis=-1).reshape(self.dim, len(modes), -1).swapaxes(0, 1)
+        return ModeSum(modes, coefficients, careful_table)
 
     def linearise(
         self, x: Float[np.ndarray, "m dim"]
     ) -> tuple[Float[np.ndarray, "m dim"], Float[np.ndarray, "m dim dim"]]:
         """The values and Jacobians at one or more points."""
-        table, jets = self._with_derivatives, []
-        for chunk in np.array_split(
-            x, min(len(x), math.ceil(len(x) * max(table.shape) / _CHUNK_ENTRIES))
-        ):
-            partial = _waves(chunk[:, 0], len(table)) @ table
-            for column, count in zip(chunk.T[1:], self.dense.shape[2:], strict=True):
-                partial = _waves(column, count)[:, None] @ partial.reshape(len(chunk), count, -1)
-            jets.append(partial.reshape(len(chunk), self.dim, -1))
-        joined = np.concatenate(jets)
-        return joined[..., 0], joined[..., 1:]
+        entries_per_point = max(self.dense.shape) ** ((self.dim + 1) // 2) * self.dim**2
+        jets = self._with_derivatives(x, max(1, _CHUNK_ENTRIES // entries_per_point))
+        return jets[..., 0], jets[..., 1:]
 
 
 def inverses(matrices: Float[np.ndarray, "m dim dim"]) -> Float[np.ndarray, "m dim dim"]:

@@ -24,11 +24,11 @@ def equal(module: eqx.Module, other: object) -> Any:
 def method(function: _Function) -> _Function:
     """A method that is still a pytree once bound, but that compares by identity."""
 
-    class Method:
+    class Binder:
         def __get__(self, module: Any, _: Any = None) -> Callable:
             if module is None:
                 return function
             bound = jax.tree_util.Partial(function, module)
             return functools.update_wrapper(bound, function.__get__(module))
 
-    return cast(_Function, Method())
+    return cast(_Function, Binder())

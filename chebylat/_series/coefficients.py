@@ -12,7 +12,7 @@ from .._kernels.arrays import columnwise
 from .._kernels.inputs import as_inexact
 from .._kernels.processes import whole_first_axis
 from .._lattice.lattice import Lattice, cell_of, check_lattice
-from .._transform import Method, check_method, to_coefficients, to_values
+from .._transform import TransformMethod, check_method, to_coefficients, to_values
 
 
 def check_per_node(lattice: Lattice, shape: tuple[int, ...], name: str) -> None:
@@ -32,12 +32,12 @@ def per_node(lattice: Lattice, given: Any, name: str) -> Inexact[Array, "size *v
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _apply(step: Callable, cell: Cell, method: Method, array: Array) -> Array:
+def _apply(step: Callable, cell: Cell, method: TransformMethod, array: Array) -> Array:
     return columnwise(lambda column: step(cell, column, method), array)
 
 
 def transform(
-    lattice: Lattice, values: ArrayLike, *, method: Method = "auto"
+    lattice: Lattice, values: ArrayLike, *, method: TransformMethod = "auto"
 ) -> Inexact[Array, "size *value"]:
     """The coefficients of the polynomial that takes `values` at the nodes, in O(size log size).
 
@@ -57,7 +57,7 @@ def transform(
 
 
 def inverse_transform(
-    lattice: Lattice, coefficients: ArrayLike, *, method: Method = "auto"
+    lattice: Lattice, coefficients: ArrayLike, *, method: TransformMethod = "auto"
 ) -> Inexact[Array, "size *value"]:
     """The values at the nodes of the polynomial with `coefficients`, in O(size log size).
 

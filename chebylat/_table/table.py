@@ -12,12 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._accuracy.spectrum import plain_coefficients
 from .._accuracy.truncate import check_tolerance
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._evaluate.angles import AngleGrid
-from .._evaluate.patches import Orders
+from .._evaluate.patches import DerivativeOrders
 from .._evaluate.primitive import evaluate_source
 from .._evaluate.smoothing import Kernel
 from .._evaluate.task import Work
@@ -100,7 +99,8 @@ def tabulate(p: Series, tol: float) -> Table:
             f"A table takes 1 to {_MOST_DIM} dimensions; got {p.lattice.dim}. Beyond that it "
             "saves nothing, so call the series itself."
         )
-    cell, plain = cell_of(p.lattice), plain_coefficients(p)
+    cell = cell_of(p.lattice)
+    plain = terms_of(cell).expand_in_numpy(np.asarray(p.coefficients))
     if not np.isfinite(plain).all():
         raise ValueError(
             "`p` has NaN or infinite coefficients. Check the samples that it came from."
@@ -127,13 +127,13 @@ class _Samples:
     """What the evaluation primitive needs to know of a table."""
 
     grid: AngleGrid
-    orders: Orders = ()
+    orders: DerivativeOrders = ()
 
     @property
     def size(self) -> int:
         return self.grid.size
 
-    def method(self, work: Work) -> "_Samples":
+    def evaluator(self, work: Work) -> "_Samples":
         return _Samples(self.grid, work.orders)
 
     def evaluate(self, data: Array, x: Array) -> Array:

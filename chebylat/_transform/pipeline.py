@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 from .._cell.cell import Cell, split
 from . import aliasing, hfft, ilfft
 
-Method = Literal["auto", "ilfft", "hfft"]
+TransformMethod = Literal["auto", "ilfft", "hfft"]
 
 
-def check_method(cell: Cell, method: Method) -> Method:
+def check_method(cell: Cell, method: TransformMethod) -> TransformMethod:
     """The method to use, with "auto" resolved."""
     if method not in ("auto", "ilfft", "hfft"):
         raise ValueError(f"`method` must be 'auto', 'ilfft' or 'hfft'; got {method!r}.")
@@ -25,19 +25,19 @@ def check_method(cell: Cell, method: Method) -> Method:
     return "ilfft" if method == "auto" else method
 
 
-def _grid_step(cell: Cell, method: Method) -> ModuleType:
+def _grid_step(cell: Cell, method: TransformMethod) -> ModuleType:
     return hfft if check_method(cell, method) == "hfft" else ilfft
 
 
 def to_coefficients(
-    cell: Cell, values: Float[Array, " size"], method: Method = "auto"
+    cell: Cell, values: Float[Array, " size"], method: TransformMethod = "auto"
 ) -> Float[Array, " size"]:
     spectra = _grid_step(cell, method).analyse(cell, split(values, cell.grid_shapes))
     return aliasing.separate(cell, spectra)
 
 
 def to_values(
-    cell: Cell, coefficients: Float[Array, " size"], method: Method = "auto"
+    cell: Cell, coefficients: Float[Array, " size"], method: TransformMethod = "auto"
 ) -> Float[Array, " size"]:
     grids = _grid_step(cell, method).synthesise(cell, aliasing.combine(cell, coefficients))
     return jnp.concatenate([grid.ravel() for grid in grids])

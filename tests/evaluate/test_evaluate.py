@@ -6,7 +6,8 @@ from jax.tree_util import Partial
 from numpy.polynomial import chebyshev
 
 import chebylat as cl
-from chebylat._evaluate import evaluate, patches, sorting
+from chebylat._cell.basis import terms_of
+from chebylat._evaluate import evaluate, numpy_sums, patches, sorting
 from chebylat._kernels.chebyshev import polynomials
 from chebylat._lattice.lattice import cell_of
 from tests.support import oracle
@@ -238,3 +239,13 @@ def test_dense_coefficients_are_numpys(rng):
 def test_bad_input_is_refused(call, error, message):
     with pytest.raises(error, match=message):
         call(random_series(cl.padua(3)))
+
+
+@pytest.mark.parametrize("tabulate", [numpy_sums.quick_table, numpy_sums.careful_table])
+@pytest.mark.parametrize("lattice", [cl.cartesian(9, 1), cl.hexagonal(6), cl.bcc(4)], ids=repr)
+def test_the_twins_in_numpy_agree_with_jax(lattice, tabulate, rng):
+    p, x = cl.Series(lattice, rng.normal(size=(lattice.size, 2))), random_points(lattice, 20)
+    terms, coefficients = terms_of(cell_of(lattice)), np.asarray(p.coefficients)
+    in_numpy = numpy_sums.ModeSum(terms.modes, terms.expand_in_numpy(coefficients), tabulate)
+    assert_close(in_numpy(np.asarray(x), points_at_once=7), p(x))
+    assert_close(terms.to_dense_in_numpy(coefficients), p.to_dense())
