@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Inexact
 
 from ..._kernels.arrays import working_dtype
 from ..._kernels.inputs import as_inexact
+from .dependence import labels_of_result
 from .program import Program, check_callable, trace
-from .usage import labels_of_result
 
 DERIVATIVES = ["u", "grad", "hess", "third", "fourth"]
 
@@ -53,6 +53,7 @@ class Equation(eqx.Module):
         shape: The shape of u.
         depth: How many of u and its derivatives it takes as arguments.
         couplings: For each entry of the result, the terms that it reads.
+        reads_time: Whether the result can depend on t.
     """
 
     program: Program
@@ -60,6 +61,7 @@ class Equation(eqx.Module):
     dtype: np.dtype = eqx.field(static=True)
     depth: int = eqx.field(static=True)
     couplings: tuple[tuple[Term, ...], ...] = eqx.field(static=True)
+    reads_time: bool = eqx.field(static=True)
 
     @property
     def reads(self) -> list[Term]:
@@ -119,9 +121,12 @@ def trace_equation(
         np.array([bits[term] for term in terms], object).reshape(each)
         for terms, each in zip(entries, shapes, strict=True)
     ]
-    rows = labels_of_result(program, [None] * len(leading) + labels)
+    time_bit = 1 << len(bits)
+    time_label = [np.array(time_bit, object)] if timed else []
+    rows = labels_of_result(program, [*time_label, None, *labels])
     couplings = tuple(tuple(term for term, bit in bits.items() if row & bit) for row in rows)
-    return Equation(program, shape, np.dtype(dtype), depth, couplings)
+    reads_time = any(row & time_bit for row in rows)
+    return Equation(program, shape, np.dtype(dtype), depth, couplings, reads_time)
 
 
 def trace_square(

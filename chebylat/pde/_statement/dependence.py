@@ -155,3 +155,11 @@ def labels_of_result(program: Program, labels: Sequence[np.ndarray | None]) -> l
         (result,) = _follow(program.code.jaxpr, program.closure, arguments)
     found = np.asarray(0 if result.labels is None else result.labels, object)
     return list(np.broadcast_to(found, program.results[0].shape).flat)
+
+
+def reads_time(program: Program) -> bool:
+    """Whether any result of a program of t alone, such as a moving boundary, can depend on t."""
+    with jax.ensure_compile_time_eval():
+        time = _Value(labels=np.array(1, object))
+        results = _follow(program.code.jaxpr, program.closure, [time])
+    return any(result.labels is not None and np.any(result.labels) for result in results)
