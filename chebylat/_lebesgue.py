@@ -11,6 +11,7 @@ from ._cell.cell import Cell
 from ._evaluate import vandermonde
 from ._evaluate.chunks import map_chunks
 from ._kernels.arrays import transpose
+from ._kernels.programs import jit_bounded
 from ._lattice.lattice import Lattice, cell_of, check_lattice
 from ._transform import to_coefficients
 
@@ -28,7 +29,7 @@ def _fine_axis(cell: Cell, axis: int, most: int) -> Float[Array, " n"]:
     return jnp.asarray(np.cos(np.pi * step[np.argsort(distance, kind="stable")[:most]] / steps))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit_bounded, static_argnums=0)
 def _largest_sum(cell: Cell) -> Array:
     # The adjoint transform turns the basis at a point into the cardinal functions there.
     adjoint = transpose(functools.partial(to_coefficients, cell), jnp.zeros(cell.size))

@@ -42,6 +42,6 @@ def strict():
 
 @pytest.fixture(autouse=True, scope="module")
 def _forget_compiled_programs():
-    # Each holds memory maps, of which a process may have only so many.
+    # The tests' own programs hold memory maps too, of which a process may have only so many.
     yield
     jax.clear_caches()

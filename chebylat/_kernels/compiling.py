@@ -7,16 +7,19 @@ from typing import Any
 import jax
 
 from .arrays import is_concrete
+from .programs import OPERATORS, Shelf, jit_bounded
 from .sharding import jit_anywhere
 
 # On a CPU, XLA's older emitters compile sooner. JAX 0.11 no longer has them.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 
-def jit_quickly(function: Callable, static_argnums: int | tuple[int, ...] = ()) -> Callable:
+def jit_quickly(
+    function: Callable, static_argnums: int | tuple[int, ...] = (), shelf: Shelf = OPERATORS
+) -> Callable:
     """`jit_anywhere`, for a program whose run time is in matrix products, not in fused loops."""
-    nested = jit_anywhere(function, static_argnums)
-    alone = jax.jit(nested.__wrapped__, static_argnums=static_argnums, compiler_options=_OPTIONS)
+    nested = jit_anywhere(function, static_argnums, shelf)
+    alone = jit_bounded(nested.__wrapped__, static_argnums, shelf, _OPTIONS)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -26,12 +26,16 @@ from jax.sharding import (
 )
 from jax.sharding import PartitionSpec as P
 
+from .programs import OPERATORS, Shelf, jit_bounded
+
 sealed_p = Primitive("chebylat_sealed")
 sealed_p.multiple_results = True
 
 
-def jit_anywhere(function: Callable, static_argnums: int | tuple[int, ...] = ()) -> Any:
-    """`jax.jit`, for a program that holds loops or solvers. Without a mesh it is just that.
+def jit_anywhere(
+    function: Callable, static_argnums: int | tuple[int, ...] = (), shelf: Shelf = OPERATORS
+) -> Any:
+    """`jit_bounded`, for a program that holds loops or solvers. Without a mesh it is just that.
 
     Write `@jit_anywhere`, or `@functools.partial(jit_anywhere, static_argnums=3)`. Arguments are
     positional pytrees, and the function may name no mesh axis. Its results vary over every manual
@@ -47,7 +51,7 @@ def jit_anywhere(function: Callable, static_argnums: int | tuple[int, ...] = ())
             return function(*arguments)
         return _call(lambda *d: function(*_merge(d, {i: arguments[i] for i in static})), *data)
 
-    return jax.jit(program, static_argnums=static)
+    return jit_bounded(program, static, shelf)
 
 
 def trace_anywhere(function: Callable, *examples: Any) -> ClosedJaxpr:

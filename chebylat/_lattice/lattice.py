@@ -19,6 +19,7 @@ from .._cell.calculus import integrate
 from .._cell.cell import Cell
 from .._cell.code import code_of
 from .._kernels.arrays import SMALL, grid_points, working_dtype
+from .._kernels.programs import jit_bounded
 from .._transform import to_coefficients
 from . import arguments, box
 from .arguments import Domain, DomainLike
@@ -217,12 +218,12 @@ def _layout(lattice: Lattice) -> Any:
     return nodes(lattice) if lattice.size <= SMALL else grid_axes(lattice)
 
 
-@jax.jit
+@jit_bounded
 def _device_nodes(grids: Grids) -> Float[Array, "size dim"]:
     return _joined(grids, jnp)
 
 
-@jax.jit
+@jit_bounded
 def _reference_weights(cell: Cell) -> Float[Array, " size"]:
     # The integral is linear in the values, so its gradient is the adjoint transform of the moments.
     return jax.grad(lambda v: integrate(cell, to_coefficients(cell, v)))(jnp.zeros(cell.size))

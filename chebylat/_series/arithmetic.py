@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
@@ -13,6 +12,7 @@ from .._cell.cell import Cell
 from .._cell.embed import embed
 from .._kernels.arrays import columnwise, working_dtype
 from .._kernels.inputs import as_array
+from .._kernels.programs import jit_bounded
 from .._lattice import holding
 from .._lattice.arguments import integer
 from .._lattice.families import cartesian
@@ -61,14 +61,14 @@ def _pointwise(operation: Callable[..., Array], target: Cell, *operands: Operand
     return target, columnwise(functools.partial(to_coefficients, target), operation(*values))
 
 
-@jax.jit
+@jit_bounded
 def add(first: Operand, second: Operand) -> Operand:
     a, b = _aligned(first, second)
     target = first[0] if second[0].size == 1 else holding.for_sum(first[0], second[0])
     return target, moved((first[0], a), target) + moved((second[0], b), target)
 
 
-@jax.jit
+@jit_bounded
 def multiply(first: Operand, second: Operand) -> Operand:
     a, b = _aligned(first, second)
     if 1 in (first[0].size, second[0].size):
@@ -77,7 +77,7 @@ def multiply(first: Operand, second: Operand) -> Operand:
     return _pointwise(jnp.multiply, target, (first[0], a), (second[0], b))
 
 
-@jax.jit
+@jit_bounded
 def divide(first: Operand, divisor: Operand) -> Operand:
     """By a constant."""
     return first[0], jnp.divide(*_aligned(first, divisor))
@@ -92,7 +92,7 @@ def power(base: Operand, exponent: Any) -> Operand:
     return base if exponent == 1 else _power(base, exponent)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(jit_bounded, static_argnums=1)
 def _power(base: Operand, exponent: int) -> Operand:
     target = holding.for_power(base[0], exponent)
     if exponent == 0:

@@ -3,20 +3,20 @@
 import functools
 import operator
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._cell.calculus import differentiate
 from .._cell.cell import Cell
 from .._kernels.arrays import columnwise
+from .._kernels.programs import jit_bounded
 from .._lattice.arguments import check_axis, integer
 from .._lattice.box import Box
 from .._lattice.lattice import Lattice, box_of, cell_of
 from .series import Series, check_series
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(jit_bounded, static_argnums=(3, 4))
 def differentiate_on(cell: Cell, box: Box, coefficients: Array, axis: int, order: int) -> Array:
     """The coefficients of a partial derivative, in the box's own units."""
     result = columnwise(functools.partial(differentiate, cell, axis, order), coefficients)
@@ -51,7 +51,7 @@ def hessian(p: Series) -> Series:
     return Series(p.lattice, jnp.stack(rows, axis=-2))
 
 
-@jax.jit
+@jit_bounded
 def _laplacian(cell: Cell, box: Box, coefficients: Array) -> Array:
     parts = (differentiate_on(cell, box, coefficients, axis, 2) for axis in range(cell.dim))
     return functools.reduce(operator.add, parts)

@@ -4,13 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jaxtyping import Array, ArrayLike, Inexact
 
 from .._cell.cell import Cell
 from .._kernels.arrays import columnwise
 from .._kernels.inputs import as_inexact
 from .._kernels.processes import whole_first_axis
+from .._kernels.programs import jit_bounded
 from .._lattice.lattice import Lattice, cell_of, check_lattice
 from .._transform import TransformMethod, check_method, to_coefficients, to_values
 
@@ -31,7 +31,7 @@ def per_node(lattice: Lattice, given: Any, name: str) -> Inexact[Array, "size *v
     return whole_first_axis(array)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jit_bounded, static_argnums=(0, 1, 2))
 def _apply(step: Callable, cell: Cell, method: TransformMethod, array: Array) -> Array:
     return columnwise(lambda column: step(cell, column, method), array)
 

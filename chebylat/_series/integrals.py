@@ -4,7 +4,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,6 +16,7 @@ from .._cell.embed import collect
 from .._kernels import chebyshev
 from .._kernels.arrays import columnwise, is_concrete, like, working_dtype
 from .._kernels.inputs import as_real
+from .._kernels.programs import jit_bounded
 from .._lattice import holding
 from .._lattice.arguments import check_axis
 from .._lattice.box import Box, check_resolved, half_widths, poison
@@ -43,12 +43,12 @@ def _without_axis(p: Series, axis: int, coefficients: Array) -> Series:
     return Series(on_domain(holding.without_axis(cell_of(p.lattice), axis), domain), coefficients)
 
 
-@jax.jit
+@jit_bounded
 def _total(cell: Cell, box: Box, coefficients: Array) -> Array:
     return box.scale_integral(columnwise(functools.partial(calculus.integrate, cell), coefficients))
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jit_bounded, static_argnums=3)
 def _marginal(cell: Cell, box: Box, coefficients: Array, axis: int) -> Array:
     integrals = like(chebyshev.integrals(np.arange(terms_of(cell).box[axis])), coefficients.real)
     return _contract(cell, coefficients, axis, box[axis].scale_integral(integrals))
@@ -75,7 +75,7 @@ def integral(p: Series, axis: int | Sequence[int] | None = None) -> Any:
     return p
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jit_bounded, static_argnums=3)
 def _antiderivative(cell: Cell, box: Box, coefficients: Array, axis: int) -> Operand:
     target = holding.for_antiderivative(cell, axis)
     along_axis = functools.partial(calculus.antidifferentiate, target, axis)
@@ -91,7 +91,7 @@ def antiderivative(p: Series, axis: int) -> Series:
     return Series(on_domain(cell, p.lattice.domain), result)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jit_bounded, static_argnums=3)
 def _restrict(cell: Cell, interval: Box, coefficients: Array, axis: int, at: Array) -> Array:
     dtype = working_dtype(coefficients.dtype, at)
     x, inside = interval.to_reference(at[None], np.finfo(dtype).dtype)
@@ -144,7 +144,7 @@ def _reference_inner(p: Operand, q: Operand) -> Array:
     return jnp.sum(a.conj() * b)
 
 
-@jax.jit
+@jit_bounded
 def _inner(box: Box, p: Operand, q: Operand) -> Array:
     return box.scale_integral(_reference_inner(p, q))
 
@@ -161,7 +161,7 @@ def inner(p: Series, q: Series) -> Inexact[Array, ""]:
     return _inner(box_of(p.lattice), *((cell_of(s.lattice), s.coefficients) for s in (p, q)))
 
 
-@jax.jit
+@jit_bounded
 def _norm(cell: Cell, root_widths: Float[Array, " dim"], coefficients: Array) -> Array:
     # Scaled, so that squares neither overflow nor vanish.
     largest = lax.stop_gradient(abs(coefficients).max(initial=0))

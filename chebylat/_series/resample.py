@@ -12,6 +12,7 @@ from .._cell.embed import holds
 from .._evaluate import evaluate_on_grid, evaluate_on_nodes
 from .._kernels.arrays import columnwise
 from .._kernels.inputs import as_inexact
+from .._kernels.programs import jit_bounded
 from .._kernels.sharding import jit_anywhere
 from .._lattice.box import half_widths
 from .._lattice.lattice import Grids, Lattice, box_of, cell_of, check_lattice
@@ -20,7 +21,7 @@ from .coefficients import transform
 from .interpolate import interpolate, tracing
 from .series import Series, check_series
 
-_moved = jax.jit(moved)
+_moved = jit_bounded(moved)
 
 
 @jit_anywhere
@@ -31,7 +32,7 @@ def _at_nodes(source: Cell, coefficients: Array, target: Cell) -> Inexact[Array,
     return columnwise(on_nodes, coefficients)
 
 
-@jax.jit
+@jit_bounded
 def _at_grids(source: Cell, coefficients: Array, grids: Grids) -> Inexact[Array, "size *value"]:
     def on_grid(axes: list, column: Array) -> Array:
         return evaluate_on_grid(source, [x.astype(column.dtype) for x in axes], "auto", column)

@@ -16,6 +16,7 @@ from .._cell.cell import Cell
 from .._evaluate import evaluate, evaluate_on_grid
 from .._kernels.arrays import along, columnwise, is_concrete, working_dtype
 from .._kernels.inputs import as_inexact, as_numbers, as_real, check_real
+from .._kernels.programs import jit_bounded
 from .._lattice.arguments import DomainLike, check_domain
 from .._lattice.box import Box, poison
 from .._lattice.families import cartesian
@@ -260,7 +261,7 @@ def _blank(values: Array, allowed: Bool[Array, "..."], x: Array) -> Array:
     return jnp.where(allowed, values, 0) * ones + blanks.reshape(shape)
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jit_bounded, static_argnums=4)
 def _at_points(cell: Cell, box: Box, coefficients: Array, x: Array, extrapolate: bool) -> Array:
     coefficients, dtype = _promoted(coefficients, x)
     reference, allowed = box.to_reference(x, dtype, extrapolate)
@@ -268,7 +269,7 @@ def _at_points(cell: Cell, box: Box, coefficients: Array, x: Array, extrapolate:
     return _blank(values, allowed, x.astype(dtype).sum(axis=-1))
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jit_bounded, static_argnums=4)
 def _on_grid(
     cell: Cell, box: Box, coefficients: Array, axes: list[Array], extrapolate: bool
 ) -> Array:
@@ -282,6 +283,6 @@ def _on_grid(
     return values
 
 
-@jax.jit
+@jit_bounded
 def _to_dense(cell: Cell, coefficients: Array) -> Array:
     return columnwise(terms_of(cell).to_dense, coefficients)

@@ -21,6 +21,7 @@ from .._evaluate.primitive import evaluate_source
 from .._evaluate.smoothing import Kernel
 from .._evaluate.task import Work
 from .._kernels.arrays import is_concrete, working_dtype
+from .._kernels.programs import jit_bounded
 from .._lattice.arguments import Domain, check_domain
 from .._lattice.box import Box, check_resolved
 from .._lattice.lattice import cell_of
@@ -111,7 +112,7 @@ def tabulate(p: Series, tol: float) -> Table:
     return Table(samples, p.lattice.domain, grid.kernel.width, plain.dtype.kind == "c")
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit_bounded, static_argnums=0)
 def _sample(grid: AngleGrid, cell: Cell, coefficients: Inexact[Array, "size *value"]) -> Array:
     if jnp.iscomplexobj(coefficients):
         coefficients = jnp.stack([coefficients.real, coefficients.imag], axis=-1)
@@ -143,7 +144,7 @@ class _Samples:
         return lax.collapse(self.grid.spread(weights, x, self.orders), 1)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jit_bounded, static_argnums=(0, 1))
 def _look_up(width: int, is_complex: bool, box: Box, samples: Array, x: Array) -> Array:
     dim, dtype = x.shape[-1], working_dtype(samples.dtype, x)
     grid = AngleGrid(tuple(extent - width for extent in samples.shape[-dim:]), Kernel(width))

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from .._kernels.compiling import jit_quickly
+from .._kernels.programs import SOLVERS
 
 
 def promoting(function: Callable) -> Callable:
@@ -21,4 +22,5 @@ def promoting(function: Callable) -> Callable:
 
 
 def compiled(function: Callable, static_argnums: int | tuple[int, ...] = ()) -> Any:
-    return jit_quickly(promoting(function), static_argnums)
+    """`jax.jit`, as every program that holds a user's equation needs it. Only so many are kept."""
+    return jit_quickly(promoting(function), static_argnums, SOLVERS)

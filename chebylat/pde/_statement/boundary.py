@@ -62,7 +62,8 @@ class Face(eqx.Module):
     """One condition sampled on one face, whose normal axis has length 1.
 
     Attributes:
-        slope: Whether the condition is on ∂u/∂n + alpha u, rather than on u.
+        side: 0 for the lower bound of `axis`, and 1 for the upper.
+        slope: Whether the condition is ∂u/∂n + alpha u = g, rather than u = g.
     """
 
     axis: int = eqx.field(static=True)
@@ -130,7 +131,8 @@ def check_boundary(given: Any, dim: int, name: str = "boundary") -> list[Conditi
         raise ValueError(f"`{name}` is an empty list. Give one boundary for each component.")
     system = [_check_component(entry, dim, f"{name}[{i}]") for i, entry in enumerate(given)]
     bound = [conditions for conditions in system if any(conditions.values())]
-    # Otherwise the pressure of a periodic flow could take any drop along the period.
+    # A component with no condition at all is periodic where all the others are. Otherwise the
+    # pressure of a periodic flow could take any drop along the period.
     shared: Conditions = {
         face: (Periodic(),) if bound and all(is_periodic(c, *face) for c in bound) else ()
         for face in system[0]
@@ -145,11 +147,13 @@ def sample_faces(
     faces = []
     for (axis, side), entries in conditions.items():
         bound = np.sort(axes[axis])[[-side]]
-        grid, label = [*axes[:axis], bound, *axes[axis + 1 :]], f"{name}[{axis}, {side}]"
+        grid = [*axes[:axis], bound, *axes[axis + 1 :]]
+        label = f"{name}[{axis}, {side}]"
         for entry in entries:
             if isinstance(entry, Periodic):
                 continue
-            g, alpha = sample_on_grid(entry.g, grid, f"{label}.g", value_shape, ()), None
+            g = sample_on_grid(entry.g, grid, f"{label}.g", value_shape, ())
+            alpha = None
             if isinstance(entry, Robin):
                 alpha = sample_on_grid(entry.alpha, grid, f"{label}.alpha", value_shape, ())
             faces.append(Face(axis, side, not isinstance(entry, Dirichlet), alpha, g))

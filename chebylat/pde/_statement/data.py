@@ -10,10 +10,14 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ..._kernels.arrays import grid_points, is_concrete
-from ..._kernels.inputs import as_numbers
+from ..._kernels.arrays import grid_points, is_concrete, working_dtype
+from ..._kernels.inputs import as_inexact, as_numbers
+from ..._kernels.programs import jit_bounded
+from ..._kernels.sharding import jit_anywhere
 from ..._series.interpolate import check_finite, map_points
 from ..._series.series import Series, check_series
+from .program import Program, trace
+from .translation import compares_by_value
 
 Data = ArrayLike | Sequence[Any] | Callable[[Array], Any] | Series
 Axes = Sequence[Float[np.ndarray, " n"]]
@@ -39,9 +43,34 @@ class Samples(eqx.Module):
         return [field] * count if field.ndim == self.dim else list(jnp.unstack(field, axis=-1))
 
 
-@jax.jit
+@jit_bounded
 def _device_points(axes: Axes) -> Float[Array, "m dim"]:
     return grid_points(axes, jnp)
+
+
+@jit_anywhere
+def _program_on_grid(program: Program, axes: Axes) -> Inexact[Array, "m *value"]:
+    return jax.vmap(program)(grid_points(axes, jnp))
+
+
+def _shareable_program(f: Callable, dim: int, name: str) -> Program | None:
+    """`f` as a program whose compilation later calls can share, if it can be made one."""
+    point = jax.ShapeDtypeStruct((dim,), working_dtype())
+    try:
+        program = trace(lambda x: as_inexact(f(x), "f(x)"), name, point)
+    except TypeError:
+        # Under `vmap` alone, `f` may still branch on what it closes over, as in `if jnp.any(k)`.
+        return None
+    return program if compares_by_value(program.code) else None
+
+
+def _function_on_grid(f: Callable, axes: Axes, name: str) -> Inexact[Array, "m *value"]:
+    """As a program where possible: a `jit` or a loop in `f` would compile for each new number."""
+    program = _shareable_program(f, len(axes), name)
+    if program is not None:
+        return _program_on_grid(program, list(axes))
+    remedy = "Or pass the series `chebylat.interpolate(f, lattice, batched=True)`."
+    return map_points(f, _device_points(list(axes)), f"`{name}`", remedy)
 
 
 def _series_on_grid(p: Series, axes: Axes, name: str) -> Inexact[Array, "..."]:
@@ -67,12 +96,13 @@ def sample_on_grid(data: Data, axes: Axes, name: str, *value_shapes: tuple[int, 
     if isinstance(data, Series):
         values = _series_on_grid(data, axes, name)
     elif callable(data):
-        remedy = "Or pass the series `chebylat.interpolate(f, lattice, batched=True)`."
-        values = map_points(data, _device_points(list(axes)), f"`{name}`", remedy)
+        values = _function_on_grid(data, axes, name)
         values = values.reshape(grid + values.shape[1:])
     else:
-        values, grid = as_numbers(data, name), ()
-    value_shape, allowed = np.shape(values)[len(grid) :], value_shapes or ((),)
+        values = as_numbers(data, name)
+        grid = ()
+    value_shape = np.shape(values)[len(grid) :]
+    allowed = value_shapes or ((),)
     if value_shape not in allowed:
         raise ValueError(
             f"`{name}` must have shape {' or '.join(map(str, dict.fromkeys(allowed)))} at each "

@@ -1,8 +1,10 @@
-"""A user's equation of one point, as a map from the derivatives that it reads to its values."""
+"""A user's equation of one point, as a map from the derivatives that it reads to its values.
+
+The *jet* of u at a point is its value and its derivatives there. A *term* is one entry of the jet.
+"""
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +17,7 @@ from jaxtyping import Array, Float, Inexact
 from ..._kernels.arrays import working_dtype
 from ..._kernels.inputs import as_inexact
 from .dependence import labels_of_result
+from .float_range import check_float32_range
 from .program import Program, check_callable, trace
 
 DERIVATIVES = ["u", "grad", "hess", "third", "fourth"]
@@ -28,6 +31,7 @@ class Term(NamedTuple):
 
 
 def term_along(component: int, dim: int, axis: int = 0, order: int = 0) -> Term:
+    """The derivative of that `order` along one axis. By default, the component itself."""
     return Term(component, tuple(order * (i == axis) for i in range(dim)))
 
 
@@ -65,6 +69,7 @@ class Equation(eqx.Module):
 
     @property
     def reads(self) -> list[Term]:
+        """The terms that any entry of the result reads."""
         return sorted({term for terms in self.couplings for term in terms})
 
     def order(self, axis: int, component: int | None = None, row: int | None = None) -> int:
@@ -76,20 +81,42 @@ class Equation(eqx.Module):
         self, x: Float[Array, "m dim"], jet: Mapping[Term, Inexact[Array, " m"]], *time: Array
     ) -> Inexact[Array, "m ..."]:
         """The equation at m points, from the terms that it reads."""
-        dim, zero = x.shape[1], jnp.zeros((), self.dtype)
+        dim = x.shape[1]
+        zero = jnp.zeros((), self.dtype)
+
+        def argument(jet: dict[Term, Array], order: int) -> Array:
+            """All the derivatives of one order, with zero for those that are not read."""
+            shape = self.shape + (dim,) * order
+            if all(sum(term.orders) != order for term in jet):
+                return jnp.broadcast_to(zero, shape)
+            entries = [jet.get(term, zero) for term in _terms(self.shape, dim, order)]
+            return jnp.stack(entries).reshape(shape)
 
         def at_point(x: Array, jet: dict[Term, Array]) -> Array:
-            arguments = [
-                jnp.stack([jet.get(term, zero) for term in _terms(self.shape, dim, order)])
-                if any(sum(term.orders) == order for term in jet)
-                else jnp.broadcast_to(zero, math.prod(self.shape) * dim**order)
-                for order in range(self.depth)
-            ]
-            shaped = (a.reshape(self.shape + (dim,) * k) for k, a in enumerate(arguments))
-            return self.program(*(t.astype(x.dtype) for t in time), x, *shaped)
+            derivatives = (argument(jet, order) for order in range(self.depth))
+            return self.program(*(t.astype(x.dtype) for t in time), x, *derivatives)
 
         read = {term: jet[term].astype(self.dtype) for term in self.reads}
         return jax.vmap(at_point)(x.astype(np.finfo(self.dtype).dtype), read)
+
+
+def _dependences(
+    program: Program, shape: tuple[int, ...], dim: int, depth: int, timed: bool
+) -> tuple[tuple[tuple[Term, ...], ...], bool]:
+    """The terms that each entry of the result reads, and whether any entry reads the time."""
+    arguments = [_terms(shape, dim, order) for order in range(depth)]
+    # Entries that hold one term, as hess[0, 1] and hess[1, 0] do, share its label.
+    distinct = sorted({term for terms in arguments for term in terms})
+    bits = {term: 1 << i for i, term in enumerate(distinct)}
+    time_bit = 1 << len(bits)
+    of_time = [np.array(time_bit, object)] if timed else []
+    of_jet = [
+        np.array([bits[term] for term in terms], object).reshape(shape + (dim,) * order)
+        for order, terms in enumerate(arguments)
+    ]
+    rows = labels_of_result(program, [*of_time, None, *of_jet])
+    couplings = tuple(tuple(term for term, bit in bits.items() if row & bit) for row in rows)
+    return couplings, any(row & time_bit for row in rows)
 
 
 def trace_equation(
@@ -105,27 +132,18 @@ def trace_equation(
     """`function` of a u of that shape and type, with the first of `depths` that it accepts."""
     leading = ["t", "x"] if timed else ["x"]
     names = check_callable(function, name, *(leading + DERIVATIVES[:n] for n in depths))
-    depth, real = len(names) - len(leading), np.finfo(dtype).dtype
-    shapes = [shape + (dim,) * order for order in range(depth)]
-    program = trace(
-        lambda *one: as_inexact(function(*one), f"{name}({', '.join(names)})"),
-        name,
-        *(jax.ShapeDtypeStruct((dim,) if entry == "x" else (), real) for entry in leading),
-        *(jax.ShapeDtypeStruct(each, dtype) for each in shapes),
-    )
-    entries = [_terms(shape, dim, order) for order in range(depth)]
-    bits = {
-        term: 1 << i for i, term in enumerate(sorted(set(functools.reduce(operator.add, entries))))
-    }
-    labels = [
-        np.array([bits[term] for term in terms], object).reshape(each)
-        for terms, each in zip(entries, shapes, strict=True)
-    ]
-    time_bit = 1 << len(bits)
-    time_label = [np.array(time_bit, object)] if timed else []
-    rows = labels_of_result(program, [*time_label, None, *labels])
-    couplings = tuple(tuple(term for term, bit in bits.items() if row & bit) for row in rows)
-    reads_time = any(row & time_bit for row in rows)
+    depth = len(names) - len(leading)
+    real = np.finfo(dtype).dtype
+
+    def numeric(*one: Array) -> Array:
+        return as_inexact(function(*one), f"{name}({', '.join(names)})")
+
+    coordinates = [jax.ShapeDtypeStruct((dim,) if each == "x" else (), real) for each in leading]
+    jet = [jax.ShapeDtypeStruct(shape + (dim,) * order, dtype) for order in range(depth)]
+    program = trace(numeric, name, *coordinates, *jet)
+    if real == np.float32 and np.finfo(program.results[0].dtype).dtype == real:
+        check_float32_range(numeric, program, name, len(coordinates))
+    couplings, reads_time = _dependences(program, shape, dim, depth, timed)
     return Equation(program, shape, np.dtype(dtype), depth, couplings, reads_time)
 
 
@@ -147,6 +165,6 @@ def trace_square(
     if result.shape != shape:
         raise ValueError(f"`{name}` must return u's shape, {shape}; got {result.shape}. {advice}")
     wider = working_dtype(dtype, result.dtype)
-    return (
-        equation if wider == dtype else trace_square(function, name, shape, dim, wider, **options)
-    )
+    if wider == dtype:
+        return equation
+    return trace_square(function, name, shape, dim, wider, **options)

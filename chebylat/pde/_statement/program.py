@@ -1,98 +1,73 @@
 """A user's function, traced, as an argument of a compiled program."""
 
+import dataclasses
 import inspect
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.core import eval_jaxpr
-from jax.extend.core import Literal
+from jax import lax
 
+from ..._kernels.arrays import is_concrete
+from ..._kernels.processes import spans_processes
 from ..._kernels.sharding import trace_anywhere
 from ..._series.interpolate import accepts, tracing
+from .code import Code, run
+from .translation import is_host_scalar, translate
 
-
-@dataclass(frozen=True, eq=False)
-class _Same:
-    """Equal only to a wrapper of the very same object, which it keeps alive."""
-
-    target: Any
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.target is self.target
-
-    def __hash__(self) -> int:
-        return id(self.target)
-
-
-def _describe(value: Any) -> Hashable:
-    """A key for an operation's parameter. Equal keys prove that they have the same effect."""
-    if hasattr(value, "eqns"):
-        closed = len(getattr(value, "consts", ())) > 0
-        return _Same(value) if closed else _fingerprint(getattr(value, "jaxpr", value))
-    if isinstance(value, tuple | list):
-        return type(value), *map(_describe, value)
-    if isinstance(value, float | complex | np.generic):
-        return type(value), repr(value)
-    # Callbacks and custom derivative rules can hold anything.
-    if callable(value) or hasattr(value, "call_wrapped"):
-        return _Same(value)
-    try:
-        hash(value)
-    except TypeError:
-        return _Same(value)
-    return type(value), value
-
-
-def _fingerprint(jaxpr: Any) -> Hashable:
-    """Every operation with its parameters, literals and wiring."""
-    numbers: dict[Any, int] = {}
-
-    def name(variable: Any) -> Hashable:
-        if isinstance(variable, Literal):
-            return variable.aval, np.asarray(variable.val).tobytes()
-        return variable.aval, numbers.setdefault(variable, len(numbers))
-
-    def step(eqn: Any) -> Hashable:
-        # A `jit` inside hands over its cached program, so identity saves walking through it.
-        if eqn.primitive.name == "jit":
-            parameters: Hashable = _Same(eqn.params["jaxpr"])
-        else:
-            parameters = tuple((key, _describe(value)) for key, value in eqn.params.items())
-        return eqn.primitive, parameters, *map(name, (*eqn.invars, *eqn.outvars))
-
-    inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
-    return inputs, tuple(map(step, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
-
-
-@dataclass(frozen=True)
-class _Code:
-    jaxpr: Any = field(compare=False)
-    fingerprint: Hashable
-    tree: Any
+# This bounds the time that each call spends on reading its equation.
+_LARGEST_CONSTANT = 1024
 
 
 class Program(eqx.Module):
-    """A function of arrays, with the arrays that it closes over made explicit.
+    """A function of arrays, as a pytree whose leaves are the numbers that it holds or closes over.
 
-    Passing the function itself to `jax.jit` would freeze those arrays at their first values.
-    Programs share a compilation only if they are provably the same.
+    Passing the function itself to `jax.jit` would freeze those numbers at their first values.
+    Two programs share a compilation if, and only if, their codes are equal.
+
+    Attributes:
+        code: What it computes from its numbers and its arguments.
+        structure: The pytree that its results make.
+        origins: For each number, the key of its vector in `scalars`, or None for `closure`.
+        scalars: The Python and NumPy scalars, in one vector for each type, to pass them cheaply.
+        closure: The arrays and tracers.
     """
 
-    code: _Code = eqx.field(static=True)
+    code: Code = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+    origins: tuple[str | None, ...] = eqx.field(static=True)
+    scalars: dict[str, Any]
     closure: list[Any]
 
     @property
-    def results(self) -> list[Any]:
+    def results(self) -> list[jax.ShapeDtypeStruct]:
         """The shape and type of each array that it returns."""
-        return [variable.aval for variable in self.code.jaxpr.outvars]
+        return [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in self.code.results]
+
+    @property
+    def numbers(self) -> list[Any]:
+        """The first inputs of `code`."""
+        sources: dict[str | None, Any] = {key: iter(v) for key, v in self.scalars.items()}
+        sources[None] = iter(self.closure)
+        return [next(sources[origin]) for origin in self.origins]
 
     def __call__(self, *arguments: Any) -> Any:
-        results = eval_jaxpr(self.code.jaxpr, self.closure, *arguments)
-        return jax.tree.unflatten(self.code.tree, results)
+        # A scalar was a constant. Even a tangent of zero would give NaN, as in the 3.0 of u**3.0.
+        frozen = dataclasses.replace(self, scalars=lax.stop_gradient(self.scalars))
+        return self.structure.unflatten(run(self.code, *frozen.numbers, *arguments))
+
+
+def known_value(number: Any) -> np.ndarray | None:
+    """One of a program's numbers in NumPy, if it is concrete and small enough to look at."""
+    if is_host_scalar(number):
+        return np.asarray(number)
+    is_array = isinstance(number, np.ndarray | jax.Array) and is_concrete(number)
+    # A random key is an array too, but has no type that NumPy knows.
+    if not is_array or not isinstance(number.dtype, np.dtype) or spans_processes(number):
+        return None
+    return np.asarray(number) if number.size <= _LARGEST_CONSTANT else None
 
 
 def check_callable(function: Any, name: str, *signatures: list[str]) -> list[str]:
@@ -112,14 +87,19 @@ def check_callable(function: Any, name: str, *signatures: list[str]) -> list[str
 
 def trace(function: Callable, name: str, *arguments: jax.ShapeDtypeStruct) -> Program:
     """`function` of arguments like those given. `name` serves the error messages."""
-    trees = []
+    structures = []
 
     # A new function each time, since JAX would reuse its last trace of the same one.
     def flat(*one: Any) -> list[Any]:
-        leaves, tree = jax.tree.flatten(function(*one))
-        trees.append(tree)
+        leaves, structure = jax.tree.flatten(function(*one))
+        structures.append(structure)
         return leaves
 
     with tracing(f"`{name}`"):
-        traced = trace_anywhere(flat, *arguments)
-    return Program(_Code(traced.jaxpr, _fingerprint(traced.jaxpr), trees[0]), list(traced.consts))
+        code, numbers = translate(trace_anywhere(flat, *arguments))
+    origins = tuple(number.dtype.name if is_host_scalar(number) else None for number in numbers)
+    groups: dict[str | None, list[Any]] = {}
+    for origin, number in zip(origins, numbers, strict=True):
+        groups.setdefault(origin, []).append(number)
+    scalars = {key: np.array(group) for key, group in groups.items() if key is not None}
+    return Program(code, structures[0], origins, scalars, groups.get(None, []))
