@@ -17,7 +17,7 @@ import numpy as np
 
 from ._kernels.arrays import is_concrete
 from ._lattice.arguments import check_motif, check_periods
-from ._lattice.lattice import Lattice
+from ._lattice.lattice import Lattice, restored
 from ._lattice.periods import count_nodes
 from ._series.series import Series, check_series
 
@@ -111,7 +111,7 @@ def _read_series(archive: zipfile.ZipFile, header: dict[str, Any]) -> tuple[Latt
         )
     if found[0] not in _DTYPES:
         raise ValueError(f"its coefficients are {found[0]}")
-    lattice = Lattice(**{name: header[name] for name in _LATTICE_FIELDS})
+    lattice = restored({name: header[name] for name in _LATTICE_FIELDS})
     return lattice, coefficients.astype(found[0], copy=False)
 
 
@@ -163,7 +163,7 @@ def _encode(static: Any) -> bytes:
 
 
 def _decode_lattice(data: bytes) -> Lattice:
-    return Lattice(**json.loads(data))
+    return restored(json.loads(data))
 
 
 def _decode_series(data: bytes) -> Any:

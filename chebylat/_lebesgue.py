@@ -1,4 +1,8 @@
-"""How much interpolation on a lattice can amplify errors in the samples."""
+"""How much interpolation on a lattice can amplify errors in the samples.
+
+The Lebesgue constant is Λ = max over x of Σ_j |ℓ_j(x)|, where the cardinal function ℓ_j is 1 at
+node j and 0 at the others (Trefethen, "Approximation Theory and Approximation Practice", ch. 15).
+"""
 
 import functools
 
@@ -18,6 +22,12 @@ from ._transform import to_coefficients
 # Points × nodes: a few seconds of work.
 _BUDGET = 2**28
 _CHUNK_ENTRIES = 2**19
+# The ends and the middle of each axis, without which the search means nothing.
+_FEWEST_PER_AXIS = 3
+# With more nodes, the budget would leave fewer than 64 points, too few to find the peak.
+_MOST_NODES = _BUDGET // 64
+# In many dimensions even the fewest points exceed the budget. They may do so by this factor.
+_MOST_OVERRUN = 16
 
 
 def _fine_axis(cell: Cell, axis: int, most: int) -> Float[Array, " n"]:
@@ -43,7 +53,7 @@ def _largest_sum(cell: Cell) -> Array:
         return heights.max(), list(points[:, heights.argmax(), None])
 
     affordable = _BUDGET // cell.size
-    most = max(3, int(affordable ** (1 / cell.dim)))
+    most = max(_FEWEST_PER_AXIS, int(affordable ** (1 / cell.dim)))
     height, peak = highest([_fine_axis(cell, axis, most) for axis in range(cell.dim)])
     for axis in range(cell.dim):
         line = _fine_axis(cell, axis, affordable // cell.dim)
@@ -58,5 +68,15 @@ def lebesgue_constant(lattice: Lattice) -> Float[Array, ""]:
     Each point of a grid four times finer than the nodes costs one transform. On a large lattice,
     the search takes only the grid's parts nearest the ends and the middle of each axis, and then
     climbs along the grid's lines.
+
+    Raises:
+        ValueError: If the lattice has more than 2^22 nodes, or more than 2^32 / 3^dim.
     """
-    return _largest_sum(cell_of(check_lattice(lattice)))
+    cell = cell_of(check_lattice(lattice))
+    most = min(_MOST_NODES, _MOST_OVERRUN * _BUDGET // _FEWEST_PER_AXIS**cell.dim)
+    if cell.size > most:
+        raise ValueError(
+            f"In {cell.dim}-D, `lebesgue_constant` takes at most {most:,} nodes; got "
+            f"{cell.size:,}. It grows only as log(degree)^dim, so extrapolate from lower degrees."
+        )
+    return _largest_sum(cell)

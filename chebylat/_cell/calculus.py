@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._kernels import chebyshev
-from .._kernels.arrays import like, matmul, take
+from .._kernels.arrays import like, matmul, repeat, take
 from .basis import staircase_of, terms_of
 from .cell import Cell
 
@@ -43,14 +43,7 @@ def differentiate(
 ) -> Float[Array, " size"]:
     """A partial derivative, in O(size). The basis is closed under it, so nothing is lost."""
     terms = terms_of(cell)
-    if order >= terms.box[axis]:
-        return jnp.zeros_like(coefficients)
-
-    def repeatedly(block: Array) -> Array:
-        for _ in range(order):
-            block = chebyshev.differentiate(block)
-        return block
-
+    repeatedly = functools.partial(repeat, chebyshev.differentiate, order)
     return terms.collapse(map_lines(cell, axis, repeatedly, terms.expand(coefficients)))
 
 

@@ -18,8 +18,14 @@ from .cell import Cell, norm_weights
 from .terms import Terms, tie_weights
 
 _ZERO, _INSIDE, _HALF = range(3)
+# Responses are products of sines and cosines in float64. Below the first, one of those factors is
+# an exact zero, as cos(π/2) is. Below the second, so is an entry after elimination.
+_ROUNDED_ZERO = 1e-14
 _NEGLIGIBLE = 1e-10
+# A worse aliasing matrix would cost over half of float64's digits.
 _WORST_CONDITION = 1e8
+# Several tables of this size, at 2 GiB each, exist at once.
+_MOST_ENTRIES = 2**28
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +57,7 @@ def _responses(
         by_kind[_ZERO] = np.cos(angle) * cosine * (turn <= 0)
         by_kind[_INSIDE] = np.where(cosine, np.cos(angle), -np.sin(angle))
         by_kind[_HALF] = np.cos(angle + np.pi * offset) * cosine * (turn >= 0)
-        responses *= np.where(abs(by_kind) < 1e-14, 0, by_kind)[kinds[:, axis]]
+        responses *= np.where(abs(by_kind) < _ROUNDED_ZERO, 0, by_kind)[kinds[:, axis]]
     return responses
 
 
@@ -133,6 +139,20 @@ def _check_closed_under_differentiation(cell: Cell, terms: Terms) -> None:
                 f"differentiation along axis {axis}. Choose other periods or another scale, or a "
                 "motif of offsets 0 and 0.5 that is closed under addition, which always works."
             )
+
+
+def check_table_size(cell: Cell) -> None:
+    """The tables hold a number for each candidate in each class, and in each plane of a pattern."""
+    candidates = math.prod(map(cell.stagger, range(cell.dim)))
+    classes = math.prod(cell.classes)
+    planes = sum(math.prod(len(axis.spans) for axis in grid) for grid in cell.grids)
+    entries = candidates * (classes + min(classes, 3**cell.dim) * planes)
+    if entries > _MOST_ENTRIES:
+        raise ValueError(
+            f"The basis of this composite lattice needs tables of {entries:,} numbers, and the "
+            f"most is {_MOST_ENTRIES:,}. Take lower periods or fewer distinct offsets, or a "
+            "Bravais lattice such as `best_lattice`, which needs no such tables."
+        )
 
 
 @functools.lru_cache(maxsize=16)

@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import min_dim
 from jax.export import is_symbolic_dim
 from jaxtyping import Array, Shaped
 
 from .._kernels.arrays import along
+from .._kernels.jax_internals import internal
 
 
 def typical(count: int) -> int:
@@ -35,9 +35,11 @@ class _Chunks:
         self.points = points
         self.count = (points + most - 1) // most
         self.single = not is_symbolic_dim(points) and self.count <= 1
-        self.width: Any = (
-            min_dim(points, most) if is_symbolic_dim(points) else -(-points // max(self.count, 1))
-        )
+        if is_symbolic_dim(points):
+            least = internal("jax.core.min_dim", "Exporting with a symbolic number of points")
+            self.width = least(points, most)
+        else:
+            self.width = -(-points // max(self.count, 1))
 
     def cut(self, arrays: Any, index: Array | int) -> Any:
         # A slice that would pass the end is moved back.

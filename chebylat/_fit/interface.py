@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,26 +11,50 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from .._cell.cell import Cell
 from .._kernels.arrays import is_concrete, nan_unless, working_dtype
-from .._kernels.inputs import as_numbers, check_real
+from .._kernels.inputs import as_numbers, check_real, overflow_remedy
 from .._kernels.processes import finite_rows, for_checks, gathered
 from .._kernels.sharding import jit_anywhere
 from .._lattice.box import Box
 from .._lattice.lattice import Lattice, box_of, cell_of, check_lattice
 from .._series.series import Series
-from .solve import least_squares
+
+# Weights beyond this factor from 1 are rescaled, which keeps them and their sum within float32.
+_WIDEST_WEIGHT = 1e18
 
 
 def _dtype(x: Any, y: Any) -> np.dtype:
     return working_dtype(x, working_dtype(y.dtype))
 
 
+def _in_range(weights: Any, smoothing: Any) -> tuple[Any, Any]:
+    """Both over the largest weight, which changes no fit, if float32 would lose weights from NumPy.
+
+    One over the variance of data of 1e24 is such a weight.
+    """
+    on_host = not any(isinstance(leaf, Array) for leaf in jax.tree.leaves(weights))
+    try:
+        array = np.asarray(weights) if on_host else None
+    except ValueError:
+        array = None  # `as_numbers` says what is wrong with it.
+    if array is None or array.dtype != np.float64 or np.ma.is_masked(weights):
+        return weights, smoothing
+    largest = float(array.max(initial=0))
+    if not 0 < largest < math.inf or 1 / _WIDEST_WEIGHT < largest < _WIDEST_WEIGHT:
+        return weights, smoothing
+    if is_concrete(smoothing):
+        as_numbers(smoothing, "smoothing")
+        return array / largest, np.asarray(smoothing) / np.float64(largest)
+    return array / largest, smoothing / largest
+
+
 def _refuse(bad: Any, name: str, array: Any, problem: str, remedy: str) -> None:
     if bad.any():
         bad = gathered(bad)
         row = int(bad.argmax())
+        value = gathered(array)[row]
         raise ValueError(
-            f"`{name}[{row}]` is {gathered(array)[row]}, and {bad.sum()} of {len(bad)} are "
-            f"{problem}. {remedy}"
+            f"`{name}[{row}]` is {value}, and {bad.sum()} of {len(bad)} are "
+            f"{problem}. {remedy}{overflow_remedy(value)}"
         )
 
 
@@ -62,6 +87,9 @@ def _check_data(x: Any, y: Any, weights: Any, lattice: Lattice) -> None:
 def _fit(
     cell: Cell, box: Box, x: Array, y: Array, weights: Array | None, smoothing: Array | None
 ) -> tuple[Array, Bool[Array, ""]]:
+    # Lineax relies on private names of JAX, so only `fit` may depend on its import.
+    from .solve import least_squares
+
     dtype = _dtype(x, y)
     real = np.finfo(dtype).dtype
     reference, inside = box.to_reference(x, real)
@@ -104,11 +132,14 @@ def fit(
             coefficients. Where that depends on traced values, the coefficients are NaN instead.
     """
     size = check_lattice(lattice).size
-    points, values = check_real(as_numbers(x, "x"), "x"), as_numbers(y, "y")
+    points = check_real(as_numbers(x, "x"), "x")
+    values = as_numbers(y, "y")
+    weights, smoothing = _in_range(weights, smoothing)
     strength = check_real(as_numbers(smoothing, "smoothing"), "smoothing")
     weights = None if weights is None else check_real(as_numbers(weights, "weights"), "weights")
     _check_shapes(points, values, weights, strength, lattice.dim)
-    cell, box = cell_of(lattice), box_of(lattice, _dtype(points, values))
+    cell = cell_of(lattice)
+    box = box_of(lattice, _dtype(points, values))
     _check_data(points, values, weights, lattice)
     smooth = not is_concrete(strength) or float(strength) > 0
     counted = weights is not None and is_concrete(weights)

@@ -15,6 +15,9 @@ from .._kernels.arrays import like, pad_to, transpose
 from .inverse import Columns, Inverse, System
 from .precondition import roughness
 
+# Larger weights are first divided by this, exactly, since their sum could overflow in float32.
+_HUGE_WEIGHT = 2.0**64
+
 
 def least_squares(
     cell: Cell,
@@ -28,8 +31,10 @@ def least_squares(
     One more column holds the data of known coefficients. Getting those back shows at once that
     the problem has full rank and that the solver has converged.
     """
-    total = lax.stop_gradient(weights.sum())
-    system = System(cell, x, weights / total, None if smoothing is None else smoothing / total)
+    shrink = jnp.where(weights.max() > _HUGE_WEIGHT, like(1 / _HUGE_WEIGHT, x), 1)
+    total = lax.stop_gradient((shrink * weights).sum())
+    relative_smoothing = None if smoothing is None else shrink * smoothing / total
+    system = System(cell, x, shrink * weights / total, relative_smoothing)
     fixed, data = lax.stop_gradient((system, y))
     inverse = Inverse(fixed)
     known = like(np.random.default_rng(0).normal(size=(cell.size, 1)), x)

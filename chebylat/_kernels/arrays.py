@@ -19,6 +19,8 @@ PRECISION = lax.Precision.HIGHEST
 # XLA takes about as long to compile any kernel as to run it a thousand times on this many numbers.
 # So up to here fewer kernels are better, and beyond it faster ones.
 SMALL = 2**13
+# This decides only the time. It is above the order of any usual derivative.
+_MOST_UNROLLED = 8
 
 
 def is_concrete(tree: Any) -> bool:
@@ -103,6 +105,15 @@ def sum_along(array: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..."]:
 def pad_to(array: Shaped[Array, "..."], shape: Sequence[int]) -> Shaped[Array, "..."]:
     """`array` with zeros appended on each axis until it has `shape`."""
     return jnp.pad(array, [(0, n - m) for n, m in zip(shape, array.shape, strict=True)])
+
+
+def repeat(function: Callable[[Array], Array], times: int, array: Array) -> Array:
+    """`function` applied so many times. Many become a loop, or the compilation would grow too."""
+    if times > _MOST_UNROLLED:
+        return lax.fori_loop(0, times, lambda _, value: function(value), array)
+    for _ in range(times):
+        array = function(array)
+    return array
 
 
 def transpose(linear: Callable, example: Any) -> Callable:

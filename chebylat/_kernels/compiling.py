@@ -25,6 +25,14 @@ def jit_quickly(
     def call(*arguments: Any) -> Any:
         # Only an outermost program takes options. Inside another, even a constant is traced.
         outermost = is_concrete(arguments) and is_concrete(jax.device_put(False))
-        return (alone if outermost else nested)(*arguments)
+        if not outermost:
+            return nested(*arguments)
+        try:
+            return alone(*arguments)
+        except jax.errors.JaxRuntimeError as error:
+            # The option is private to XLA. Without it, only the wait is longer.
+            if "No such compile option" not in str(error):
+                raise
+        return nested(*arguments)
 
     return call

@@ -1,5 +1,6 @@
 """A user's numbers, checked and converted to types that JAX takes without changing them."""
 
+import datetime
 from numbers import Complex, Real
 from typing import Any
 
@@ -12,6 +13,31 @@ from jaxtyping import Array, Inexact, Shaped
 from .arrays import working_dtype
 
 X64_REMEDY = 'Turn on x64, by `jax.config.update("jax_enable_x64", True)`, and compute in float64'
+DATES_REMEDY = (
+    "Convert them to numbers, counted from a nearby start in a unit of your choice, as in "
+    '`(t - start) / np.timedelta64(1, "D")`.'
+)
+_DATES = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
+
+
+def holds_dates(given: Any) -> bool:
+    """Whether there is a date or a duration anywhere in an array, a column or nested lists."""
+    if isinstance(given, list | tuple):
+        return any(map(holds_dates, given))
+    if isinstance(given, Array) or not hasattr(given, "__array__"):
+        return isinstance(given, _DATES)
+    array = np.asarray(given)
+    if array.dtype == object:
+        return any(isinstance(entry, _DATES) for entry in array.flat)
+    return array.dtype.kind in "mM"
+
+
+def overflow_remedy(value: Any) -> str:
+    """A sentence for a value that is not finite, if it may be so only in float32."""
+    value = np.asarray(value)
+    if value.dtype.char not in "fF" or not np.isinf(value).any():
+        return ""
+    return f" If it is finite but above 3e38, it has overflowed float32. {X64_REMEDY}, or scale it."
 
 
 def _canonical(leaf: Any) -> Any:
@@ -28,14 +54,15 @@ def _canonical(leaf: Any) -> Any:
     if hasattr(leaf, "__jax_array__"):
         return jnp.asarray(leaf)
     array = np.asarray(leaf)
+    # NumPy counts a duration as an integer, which would drop its unit.
+    if holds_dates(array):
+        raise TypeError("a date is no number")
     if array.dtype == object and all(isinstance(entry, Complex) for entry in array.flat):
         array = array.astype(float if all(isinstance(e, Real) for e in array.flat) else complex)
     elif array.dtype.kind in "iu" and array.size:
         fits = limits.min <= array.min() and array.max() <= limits.max
         array = array if fits else array.astype(float)
-    if array.dtype.kind == "m" or not (
-        array.dtype == bool or jnp.issubdtype(array.dtype, np.number)
-    ):
+    if not (array.dtype == bool or jnp.issubdtype(array.dtype, np.number)):
         raise TypeError(f"{array.dtype} is no type of number")
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("=")), copy=False)
 
@@ -55,9 +82,9 @@ def as_numbers(given: Any, name: str) -> Any:
     except OverflowError as error:
         raise ValueError(f"`{name}` holds an integer too large for float64. Scale it.") from error
     except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"`{name}` must be a rectangular array of numbers; got {type(given).__name__}."
-        ) from error
+        dates = f"dates or durations. {DATES_REMEDY}"
+        found = dates if holds_dates(given) else f"{type(given).__name__}."
+        raise TypeError(f"`{name}` must be a rectangular array of numbers; got {found}") from error
 
 
 def as_array(given: Any, name: str) -> Shaped[Array, "..."]:

@@ -14,19 +14,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import ShapedArray, eval_jaxpr
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import (
-    AbstractMesh,
-    ManualAxisType,
-    NamedSharding,
-    get_abstract_mesh,
-    use_abstract_mesh,
-)
+from jax.sharding import AbstractMesh, NamedSharding, get_abstract_mesh, use_abstract_mesh
 from jax.sharding import PartitionSpec as P
 
+from .jax_internals import internal
 from .programs import OPERATORS, Shelf, jit_bounded
+
+ClosedJaxpr = Any
+
+_internal = functools.partial(internal, feature="Work under `shard_map` or on explicit mesh axes")
 
 sealed_p = Primitive("chebylat_sealed")
 sealed_p.multiple_results = True
@@ -47,7 +46,7 @@ def jit_anywhere(
     @functools.wraps(function)
     def program(*arguments: Any) -> Any:
         data = [None if i in static else argument for i, argument in enumerate(arguments)]
-        if _mesh_of(map(jax.typeof, jax.tree.leaves(data))).empty:
+        if not _needs_seal(_mesh_of(map(jax.typeof, jax.tree.leaves(data)))):
             return function(*arguments)
         return _call(lambda *d: function(*_merge(d, {i: arguments[i] for i in static})), *data)
 
@@ -61,11 +60,11 @@ def trace_anywhere(function: Callable, *examples: Any) -> ClosedJaxpr:
     """
     examples = jax.tree.map(_plain, examples)
     trace = jax.make_jaxpr(function)
-    traced = trace(*examples) if get_abstract_mesh().empty else _off_mesh(trace, *examples)
-    if _mesh_of(map(jax.typeof, traced.consts)).empty:
+    traced = _off_mesh(trace, *examples) if _needs_seal(get_abstract_mesh()) else trace(*examples)
+    if not _needs_seal(_mesh_of(map(jax.typeof, traced.consts))):
         return traced
     # The jaxpr keeps its constants' types, which must not spread to the program around it.
-    run = functools.partial(eval_jaxpr, traced.jaxpr)
+    run = functools.partial(_internal("jax.core.eval_jaxpr"), traced.jaxpr)
     sealed = jax.make_jaxpr(lambda *given: _call(run, traced.consts, *jax.tree.leaves(given)))
     return _off_mesh(sealed, *examples)
 
@@ -86,13 +85,27 @@ def _plain(array: Any) -> jax.ShapeDtypeStruct:
 
 def _off_mesh(function: Callable, *arguments: Any) -> Any:
     """`function(*arguments)`, with JAX unaware of any mesh."""
-    # Within a trace, no public call lifts `set_mesh` or the checks of `shard_map`. The import is
-    # late, so that a change in JAX cannot reach programs without a mesh.
-    from jax._src import config, mesh, sharding_impls
-
-    no_devices = sharding_impls._internal_use_concrete_mesh(mesh.empty_concrete_mesh)
-    with no_devices, use_abstract_mesh(AbstractMesh((), ())), config._check_vma(False):
+    with _without_devices(), use_abstract_mesh(AbstractMesh((), ())), _without_checks():
         return function(*arguments)
+
+
+# Within a trace, no public call lifts `set_mesh` or the checks of `shard_map`.
+def _without_devices() -> Any:
+    no_mesh = _internal("jax._src.mesh.empty_concrete_mesh")
+    return _internal("jax._src.sharding_impls._internal_use_concrete_mesh")(no_mesh)
+
+
+def _without_checks() -> Any:
+    return _internal("jax._src.config._check_vma")(False)
+
+
+def _needs_seal(mesh: AbstractMesh) -> bool:
+    """Whether arrays on this mesh have types that say how they are spread."""
+    return bool(mesh.explicit_axes or mesh.manual_axes)
+
+
+def _as_function(program: ClosedJaxpr) -> Callable:
+    return _internal("jax.extend.core.jaxpr_as_fun")(program)
 
 
 def _trace(function: Callable, *arguments: Any) -> tuple[ClosedJaxpr, Any]:
@@ -123,10 +136,9 @@ def _run(*operands: Any, **static: Any) -> Any:
 
 
 def _result_types(*types: Any, program: ClosedJaxpr, specs: Sequence[P]) -> tuple[list, Any]:
-    mesh, varying = (
-        _mesh_of(types),
-        ManualAxisType(varying=frozenset().union(*map(_varying, types))),
-    )
+    mesh = _mesh_of(types)
+    axes = frozenset().union(*map(_varying, types))
+    varying = _internal("jax.sharding.ManualAxisType")(varying=axes)
     return [
         result.update(sharding=NamedSharding(mesh, spec), manual_axis_type=varying)
         for result, spec in zip(program.out_avals, specs, strict=True)
@@ -138,7 +150,7 @@ def _lower(context: Any, *operands: Any, program: ClosedJaxpr, specs: Sequence[P
         return [ShapedArray(kind.shape, kind.dtype, kind.weak_type) for kind in types]
 
     inner = context.replace(avals_in=plain(context.avals_in), avals_out=plain(context.avals_out))
-    results = _off_mesh(mlir.lower_fun(jaxpr_as_fun(program)), inner, *operands)
+    results = _off_mesh(mlir.lower_fun(_as_function(program)), inner, *operands)
     if inner.tokens_out is not None:
         context.set_tokens_out(inner.tokens_out)
     return results
@@ -150,7 +162,7 @@ def _jvp(primals: Any, tangents: Any, *, program: ClosedJaxpr, specs: Sequence[P
 
     def linearised(primals: Any) -> tuple[list, Callable]:
         def run(moved: dict[int, Any]) -> tuple[dict[int, Any], list]:
-            results = jaxpr_as_fun(program)(*_merge(primals, moved))
+            results = _as_function(program)(*_merge(primals, moved))
             return {i: results[i] for i in inexact}, results
 
         _, linear, results = jax.linearize(run, {i: primals[i] for i in moving}, has_aux=True)
@@ -170,7 +182,7 @@ def _transpose(cotangents: Any, *operands: Any, program: ClosedJaxpr, specs: Seq
 
     def transposed(known: list, given: dict[int, Any]) -> dict[int, Any]:
         def linear(rest: dict[int, Any]) -> dict[int, Any]:
-            results = jaxpr_as_fun(program)(*_merge(known, rest))
+            results = _as_function(program)(*_merge(known, rest))
             return {i: results[i] for i in given}
 
         return jax.linear_transpose(linear, jax.tree.map(_plain, unknown))(given)[0]
@@ -184,7 +196,7 @@ def _batch(operands: Any, axes: Any, *, program: ClosedJaxpr, specs: Sequence[P]
     pairs = [(jax.typeof(a), axis) for a, axis in zip(operands, axes, strict=True)]
     names = (kind.sharding.spec[axis] for kind, axis in pairs if axis is not None)
     name = next(filter(None, names), None)
-    mapped = jax.vmap(jaxpr_as_fun(program), tuple(axes))
+    mapped = jax.vmap(_as_function(program), tuple(axes))
     return _call(mapped, *operands, specs=[P(name, *spec) for spec in specs]), [0] * len(specs)
 
 

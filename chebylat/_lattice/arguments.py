@@ -10,12 +10,18 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._kernels.arrays import is_concrete
+from .._kernels.inputs import DATES_REMEDY, holds_dates
 
 Domain = tuple[tuple[float, float], ...]
 DomainLike = Sequence[Sequence[float]] | ArrayLike | None
 Degree = int | Sequence[int]
 
+# Derived: indices into the nodes are int32.
 MOST_NODES = 2**31
+# Derived: NumPy broadcasts over no more.
+MOST_AXES = 32
+# A scale of floats is read as fractions up to this denominator, which six typed digits need.
+_LARGEST_DENOMINATOR = 10**6
 
 
 def _refuse_traced(given: Any, name: str) -> None:
@@ -57,27 +63,42 @@ def check_axis(given: Any, dim: int) -> int:
     return axis % dim
 
 
+def check_dim(dim: int) -> None:
+    if dim > MOST_AXES:
+        raise ValueError(
+            f"A lattice has at most {MOST_AXES} axes; got {_readable(dim)}. The dimension is the "
+            "number of variables, not of nodes: check the order of the arguments."
+        )
+
+
 def check_degree(given: Any, dim: int, name: str = "degree") -> tuple[int, ...]:
     """One degree per axis."""
     _refuse_traced(given, name)
+    check_dim(dim)
     entries = given if _is_sequence(given) else [given] * dim
     if len(entries) != dim:
         raise ValueError(
             f"`{name}` must be one integer, or {dim} of them for a {dim}-D lattice; got {given!r}."
         )
-    return tuple(integer(entry, name, 0) for entry in entries)
+    degree = tuple(integer(entry, name, 0) for entry in entries)
+    check_size(max(degree, default=0) + 1, "at least ")
+    return degree
 
 
 def check_periods(given: Any) -> tuple[int, ...]:
     _refuse_traced(given, "periods")
     if not _is_sequence(given) or not len(given):
         raise ValueError(f"`periods` must hold one positive integer per axis; got {given!r}.")
-    return tuple(integer(entry, "periods", 1) for entry in given)
+    periods = tuple(integer(entry, "periods", 1) for entry in given)
+    check_size(max(periods) // 2, "at least ")
+    return periods
 
 
 def real_table(given: Any, name: str, expected: str) -> np.ndarray:
     """Static real numbers, as a float64 array."""
     _refuse_traced(given, name)
+    if holds_dates(given):
+        raise TypeError(f"`{name}` must be {expected}; got dates or durations. {DATES_REMEDY}")
     try:
         if np.asarray(given).dtype.kind not in "biufO":
             raise TypeError
@@ -108,7 +129,9 @@ def check_scale(given: Any, dim: int) -> tuple[int, ...]:
         ratios = [Fraction(int(entry)) for entry in given]
     else:
         # Read 0.1 : 0.3 as 1 : 3, so that the ties that the user meant are found.
-        ratios = [Fraction(ratio).limit_denominator(10**6) for ratio in table / table.min()]
+        ratios = [
+            Fraction(ratio).limit_denominator(_LARGEST_DENOMINATOR) for ratio in table / table.min()
+        ]
     common = math.lcm(*(ratio.denominator for ratio in ratios))
     whole = [int(ratio * common) for ratio in ratios]
     return tuple(entry // math.gcd(*whole) for entry in whole)
@@ -132,9 +155,14 @@ def check_domain(given: Any, dim: int | None = None) -> Domain:
     return tuple((low, high) for low, high in table.tolist())
 
 
-def check_size(size: int, exact: bool = True) -> None:
+def _readable(count: int) -> str:
+    return f"{count:,}" if count < 10**18 else f"10^{math.log10(count):.0f}"
+
+
+def check_size(size: int, qualifier: str = "") -> None:
+    """Refuse too many nodes. A `qualifier`, such as "about ", marks a count that is not exact."""
     if size > MOST_NODES:
         raise ValueError(
-            f"This lattice would have {'' if exact else 'about '}{size:,} nodes, and the most is "
+            f"This lattice would have {qualifier}{_readable(size)} nodes, and the most is "
             f"2^31 = {MOST_NODES:,}. Lower the degree, on some axes or on all."
         )

@@ -11,7 +11,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Shaped
 
-from .._kernels.arrays import along, nan_unless
+from .._kernels.arrays import along, nan_unless, repeat
 from .._kernels.inputs import X64_REMEDY
 from .arguments import Domain
 
@@ -130,8 +130,7 @@ class Box:
         """A derivative along `axis`, from reference units to the box's own."""
         half_width = self.half_widths(array.dtype)[axis]
         # One factor at a time, and kept apart, since the power can overflow on a tiny or huge box.
-        for _ in range(order - 1):
-            array = lax.optimization_barrier(array / half_width)
+        array = repeat(lambda part: lax.optimization_barrier(part / half_width), order - 1, array)
         return array / half_width if order else array
 
     def scale_integral(self, array: Inexact[Array, "..."]) -> Inexact[Array, "..."]:

@@ -7,7 +7,15 @@ from jaxtyping import ArrayLike
 
 from .._cell.code import span, to_word
 from . import periods as search
-from .arguments import Degree, DomainLike, check_degree, check_domain, integer, real_table
+from .arguments import (
+    Degree,
+    DomainLike,
+    check_degree,
+    check_dim,
+    check_domain,
+    integer,
+    real_table,
+)
 from .families import BCC, FCC, HEXAGONAL, cartesian, smallest_bravais, with_periods
 from .lattice import Lattice
 from .periods import Integers, Motif
@@ -53,6 +61,7 @@ def bravais(generator: ArrayLike, degree: Degree, *, domain: DomainLike = None) 
     table = real_table(generator, "generator", expected)
     if table.ndim != 2 or not table.shape[1] or not np.isin(table, (0, 1)).all():
         raise ValueError(f"`generator` must be {expected}; got {generator!r}.")
+    check_dim(table.shape[1])
     return smallest_bravais(_motif_of(table), degree, domain)
 
 

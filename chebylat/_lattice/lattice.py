@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from types import ModuleType
@@ -18,6 +19,7 @@ from .._cell.basis import frontier, terms_of
 from .._cell.calculus import integrate
 from .._cell.cell import Cell
 from .._cell.code import code_of
+from .._cell.composite import check_table_size
 from .._kernels.arrays import SMALL, grid_points, working_dtype
 from .._kernels.programs import jit_bounded
 from .._transform import to_coefficients
@@ -47,7 +49,7 @@ class Lattice:
 
     Raises:
         ValueError: If the basis is not unisolvent or not closed under differentiation, or there
-            would be more than 2^31 nodes.
+            would be more than 2^31 nodes or 32 axes.
     """
 
     _cell: Cell
@@ -61,22 +63,33 @@ class Lattice:
         scale: Sequence[float] | None = None,
         domain: DomainLike = None,
     ) -> None:
+        arguments.check_dim(operator.length_hint(periods))
+        self._describe(periods, motif, scale, domain)
+        if code_of(self.motif) is None:
+            check_table_size(self._cell)
+        self._check_basis()
+
+    def _describe(self, periods: Any, motif: Any, scale: Any, domain: Any) -> None:
         periods = arguments.check_periods(periods)
         dim = len(periods)
         cell = Cell(periods, arguments.check_motif(motif, dim), arguments.check_scale(scale, dim))
         object.__setattr__(self, "_cell", cell)
         object.__setattr__(self, "_domain", arguments.check_domain(domain, dim))
         arguments.check_size(cell.size)
+
+    def _check_basis(self) -> None:
         # A Bravais lattice is always fit for use. Any other proves it by building its basis.
-        if code_of(cell.motif) is None:
-            terms_of(cell)
+        if code_of(self.motif) is None:
+            terms_of(self._cell)
 
     def __getstate__(self) -> dict[str, Any]:
         # Pickles hold the public description alone, so they outlive changes to the private one.
         return {name: getattr(self, name) for name in ("periods", "motif", "scale", "domain")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__init__(**state)
+        # What was once stored must open, so the limits on axes and on tables do not apply.
+        self._describe(**state)
+        self._check_basis()
 
     def __repr__(self) -> str:
         fields = [f"periods={self.periods}", f"sub_grids={len(self.motif)}", f"size={self.size}"]
@@ -170,6 +183,13 @@ def check_lattice(given: Any) -> Lattice:
             "Check the order of the arguments."
         )
     return given
+
+
+def restored(description: dict[str, Any]) -> Lattice:
+    """The lattice of stored `periods`, `motif`, `scale` and `domain`."""
+    lattice = object.__new__(Lattice)
+    lattice.__setstate__(description)
+    return lattice
 
 
 def cell_of(lattice: Lattice) -> Cell:

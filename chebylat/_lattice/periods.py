@@ -18,8 +18,12 @@ from .arguments import MOST_NODES, check_size
 Motif = tuple[tuple[float, ...], ...]
 Integers = tuple[int, ...]
 
+# Above this degree, a period is raised to one that has a fast FFT, if that adds at most 6% to the
+# nodes. The two decide which nodes a call returns, so they never change.
 _LARGEST_UNROUNDED_DEGREE = 256
 _MOST_ROUNDING = 1.06
+# This bounds the search for a code's reciprocal vectors, which is a loop in Python.
+_MOST_FLIP_SETS = 2**20
 
 
 def count_nodes(periods: Sequence[int], motif: Motif) -> int:
@@ -33,6 +37,12 @@ def reciprocal_vectors(motif: Motif) -> list[Integers]:
     """
     code = code_of(motif)
     assert code is not None
+    searched = sum(math.comb(code.dim, count) for count in range(code.rank + 2))
+    if searched > _MOST_FLIP_SETS:
+        raise ValueError(
+            f"A code of {code.rank} independent rows on {code.dim} axes needs a search of "
+            f"{searched:,} sets of axes, and the most is {_MOST_FLIP_SETS:,}. Drop some rows."
+        )
     words = [flips for flips in code.flip_sets(code.rank + 1) if flips and not code.syndrome(flips)]
     axes = range(code.dim)
     doubled = [tuple(2 * (i == axis) for i in axes) for axis in axes]
@@ -120,7 +130,8 @@ def octagonal_periods(motif: Motif, degree: Integers) -> Integers:
 def hexagonal_periods(motif: Motif, degree: Integers) -> Integers:
     """The pair with fewest nodes: one period near its degree, the other near √3 times its own."""
     vectors = reciprocal_vectors(motif)
-    check_size(count_nodes((degree[0], math.isqrt(3 * degree[1] ** 2)), motif) * all(degree), False)
+    if all(degree):
+        check_size(count_nodes((degree[0], math.isqrt(3 * degree[1] ** 2)), motif), "about ")
     candidates = []
     for order in (1, -1):
         short, long = degree[::order]

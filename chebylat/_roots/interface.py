@@ -1,10 +1,13 @@
 """`roots`: its checks, and the way to the reference box and back."""
 
+import math
+
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._cell.basis import terms_of
+from .._cell.terms import Terms
 from .._kernels.arrays import is_concrete
 from .._lattice.box import check_resolved, from_reference
 from .._lattice.lattice import cell_of
@@ -13,7 +16,21 @@ from .polish import polish
 from .subdivision import subdivide
 from .system import System
 
+# Each further axis multiplies the boxes to visit.
 _MOST_DIMENSIONS = 4
+# Halving an axis costs its degree squared, and the dense system with its Jacobian takes 160 bytes
+# for each mode in 4-D. Beyond these, a search would take hours, or gigabytes.
+_HIGHEST_DEGREE = 10**5
+_MOST_DENSE_MODES = 2**25
+
+
+def _check_size(terms: Terms) -> None:
+    if max(terms.box) - 1 > _HIGHEST_DEGREE or math.prod(terms.box) > _MOST_DENSE_MODES:
+        raise ValueError(
+            f"`roots` takes degrees up to {_HIGHEST_DEGREE:,}, whose product is up to "
+            f"{_MOST_DENSE_MODES:,}; got {tuple(n - 1 for n in terms.box)}. `truncate` the series, "
+            "or `resample` it on smaller boxes and search each."
+        )
 
 
 def _components(p: Series) -> Float[np.ndarray, "size dim"]:
@@ -68,13 +85,16 @@ def roots(p: Series) -> Float[Array, "count dim"]:
 
     Raises:
         ValueError: If the roots are not isolated, as on a curve or where `p` is zero to rounding,
-            or if `p` is complex, is not finite or has another shape.
+            or if `p` is complex, is not finite, has another shape or has a degree above 100,000.
     """
     p = check_series(p)
-    coefficients, domain = _components(p), p.lattice.domain
+    coefficients = _components(p)
+    domain = p.lattice.domain
+    terms = terms_of(cell_of(p.lattice))
+    _check_size(terms)
     check_resolved(domain, coefficients.dtype)
     with np.errstate(all="ignore"):
-        system = System.of(terms_of(cell_of(p.lattice)), coefficients, domain)
+        system = System.of(terms, coefficients, domain)
         reference = polish(system, *subdivide(system))
         points = np.column_stack(list(map(from_reference, domain, reference.T)))
     return jax.device_put(np.unique(points.astype(coefficients.dtype), axis=0))

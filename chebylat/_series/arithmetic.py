@@ -18,6 +18,7 @@ from .._lattice.arguments import integer
 from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice, cell_of
 from .._transform import to_coefficients, to_values
+from .composition import no_polynomial
 
 Operand = tuple[Cell, Inexact[Array, "size *value"]]
 
@@ -87,8 +88,7 @@ def power(base: Operand, exponent: Any) -> Operand:
     try:
         exponent = integer(exponent, "exponent", 0)
     except (TypeError, ValueError) as error:
-        remedy = "For any other power, write `chebylat.apply(lambda v: v**a, p)`."
-        raise type(error)(f"{error} {remedy}") from None
+        raise type(error)(f"{error} {no_polynomial('Any other power', '{p} ** a')}") from None
     return base if exponent == 1 else _power(base, exponent)
 
 

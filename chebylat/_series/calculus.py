@@ -6,6 +6,7 @@ import operator
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._cell.basis import terms_of
 from .._cell.calculus import differentiate
 from .._cell.cell import Cell
 from .._kernels.arrays import columnwise
@@ -19,6 +20,8 @@ from .series import Series, check_series
 @functools.partial(jit_bounded, static_argnums=(3, 4))
 def differentiate_on(cell: Cell, box: Box, coefficients: Array, axis: int, order: int) -> Array:
     """The coefficients of a partial derivative, in the box's own units."""
+    if order >= terms_of(cell).box[axis]:
+        return jnp.zeros_like(coefficients)
     result = columnwise(functools.partial(differentiate, cell, axis, order), coefficients)
     return box.scale_derivative(result, axis, order)
 
@@ -28,9 +31,13 @@ def _partial(lattice: Lattice, coefficients: Array, axis: int, order: int = 1) -
 
 
 def derivative(p: Series, axis: int, order: int = 1) -> Series:
-    """A partial derivative along `axis`: exact, on the same lattice, and in O(size)."""
+    """A partial derivative along `axis`: exact, on the same lattice, and in O(size × order).
+
+    Beyond the degree along that axis it is zero, at once.
+    """
     p = check_series(p)
-    axis, order = check_axis(axis, p.lattice.dim), integer(order, "order", 0)
+    axis = check_axis(axis, p.lattice.dim)
+    order = integer(order, "order", 0)
     return Series(p.lattice, _partial(p.lattice, p.coefficients, axis, order)) if order else p
 
 

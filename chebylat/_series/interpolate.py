@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._kernels.arrays import is_concrete
-from .._kernels.inputs import as_inexact, as_numbers
+from .._kernels.inputs import as_inexact, as_numbers, overflow_remedy
 from .._kernels.processes import finite_rows, gathered
 from .._lattice.lattice import Lattice, check_lattice, nodes
 from .coefficients import check_per_node, transform
@@ -91,10 +91,12 @@ def check_finite(values: Inexact[Array, "m *value"], points: Callable[[], Any]) 
     if not finite.all():
         finite = gathered(finite)
         first = int(finite.argmin())
+        value = gathered(values)[first]
         raise ValueError(
             f"The sample at the point {tuple(np.asarray(points())[first].tolist())} is "
-            f"{gathered(values)[first]}, and {np.sum(~finite)} of {len(values)} are not finite. "
+            f"{value}, and {np.sum(~finite)} of {len(values)} are not finite. "
             "The function must be finite on the closed box: give its limit there, or move the box."
+            + overflow_remedy(value)
         )
 
 

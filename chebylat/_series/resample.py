@@ -16,6 +16,7 @@ from .._kernels.programs import jit_bounded
 from .._kernels.sharding import jit_anywhere
 from .._lattice.box import half_widths
 from .._lattice.lattice import Grids, Lattice, box_of, cell_of, check_lattice
+from .aliasing_check import warn_if_aliased
 from .arithmetic import check_same_domain, moved
 from .coefficients import transform
 from .interpolate import interpolate, tracing
@@ -83,11 +84,16 @@ def resample(p: Series, lattice: Lattice) -> Series:
 def apply(fn: Callable, *series: Series) -> Series:
     """The interpolant of `fn(p(x), q(x), ...)` on the first series' lattice.
 
-    This is the pseudo-spectral way: the size stays fixed, and what does not fit is aliased.
+    For an accurate composition, `approximate` it instead. This is the pseudo-spectral way, for use
+    under `jit`: the size stays fixed, and what does not fit is aliased.
 
     Args:
         fn: Takes one value of each series, and is mapped over the nodes.
         *series: At least one, all on the same domain.
+
+    Warns:
+        UserWarning: If nothing is traced, and between the nodes the result is off by more than 2%
+            of its variation.
     """
     if isinstance(fn, Series) or not callable(fn) or not series:
         raise TypeError("`apply` takes a function and then series, as in `apply(jnp.exp, p)`.")
@@ -96,6 +102,9 @@ def apply(fn: Callable, *series: Series) -> Series:
     for p in series:
         check_same_domain(lattice, p.lattice)
     values = [_values_on(p, lattice) for p in series]
+    mapped = jax.vmap(lambda *v: as_inexact(fn(*v), "fn(...)"))
     with tracing("`fn`", "Or compute on `p.values`, and `chebylat.interpolate` the result."):
-        results = jax.vmap(lambda *v: as_inexact(fn(*v), "fn(...)"))(*values)
-    return interpolate(results, lattice)
+        results = mapped(*values)
+    composed = interpolate(results, lattice)
+    warn_if_aliased(mapped, series, composed)
+    return composed

@@ -1,6 +1,7 @@
 """The user's function object."""
 
 import functools
+import math
 import numbers
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn, final
@@ -17,13 +18,14 @@ from .._evaluate import evaluate, evaluate_on_grid
 from .._kernels.arrays import along, columnwise, is_concrete, working_dtype
 from .._kernels.inputs import as_inexact, as_numbers, as_real, check_real
 from .._kernels.programs import jit_bounded
-from .._lattice.arguments import DomainLike, check_domain
+from .._lattice.arguments import MOST_NODES, DomainLike, check_domain
 from .._lattice.box import Box, poison
 from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice, box_of, cell_of, on_domain
 from . import arithmetic
 from .callables import equal, method
 from .coefficients import inverse_transform, per_node
+from .composition import UfuncHook, no_polynomial
 
 
 def _deferring(operator: Callable[..., "Series"]) -> Callable[..., "Series"]:
@@ -105,7 +107,14 @@ class Series(eqx.Module):
 
         Entry k multiplies T_k of the point mapped to [-1, 1]^dim.
         """
-        return _to_dense(cell_of(self.lattice), check_series(self).coefficients)
+        cell = cell_of(self.lattice)
+        box = terms_of(cell).box
+        if math.prod(box) > MOST_NODES:
+            raise ValueError(
+                f"The dense array would have shape {box}, and the most entries are 2^31. Use "
+                "`p.coefficients` with `p.lattice.modes`, or `truncate` the series first."
+            )
+        return _to_dense(cell, check_series(self).coefficients)
 
     @classmethod
     def from_dense(cls, array: ArrayLike, *, domain: DomainLike = None) -> "Series":
@@ -126,8 +135,7 @@ class Series(eqx.Module):
         lattice = cartesian([count - 1 for count in array.shape[:dim]], dim, domain=domain)
         return cls(lattice, array.reshape(lattice.size, *array.shape[dim:]))
 
-    # NumPy must hand `array * p` over to the series, rather than loop over the array.
-    __array_ufunc__ = None
+    __array_ufunc__ = UfuncHook()
 
     @_deferring
     def __add__(self, other: "Series | ArrayLike") -> "Series":
@@ -160,10 +168,13 @@ class Series(eqx.Module):
         return _combine(arithmetic.divide, self, other)
 
     def __rtruediv__(self, other: Any) -> NoReturn:
-        raise TypeError(
-            "A quotient by a series is no polynomial. Write `chebylat.apply(jnp.divide, p, q)` to "
-            "stay on the lattice of `p`, or `chebylat.approximate` the quotient."
-        )
+        raise no_polynomial("A quotient by a series", "1 / {p}")
+
+    def __rpow__(self, base: Any) -> NoReturn:
+        raise no_polynomial("A power with a series as its exponent", "a ** {p}")
+
+    def __abs__(self) -> NoReturn:
+        raise no_polynomial("`abs` of a series", "abs({p})")
 
     @_deferring
     def __pow__(self, exponent: int) -> "Series":
@@ -244,6 +255,11 @@ def _promoted(coefficients: Array, *points: Array) -> tuple[Array, np.dtype]:
 
 def as_points(x: ArrayLike, dim: int) -> Any:
     """Real numbers of shape `(..., dim)`, left on the host if they are there."""
+    if isinstance(x, Series):
+        raise TypeError(
+            "`x` must be points; got a Series. To compose q with p, write "
+            "`chebylat.approximate(lambda x: q(jnp.atleast_1d(p(x))), p.lattice.domain)`."
+        )
     points = check_real(as_numbers(x, "x"), "x")
     if (shape := np.shape(points))[-1:] != (dim,):
         remedy = "Write `x[..., None]`." if dim == 1 else "Put the coordinates on the last axis."

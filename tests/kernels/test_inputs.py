@@ -1,5 +1,6 @@
 """Numbers that JAX would silently change: wide integers with x64 off, and half precision."""
 
+import datetime
 from fractions import Fraction
 
 import jax
@@ -131,3 +132,58 @@ def test_a_rounded_bound_is_inside_and_two_steps_beyond_it_are_not(dtype, low, w
     steps = 2 * float(jnp.finfo(dtype).eps) * abs(bounds).max() + width / 30
     x = np.concatenate([bounds, bounds + steps * np.array([-1, 1])]).astype(dtype)
     np.testing.assert_array_equal(p(x[:, None]), [1, 1, np.nan, np.nan])
+
+
+DATES = {
+    "datetime64": np.array(["2020-01-01", "2021-01-01"], "M8[D]"),
+    "timedelta64": np.array([0, 5], "m8[s]"),
+    "objects": np.array([np.timedelta64(0, "s"), np.timedelta64(5, "s")], object),
+    "datetime": [datetime.datetime(2020, 1, 1), datetime.datetime(2021, 1, 1)],
+    "date": [datetime.date(2020, 1, 1), datetime.date(2021, 1, 1)],
+    "mixed": [0.0, datetime.timedelta(5)],
+    "column": Column(np.array([0, 5], "m8[s]")),
+}
+
+
+@pytest.mark.parametrize("dates", DATES.values(), ids=DATES.keys())
+def test_dates_are_refused_with_the_way_to_convert_them(dates):
+    p, last = cl.Series(LINE, [1, 0]), np.asarray(dates)[-1]
+    for call in [
+        lambda: p(np.asarray(dates)[:, None]),
+        lambda: p.on_grid(dates),
+        lambda: cl.restrict(p, 0, last),
+        lambda: cl.cartesian(3, 1, domain=[dates]),
+        lambda: cl.approximate(jnp.sum, [dates]),
+        lambda: cl.interpolate(dates, LINE),
+        lambda: cl.fit([[last], [last]], [0, 1], LINE),
+        lambda: cl.fit([[0], [1]], dates, LINE),
+        lambda: cl.pde.evolve(LINE, lambda t, x, u, *_: -u, None, 1.0, dates),
+    ]:
+        with pytest.raises(TypeError, match=r"dates or durations.*np\.timedelta64"):
+            call()
+
+
+@pytest.mark.parametrize("unit", [1e24, 1e-24])
+def test_float32_data_whose_squares_leave_its_range(unit, single):
+    line, x = cl.cartesian(4, 1), np.linspace(-1, 1, 20)[:, None]
+    p = cl.interpolate(lambda x: unit * (x[0] ** 2 - 0.25), line)
+    y = np.asarray(p(x))
+    assert_close(cl.fit(x, y, line).coefficients, p.coefficients, 1e-5)
+    for weights in (np.full(20, unit**-2), jnp.full(20, 1e38)):
+        assert_close(cl.fit(x, y, line, weights=weights).coefficients, p.coefficients, 1e-5)
+    assert_close(cl.norm(p), unit * np.sqrt(23 / 120), 1e-5)
+    assert_close(cl.minimize(p)[1], -unit / 4, 1e-5)
+    assert_close(cl.roots(p), [[-0.5], [0.5]], 1e-5)
+    assert_close(cl.tabulate(p, unit / 1e4)(x), y, 2e-4)
+
+
+@pytest.mark.filterwarnings("ignore:overflow encountered in cast")
+def test_an_overflow_of_float32_is_named(single):
+    for call in [
+        lambda: cl.interpolate([1e50, 1.0], LINE),
+        lambda: cl.apply(jnp.square, cl.Series(LINE, [1e24, 0])),
+        lambda: cl.fit([[0], [1]], [1e50, 1.0], LINE),
+        lambda: cl.pde.solve(cl.cartesian(4, 1), 1e50, cl.pde.Dirichlet(0.0)),
+    ]:
+        with pytest.raises(ValueError, match=r"overflowed float32.*x64"):
+            call()

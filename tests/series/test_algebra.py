@@ -127,6 +127,7 @@ def test_resample_to_a_larger_lattice_or_a_sub_box_keeps_the_function(lattice):
         assert_close(oracle.evaluate(cl.resample(p, larger), x), oracle.evaluate(p, x))
 
 
+@pytest.mark.filterwarnings("ignore:The result of `apply` is not resolved")
 def test_apply_works_at_the_nodes_of_the_first_lattice():
     p, q = random_series(FAMILIES["hexagonal"], 2), random_series(FAMILIES["padua"])
     result = cl.apply(lambda a, b: jnp.sin(a @ a) * b, p, q)

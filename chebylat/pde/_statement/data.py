@@ -111,7 +111,8 @@ def sample_on_grid(data: Data, axes: Axes, name: str, *value_shapes: tuple[int, 
         )
     if is_concrete(values):
         try:
-            rows: Any = np.asarray(values).reshape(-1, *value_shape)
+            # A Python number is checked in the type that it will get.
+            rows = as_numbers(np.asarray(values), name).reshape(-1, *value_shape)
             check_finite(rows, lambda: grid_points(axes))
         except ValueError as error:
             raise ValueError(f"`{name}` is not finite. {error}") from None

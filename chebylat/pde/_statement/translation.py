@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
 from ..._kernels.arrays import is_concrete
+from ..._kernels.jax_internals import internal
 from ..._kernels.sharding import sealed_p, trace_anywhere
 from .code import (
     RULE_DEPTH,
@@ -53,6 +53,7 @@ def is_host_scalar(value: Any) -> bool:
 def translate(traced: Any, rule_depth: int | None = RULE_DEPTH) -> Translation:
     """A jaxpr, closed or not. With no `rule_depth`, custom derivatives stay primitives."""
     jaxpr = getattr(traced, "jaxpr", traced)
+    literal = internal("jax.extend.core.Literal", "Tracing the functions of a PDE")
     serials = itertools.count()
     variables: dict[Any, Variable] = {}
     numbers: dict[Variable, Any] = {}
@@ -70,7 +71,7 @@ def translate(traced: Any, rule_depth: int | None = RULE_DEPTH) -> Translation:
         return variable
 
     def read(atom: Any, integers_are_data: bool) -> Operand:
-        if not isinstance(atom, Literal):
+        if not isinstance(atom, literal):
             return variables[atom]
         typed: Any = atom.aval
         data = jnp.number if integers_are_data else jnp.inexact
