@@ -35,6 +35,10 @@ class Shelf:
                 self._jitted.popitem(last=False)
         return jitted
 
+    def clear(self) -> None:
+        with _LOCK:
+            self._jitted.clear()
+
 
 # Derived from that limit. In 2-D a solver takes about 270 maps, or 500 with its gradient, and an
 # operator from 30 (an evaluation) to 170 (`minimize`). Solvers have a shelf of their own, so that

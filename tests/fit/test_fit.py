@@ -6,7 +6,8 @@ import optax
 import pytest
 
 import chebylat as cl
-from chebylat._fit import interface, inverse, precondition
+from chebylat._fit import inverse, precondition
+from chebylat._kernels import programs
 from tests.support import oracle
 from tests.support.cases import FAMILIES, assert_close, each, random_points, random_series
 
@@ -28,7 +29,7 @@ def each_solver(request, monkeypatch):
     if request.param == "separable":
         monkeypatch.setattr(precondition, "_LARGEST_GRAM", 0)
     yield
-    interface._fit.clear_cache()
+    programs.OPERATORS.clear()
 
 
 @each(FAMILIES)
