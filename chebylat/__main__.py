@@ -45,7 +45,8 @@ def main() -> None:
     )
     with jax.enable_x64(True):
         for family, dim, degree in ((cl.hexagonal, 2, 48), (cl.bcc, 3, 48)):
-            lattice, grid = family(degree), cl.cartesian(degree, dim)
+            lattice = family(degree)
+            grid = cl.cartesian(degree, dim)
             _report(f"{dim}-D tensor grid", grid)
             _report(f"{dim}-D {family.__name__}", lattice)
             saving = 1 - lattice.size / grid.size

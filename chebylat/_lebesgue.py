@@ -19,8 +19,10 @@ from ._kernels.programs import jit_bounded
 from ._lattice.lattice import Lattice, cell_of, check_lattice
 from ._transform import to_coefficients
 
-# Points × nodes: a few seconds of work.
+# Points × nodes: a few seconds of work. tests/test_lebesgue.py checks that a search within such a
+# budget finds the peak.
 _BUDGET = 2**28
+# This bounds the memory.
 _CHUNK_ENTRIES = 2**19
 # The ends and the middle of each axis, without which the search means nothing.
 _FEWEST_PER_AXIS = 3

@@ -17,6 +17,21 @@ from ._series.series import Series, check_series
 
 __all__ = ["basis", "coefficients", "function", "points"]
 
+# These decide only how a picture looks.
+# The area of all dots together, and the bounds on one, in points².
+_INK = 4000
+_DOT_AREAS = 0.3, 24
+# The edges of the tiles along each side of a slice. Every other one carries an arrow in 2-D.
+_EDGES = 41
+# A function is drawn at so many points per degree, within these bounds for each axis.
+_POINTS_PER_DEGREE = 4
+_FEWEST_POINTS = 300
+_MOST_ON_A_CURVE = 20_000
+_MOST_ON_AN_IMAGE = 1000
+# Below these shares of the largest value, a sign is an overshoot and a vector has no direction.
+_OVERSHOOT = 0.01
+_NO_DIRECTION = 1e-6
+
 
 def _prepare(ax: Any, dim: int, symbol: str) -> tuple[Any, int]:
     """Labelled axes, and how many coordinates they show."""
@@ -43,7 +58,7 @@ def _prepare(ax: Any, dim: int, symbol: str) -> tuple[Any, int]:
 
 
 def _dot_area(count: int) -> float:
-    return float(np.clip(4000 / count, 0.3, 24))
+    return float(np.clip(_INK / count, *_DOT_AREAS))
 
 
 def _scatter(ax: Any, shown: int, places: Float[np.ndarray, "n dim"], **style: Any) -> Any:
@@ -56,7 +71,8 @@ def _scatter(ax: Any, shown: int, places: Float[np.ndarray, "n dim"], **style: A
 def points(lattice: Lattice, ax: Any = None) -> Any:
     """The nodes, with one colour for each Cartesian sub-grid."""
     ax, shown = _prepare(ax, check_lattice(lattice).dim, "x")
-    x, shapes = nodes(lattice), cell_of(lattice).grid_shapes
+    x = nodes(lattice)
+    shapes = cell_of(lattice).grid_shapes
     for rows in split(np.arange(lattice.size), shapes):
         _scatter(ax, shown, x[rows.ravel()], s=_dot_area(lattice.size), linewidths=0)
     if shown == 2:
@@ -68,11 +84,9 @@ def points(lattice: Lattice, ax: Any = None) -> Any:
 def basis(lattice: Lattice, ax: Any = None) -> Any:
     """The modes, with crosses for ties. On flat axes, an arc marks the Euclidean degree."""
     ax, shown = _prepare(ax, check_lattice(lattice).dim, "k")
-    terms, area, degree = (
-        terms_of(cell_of(lattice)),
-        _dot_area(lattice.size),
-        lattice.euclidean_degree,
-    )
+    terms = terms_of(cell_of(lattice))
+    area = _dot_area(lattice.size)
+    degree = lattice.euclidean_degree
     _scatter(ax, shown, terms.pure_modes, s=area, color="C0", linewidths=0)
     tied = terms.modes[np.isin(terms.owners, terms.tied)]
     _scatter(ax, shown, tied, s=area, color="C1", marker="x", linewidths=1)
@@ -98,7 +112,8 @@ def coefficients(p: Series, ax: Any = None) -> Any:
     ax, shown = _prepare(ax, dim if dim <= 3 else 1, "k")
     spectrum = spectrum_of(p)
     floor = np.finfo(p.coefficients.dtype).eps / 10 * (spectrum.masses.max() or 1)
-    modes, sizes = spectrum.modes, np.maximum(spectrum.masses, float(floor))
+    modes = spectrum.modes
+    sizes = np.maximum(spectrum.masses, float(floor))
     if dim > 3:
         for axis, degrees in enumerate(modes.T):
             largest = np.zeros(degrees.max() + 1)
@@ -135,18 +150,19 @@ def _colours(heights: Float[np.ndarray, "..."]) -> dict[str, Any]:
     """A diverging map centred on zero, unless one sign is no more than an overshoot."""
     from matplotlib.colors import Normalize
 
-    low, high = heights.min(), heights.max()
+    low = heights.min()
+    high = heights.max()
     top = max(-low, high)
-    signed = min(-low, high) > top / 100
+    signed = min(-low, high) > _OVERSHOOT * top
     return {"cmap": "RdBu_r", "norm": Normalize(-top, top)} if signed else {}
 
 
 def _arrows(p: Series, ax: Any) -> None:
     """The direction of a plane vector field. Its size is in the colours."""
-    axes = [np.linspace(*bounds, 41)[1::2] for bounds in p.lattice.domain]
+    axes = [np.linspace(*bounds, _EDGES)[1::2] for bounds in p.lattice.domain]
     field = np.asarray(p.on_grid(*axes)).T
     size = np.hypot(*field)
-    field = np.ma.masked_invalid(field / np.where(size > 1e-6 * size.max(), size, np.nan))
+    field = np.ma.masked_invalid(field / np.where(size > _NO_DIRECTION * size.max(), size, np.nan))
     style = {"color": "white", "edgecolor": "black", "linewidth": 0.3, "pivot": "middle"}
     # Angles in the data's own units stay tangent to the flow on a stretched box.
     ax.quiver(*axes, *field, angles="xy", scale=26, width=0.005, **style)
@@ -156,11 +172,13 @@ def _slices(p: Series, ax: Any) -> tuple[Any, str]:
     """Three planes through the centre, as one collection so that their tiles sort by depth."""
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-    tiles, colours, label = [], [], ""
+    tiles = []
+    colours = []
+    label = ""
     for normal in range(3):
-        edges = [np.linspace(*bounds, 41) for bounds in p.lattice.domain]
+        edges = [np.linspace(*bounds, _EDGES) for bounds in p.lattice.domain]
         centres = [(x[1:] + x[:-1]) / 2 for x in edges]
-        edges[normal] = centres[normal] = edges[normal][20:21]
+        edges[normal] = centres[normal] = edges[normal][[_EDGES // 2]]
         grid = np.stack(np.meshgrid(*edges, indexing="ij"), axis=-1).squeeze(normal)
         corners = [grid[:-1, :-1], grid[1:, :-1], grid[1:, 1:], grid[:-1, 1:]]
         heights, label = _heights(p, centres)
@@ -182,8 +200,10 @@ def function(p: Series, ax: Any = None) -> Any:
     """
     p = check_series(p)
     ax, shown = _prepare(ax, p.lattice.dim, "x")
-    domain, box = p.lattice.domain, terms_of(cell_of(p.lattice)).box
-    counts = np.clip(4 * np.array(box), 300, 20_000 if shown == 1 else 1000)
+    domain = p.lattice.domain
+    box = terms_of(cell_of(p.lattice)).box
+    most = _MOST_ON_A_CURVE if shown == 1 else _MOST_ON_AN_IMAGE
+    counts = np.clip(_POINTS_PER_DEGREE * np.array(box), _FEWEST_POINTS, most)
     axes = [np.linspace(*bounds, count) for bounds, count in zip(domain, counts, strict=True)]
     if shown == 1:
         values = np.asarray(p.on_grid(*axes)).reshape(counts[0], -1)

@@ -1,4 +1,9 @@
-"""The description from which every table of a lattice follows."""
+"""The description from which every table of a lattice follows.
+
+A *mode* k is the product of T_(k_i)(x_i) over the axes. An *aliasing class* holds the modes whose
+degrees agree, up to sign, modulo the periods: one sub-grid cannot tell them apart.
+docs/transforms.md derives the rest.
+"""
 
 import itertools
 import math

@@ -93,7 +93,8 @@ def _storage(cell: Cell, code: Code) -> tuple[np.ndarray, np.ndarray, np.ndarray
         kinds[(slice(None),) * axis + (-1,)] |= 1 << bit
         halved = np.concatenate([halved, halved | 1 << axis])
 
-    words, messages = np.array(code.words), np.arange(len(code.words))
+    words = np.array(code.words)
+    messages = np.arange(len(code.words))
     in_subcode = (words & halved[:, None]) == 0
     present = ((words ^ code.shift) & halved[:, None]) == 0
     leading_bits = np.array([1 << message.bit_length() >> 1 for message in range(len(words))])
@@ -117,6 +118,7 @@ def _storage(cell: Cell, code: Code) -> tuple[np.ndarray, np.ndarray, np.ndarray
 def _shortest_flips(cell: Cell, code: Code) -> list[tuple[tuple[int, ...], np.ndarray]]:
     """Each set of flips, with the classes in which no other of its syndrome has a lesser norm."""
     weights = norm_weights(cell.scale, cell.periods)
+    # A flip adds (P − r)² − r² = P (P − 2r) to the squared norm.
     growth = [
         along(period * (period - 2 * np.arange(count)).astype(weights.dtype) * weight, i, cell.dim)
         for i, (period, count, weight) in enumerate(
@@ -149,8 +151,11 @@ def bravais_basis(cell: Cell, code: Code) -> tuple[Terms, Bool[np.ndarray, " siz
     residues = np.indices(cell.classes, np.int32).reshape(cell.dim, -1)
 
     leading = np.empty((cell.dim, cell.size), np.int32)
-    negated, found = np.zeros(cell.size, bool), np.zeros(cell.size, bool)
-    modes, owners, signs = [leading], [np.arange(cell.size, dtype=np.int32)], [np.ones(cell.size)]
+    negated = np.zeros(cell.size, bool)
+    found = np.zeros(cell.size, bool)
+    modes = [leading]
+    owners = [np.arange(cell.size, dtype=np.int32)]
+    signs = [np.ones(cell.size)]
     for flips, classes in _shortest_flips(cell, code):
         syndrome = code.syndrome(flips)
         classes = classes[grids[:, syndrome][kinds[classes]] >= 0]
@@ -170,7 +175,8 @@ def bravais_basis(cell: Cell, code: Code) -> tuple[Terms, Bool[np.ndarray, " siz
         owners.append(owner[~first])
         signs.append(np.where(odd[~first] == negated[owner[~first]], 1.0, -1.0))
 
-    modes, owners = np.concatenate(modes, axis=1).T, np.concatenate(owners)
+    modes = np.concatenate(modes, axis=1).T
+    owners = np.concatenate(owners)
     shares = tie_weights(modes)
     weights = np.concatenate(signs) * shares / np.bincount(owners, shares)[owners]
     return Terms(cell.size, modes, owners, weights), negated

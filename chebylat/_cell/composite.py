@@ -72,7 +72,8 @@ def _row_reduce(matrices: Float[np.ndarray, "n rows columns"]) -> tuple[np.ndarr
         row = free[which].argmax(axis=1)
         unit = reduced[which, row] / reduced[which, row, column][:, None]
         reduced[which] -= reduced[which, :, column][:, :, None] * unit[:, None]
-        reduced[which, row], pivots[which, row] = unit, column
+        reduced[which, row] = unit
+        pivots[which, row] = column
     order = pivots.argsort(axis=1)
     return np.take_along_axis(reduced, order[:, :, None], 1), np.take_along_axis(pivots, order, 1)
 
@@ -90,9 +91,8 @@ def _ranks(cell: Cell, turns: list[np.ndarray]) -> Int[np.ndarray, "classes cand
     weights = norm_weights(cell.scale, reach)
     norms = np.zeros((1,) * (2 * cell.dim), weights.dtype)
     for i, (period, count) in enumerate(zip(cell.periods, cell.classes, strict=True)):
-        modes = along(np.arange(count), i, norms.ndim) + along(
-            period * turns[i], cell.dim + i, norms.ndim
-        )
+        residues = along(np.arange(count), i, norms.ndim)
+        modes = residues + along(period * turns[i], cell.dim + i, norms.ndim)
         norms = norms + weights[i] * modes.astype(weights.dtype) ** 2
     norms = norms.reshape(math.prod(cell.classes), -1)
     order = norms.argsort(axis=1)
@@ -188,7 +188,9 @@ def composite_basis(cell: Cell) -> CompositeBasis:
     leads = candidates == used.argmax(axis=2)[pattern[classes], planes]
     order = np.concatenate([np.empty(cell.size, int), np.flatnonzero(~leads)])
     order[owners[leads]] = np.flatnonzero(leads)
-    classes, planes, candidates = classes[order], planes[order], candidates[order]
+    classes = classes[order]
+    planes = planes[order]
+    candidates = candidates[order]
     modes = abs(residues[classes] + periods * turns[candidates]).astype(np.int32)
     terms = Terms(cell.size, modes, owners[order], chosen[pattern[classes], planes, candidates])
     _check_closed_under_differentiation(cell, terms)

@@ -9,20 +9,27 @@ from jaxtyping import Array, Float, Int
 
 from .._kernels.arrays import pad_to, take
 
+# All these decide only the time (benchmarks/evaluation.py).
 _MOST_BLOCKS = 6
-# A further block must save this many padded entries to pay for its own kernel launches.
+# To pay for its own kernel launches, a further block must save this many padded entries, and one
+# in so many of all entries.
 _BLOCK_COST = 1000
+_LEAST_SAVING_ONE_IN = 50
+# Modes that fill one in so many places of their bounding box are told apart without sorting.
+_DENSE_ONE_IN = 8
 
 
 def distinct_modes(
     modes: Int[np.ndarray, "n axes"],
 ) -> tuple[Int[np.ndarray, "distinct axes"], Int[np.ndarray, " n"]]:
     """The distinct rows of `modes` in lexicographic order, and the place of each row among them."""
-    keys, box = np.zeros(len(modes), np.int64), 1
+    keys = np.zeros(len(modes), np.int64)
+    box = 1
     for column in modes.T:
         extent = int(column.max()) + 1
-        keys, box = keys * extent + column, box * extent
-    if box <= 8 * len(modes):
+        keys = keys * extent + column
+        box = box * extent
+    if box <= _DENSE_ONE_IN * len(modes):
         occupied = np.zeros(box, bool)
         occupied[keys] = True
         places = (occupied.cumsum() - 1)[keys]
@@ -40,7 +47,7 @@ def _edges(heights: Int[np.ndarray, " columns"]) -> list[int]:
     while len(edges) <= _MOST_BLOCKS:
         block = np.searchsorted(edges, column, side="right")
         saving = (heights[np.take(edges, block - 1)] - heights) * (np.take(edges, block) - column)
-        if saving.max() < max(_BLOCK_COST, heights.sum() // 50):
+        if saving.max() < max(_BLOCK_COST, heights.sum() // _LEAST_SAVING_ONE_IN):
             break
         edges = sorted([*edges, int(saving.argmax())])
     return edges
@@ -77,7 +84,8 @@ class Staircase:
 
         rows, row = distinct_modes(modes[:, self.row_axes])
         order = np.argsort(((rows / (rows.max(axis=0) + 1)) ** 2).sum(axis=1), kind="stable")
-        self.rows, row = rows[order], order.argsort()[row]
+        self.rows = rows[order]
+        row = order.argsort()[row]
 
         columns, column = distinct_modes(modes[:, self.column_axes])
         heights = np.zeros(len(columns), np.int64)

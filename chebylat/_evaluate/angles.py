@@ -27,19 +27,31 @@ from .patches import DerivativeOrders, add_patches, read_patches, unrolled_axes
 from .smoothing import Kernel
 from .sorting import fold_sorted, map_sorted
 
+# These decide only the time (benchmarks/evaluation.py and tables.py).
+# A chunk of points stores about so many bytes of patches, to stay in the cache.
 _CHUNK_BYTES = 2**22
+_FEWEST_CHUNK_POINTS = 16
 _MOST_CHUNK_POINTS = 2048
 # Sorting pays for this many points, once a patch's bytes times the grid's reach this product.
 _SORTED_POINTS = 2**10
 _SORTED_BYTES_SQUARED = 2**35
 
+# Derived: the series for arccos² converges as 2^−n, so these terms reach float64's rounding.
+_TAYLOR_TERMS = 64
+# Its Chebyshev terms below this share of eps are dropped.
+_NEGLIGIBLE_TERM = 1 / 64
+
 
 @functools.cache
 def _arccos_series(eps: float) -> Float[np.ndarray, " powers"]:
-    """arccos²(a) / (1 − a) on [0, 1], as a polynomial in 1 − 2a."""
-    taylor = [4 / (n**2 * math.comb(2 * n, n)) for n in range(1, 64)]
+    """arccos²(a) / (1 − a) on [0, 1], as a polynomial in 1 − 2a.
+
+    It is economised from arccos²(a) = 2 Σ (2 − 2a)^n / (n² C(2n, n)), summed over n from 1.
+    """
+    taylor = [4 / (n**2 * math.comb(2 * n, n)) for n in range(1, _TAYLOR_TERMS)]
     shifted = [sum(c * math.comb(n, k) for n, c in enumerate(taylor)) for k in range(len(taylor))]
-    return chebyshev.cheb2poly(chebyshev.chebtrim(chebyshev.poly2cheb(shifted), eps / 64))
+    economised = chebyshev.chebtrim(chebyshev.poly2cheb(shifted), _NEGLIGIBLE_TERM * eps)
+    return chebyshev.cheb2poly(economised)
 
 
 @dataclass(frozen=True)
@@ -82,7 +94,8 @@ class AngleGrid:
     def _squared_distance(self, x: Float[Array, "dim m"]) -> Float[Array, "dim m"]:
         """From the nearer face, in steps. Unlike XLA's own arccos, a polynomial is vectorised."""
         gap = jnp.where(x < 0, 1 + x, 1 - x)
-        y, series = 2 * gap - 1, _arccos_series(float(jnp.finfo(x.dtype).eps)).astype(x.dtype)
+        y = 2 * gap - 1
+        series = _arccos_series(float(jnp.finfo(x.dtype).eps)).astype(x.dtype)
         ratio = functools.reduce(lambda total, c: lax.add(lax.mul(total, y), c), series[::-1])
         return ratio * gap * like((np.array(self.steps)[:, None] / np.pi) ** 2, x)
 
@@ -126,12 +139,14 @@ class AngleGrid:
         orders: DerivativeOrders,
     ) -> Float[Array, "copies orders points"]:
         """The derivatives `orders` of the smoothed samples, at points of [-1, 1]^dim."""
-        width, copies = self.kernel.width, typical(samples.shape[0])
+        width = self.kernel.width
+        copies = typical(samples.shape[0])
         if copies > 1 and copies * self.size > np.iinfo(np.uint32).max:
             return lax.map(lambda one: self.read(one[None], x, orders)[0], samples)
         unrolled = unrolled_axes(width, self.dim)
         stored = width ** (self.dim - unrolled) * len({o[:unrolled] for o in orders}) * copies
-        most = int(np.clip(_CHUNK_BYTES // (stored * x.dtype.itemsize), 16, _MOST_CHUNK_POINTS))
+        fitting = _CHUNK_BYTES // (stored * x.dtype.itemsize)
+        most = int(np.clip(fitting, _FEWEST_CHUNK_POINTS, _MOST_CHUNK_POINTS))
 
         def read(x: Array) -> Array:
             return read_patches(samples, *self._weights(x, orders), orders)
@@ -147,7 +162,8 @@ class AngleGrid:
         """The transpose of `read`."""
 
         def add(samples: Array, strengths: Array, x: Array) -> Array:
-            (corners, weights), place = self._weights(x, orders), self._locate(x)[1]
+            corners, weights = self._weights(x, orders)
+            place = self._locate(x)[1]
             for order, strength in zip(orders, strengths, strict=True):
                 vectors = [weights[k][axis] for axis, k in enumerate(order)]
                 vectors[0] *= strength[:, None]
@@ -157,5 +173,6 @@ class AngleGrid:
                 samples = add_patches(samples, corners.T, factors)
             return samples
 
-        fold, empty = fold_sorted if self._sorts(x) else fold_chunks, jnp.zeros(self.shape, x.dtype)
+        fold = fold_sorted if self._sorts(x) else fold_chunks
+        empty = jnp.zeros(self.shape, x.dtype)
         return lax.map(lambda one: fold(add, empty, _MOST_CHUNK_POINTS, one, x), strengths)

@@ -15,10 +15,13 @@ from jaxtyping import Array, Shaped
 from .._kernels.arrays import along
 from .._kernels.jax_internals import internal
 
+# What a symbolic count is taken to be, when a program is tuned. It decides only the time.
+_TYPICAL_COUNT = 8
+
 
 def typical(count: int) -> int:
     """`count`, or a stand-in for a symbol, by which to tune a program."""
-    return 8 if is_symbolic_dim(count) else count
+    return _TYPICAL_COUNT if is_symbolic_dim(count) else count
 
 
 def each(function: Callable, *arguments: Any) -> Any:
@@ -63,7 +66,8 @@ def map_chunks(
     run = jax.jit(lambda *chunk: function(*chunk), inline=True)
 
     def fill(index: Array, results: Array) -> Array:
-        found, start = run(*chunks.cut(arrays, index)), index * chunks.width
+        found = run(*chunks.cut(arrays, index))
+        start = index * chunks.width
         return lax.dynamic_update_slice_in_dim(
             results, found, start, results.ndim - 1, allow_negative_indices=False
         )

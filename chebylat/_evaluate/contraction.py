@@ -1,4 +1,8 @@
-"""Direct evaluation in O(size × points), by matrix products over the spectrum's staircase."""
+"""Direct evaluation in O(size × points), by matrix products over the spectrum's staircase.
+
+Half of the axes name the rows of the coefficients' matrix C, and the others its columns. With r(x)
+and s(x) the modes of each half at a point, p(x) = r(x)ᵀ C s(x).
+"""
 
 import functools
 import operator
@@ -17,10 +21,15 @@ from .._kernels.chebyshev import polynomials
 from .chunks import each, fold_chunks, map_chunks
 from .task import Work
 
+# All these decide only the time. They are tuned on a CPU, and benchmarks/evaluation.py judges them.
+# A chunk of points has tables of about so many entries, to stay in the cache, or the fewest points.
 _CHUNK_ENTRIES = 2**18
 _FEWEST_POINTS = 64
-# In multiply-adds. To lay out an entry costs about 16.
+# In multiply-adds: what one padded block may waste, and what it costs to lay out an entry.
 _MOST_WASTE = 2**20
+_LAYOUT_COST = 16
+# Axes share one table of T_k if that makes it no more than this factor larger.
+_MOST_TABLE_GROWTH = 1.5
 
 
 @dataclass(frozen=True)
@@ -37,9 +46,13 @@ class Contraction:
     @functools.cached_property
     def _blocks(self) -> list[Block]:
         """Each block takes time to compile and to launch, so a few points get a single one."""
-        stairs, padding = self._staircase, len(terms_of(self.cell).modes)
+        stairs = self._staircase
+        padding = len(terms_of(self.cell).modes)
         waste = (len(stairs.rows) * len(stairs.columns) - stairs.area) * self.work.copies
-        if is_symbolic_dim(self.work.points) or waste * (self.work.points + 16) > _MOST_WASTE:
+        if (
+            is_symbolic_dim(self.work.points)
+            or waste * (self.work.points + _LAYOUT_COST) > _MOST_WASTE
+        ):
             return stairs.blocks
         padded = [
             np.pad(b.terms, [(0, len(stairs.rows) - b.height), (0, 0)], constant_values=padding)
@@ -56,7 +69,10 @@ class Contraction:
         )
 
     def nanoseconds(self) -> float:
-        """A rough run time per point, to choose between the two ways to evaluate."""
+        """A rough run time per point, to choose between the two ways to evaluate.
+
+        Its factors are fitted to timings, and decide only which way is taken.
+        """
         stairs = self._staircase
         shared = sum(terms_of(self.cell).box) + 0.5 * len(stairs.columns)
         own = len(stairs.rows) + 0.03 * stairs.area
@@ -70,11 +86,12 @@ class Contraction:
         return each(lambda one: self._contract_one(one, x), blocks)
 
     def _contract_one(self, blocks: list[Array], x: Array) -> Float[Array, "orders m"]:
-        stairs, box = self._staircase, terms_of(self.cell).box
+        stairs = self._staircase
+        box = terms_of(self.cell).box
 
         @functools.cache
         def tables(order: int) -> list[Array]:
-            if len(box) * max(box) > 1.5 * sum(box):
+            if len(box) * max(box) > _MOST_TABLE_GROWTH * sum(box):
                 return [polynomials(x[axis], count, order) for axis, count in enumerate(box)]
             # Axes of like degrees share one table, which is quicker to compile.
             joined = polynomials(x.ravel(), max(box), order).reshape(max(box), *x.shape)

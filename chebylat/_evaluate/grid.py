@@ -16,13 +16,16 @@ from .._kernels.axis import Axis
 from .._kernels.chebyshev import polynomials
 from .points import Path, evaluate
 
+# A longer axis is evaluated as scattered points are, with no table of every T_k. This decides only
+# the time and the memory.
 _LONGEST_TABLE = 512
 
 
 @functools.lru_cache(maxsize=16)
 def _stages(cell: Cell) -> list[Staircase]:
     """For each axis from the last, its lines among the modes that the later axes leave."""
-    stages, modes = [], terms_of(cell).modes
+    stages = []
+    modes = terms_of(cell).modes
     for axis in reversed(range(cell.dim)):
         stages.append(Staircase(modes, (axis,)))
         modes = stages[-1].columns

@@ -1,6 +1,12 @@
 """Evaluation in O(size log size + points): oversample once, then a local kernel per point.
 
 This is a type 2 non-uniform FFT in the angles, with a kernel wide enough to be exact to rounding.
+With θ = arccos x, a grid θ_j of step h, and a kernel φ whose Fourier transform is φ̂,
+
+    g_j = Σ_k c_k cos(k θ_j) / φ̂(k h),    p(x) ≈ Σ_j g_j φ((θ − θ_j) / h).
+
+See Barnett, Magland and af Klinteberg, "A parallel nonuniform fast Fourier transform library based
+on an 'exponential of semicircle' kernel", SIAM J. Sci. Comput. 41 (2019).
 """
 
 import functools
@@ -22,10 +28,15 @@ from .patches import DerivativeOrders
 from .smoothing import Kernel
 from .task import Work
 
+# Beyond this much memory, the contraction is taken however slow it is.
 _MOST_GRID_BYTES = 2**30
-# Larger grids take turns, so that one at a time fills the cache.
+# Larger grids take turns, so that one at a time fills the cache (benchmarks/evaluation.py).
 _LARGE_GRID_BYTES = 2**22
+# These two bear on the error, which tests/evaluate holds to rounding. Up to 3-D, an axis may have
+# three steps per mode until it has so many steps.
 _SHORT_AXIS = 48
+# The most steps on an axis at which slopes are still taken from the kernel.
+_MOST_STEPS_FOR_SLOPES = 256
 
 
 def _derivative(dense: Float[Array, "*box"], order: tuple[int, ...]) -> Float[Array, "*box"]:
@@ -50,7 +61,8 @@ class NonUniform:
         least = _SHORT_AXIS if self.cell.dim <= 3 else 0
         wanted = [max(2 * count, min(3 * count, least)) for count in terms_of(self.cell).box]
         steps = tuple(dct.fast_period(2 * count) // 2 for count in wanted)
-        # Two boxes, since a slope on a face is a second derivative in the angle.
+        # A step of width gains about a digit, so 16 serve float64 and 8 serve float32.
+        # Two of them are boxes, since a slope on a face is a second derivative in the angle.
         return AngleGrid(steps, Kernel(2 * self.work.itemsize, core=2 * self.work.itemsize - 2))
 
     @property
@@ -60,11 +72,14 @@ class NonUniform:
         The kernel's slope amplifies the samples' rounding errors, by up to steps² / 100 on a face.
         So it serves only where patches are large and axes short.
         """
-        large_patches = self.cell.dim > 2 and max(self._grid.steps) <= 256
+        large_patches = self.cell.dim > 2 and max(self._grid.steps) <= _MOST_STEPS_FOR_SLOPES
         return max(map(sum, self.work.orders)) <= large_patches
 
     def nanoseconds(self) -> tuple[float, float]:
-        """A rough run time, once and per point, to choose between the two ways to evaluate."""
+        """A rough run time, once and per point, to choose between the two ways to evaluate.
+
+        Its factors are fitted to timings (benchmarks/evaluation.py), and decide only the way.
+        """
         grid_bytes = self._grid.size * self.work.copies * self.work.itemsize
         if grid_bytes > _MOST_GRID_BYTES:
             return math.inf, 0

@@ -20,6 +20,8 @@ from .._kernels.fusion import unfused
 # Several partial derivatives, each as how often it is taken along each axis.
 DerivativeOrders = tuple[tuple[int, ...], ...]
 
+# The most terms of a sum that are written out. More run sooner but compile later
+# (benchmarks/evaluation.py and first_calls.py).
 _MOST_UNROLLED = 64
 
 
@@ -33,7 +35,8 @@ def _weighted_sum(factors: Float[Array, "dim m width"], axis: int, term: Callabl
     _, m, width = factors.shape
 
     def weighted(i: int) -> Array:
-        entry, column = term(i), lax.slice(factors, (axis, 0, i), (axis + 1, m, i + 1))
+        entry = term(i)
+        column = lax.slice(factors, (axis, 0, i), (axis + 1, m, i + 1))
         return lax.mul(lax.broadcast_in_dim(column, entry.shape, (0, 1, 2)), entry)
 
     return functools.reduce(lax.add, map(weighted, range(width)))
@@ -41,13 +44,16 @@ def _weighted_sum(factors: Float[Array, "dim m width"], axis: int, term: Callabl
 
 def _read(grids: Array, corners: UInt[Array, "dim m"], factors: list[Array], width: int) -> Array:
     """Patches (copies, m, ...), summed over one first axis for each of the `factors`."""
-    lead, rest = grids.shape[1 : len(factors) + 2], grids.shape[len(factors) + 2 :]
-    rows, axes = (grids.shape[0], corners.shape[1]), tuple(range(1 + len(rest)))
+    lead = grids.shape[1 : len(factors) + 2]
+    rest = grids.shape[len(factors) + 2 :]
+    rows = (grids.shape[0], corners.shape[1])
+    axes = tuple(range(1 + len(rest)))
     strides = [math.prod(lead[axis + 1 :]) for axis in range(len(lead))]
     start = sum(corners[None, axis] * np.uint32(stride) for axis, stride in enumerate(strides))
     start += lax.broadcasted_iota(np.uint32, rows, 0) * np.uint32(math.prod(lead))
     others = [jnp.broadcast_to(corners[axis], rows) for axis in range(len(lead), len(corners))]
-    starts, flat = jnp.stack([start, *others], axis=-1), grids.reshape(-1, *rest)
+    starts = jnp.stack([start, *others], axis=-1)
+    flat = grids.reshape(-1, *rest)
     window = lax.GatherDimensionNumbers(tuple(axis + 2 for axis in axes), (), axes)
     length = flat.shape[0] - (width - 1) * sum(strides[:-1])
 
@@ -72,7 +78,8 @@ def _read_one(
 ) -> Float[Array, "copies orders"]:
     """One point's time goes on launching kernels, and plain reductions fuse into the fewest."""
     dim, width = factors[0].shape
-    start, shape = [np.uint32(0), *corner], (grids.shape[0], *[width] * dim)
+    start = [np.uint32(0), *corner]
+    shape = (grids.shape[0], *[width] * dim)
 
     @functools.cache
     def summed(head: tuple[int, ...]) -> Array:
@@ -101,7 +108,9 @@ def read_patches(
     def summed(head: tuple[int, ...]) -> Array:
         if len(head) == unrolled:
             return _read(grids, corners, [factors[order] for order in head], width)
-        rest, axis, factor = summed(head[:-1]), len(head) - 1, factors[head[-1]]
+        rest = summed(head[:-1])
+        axis = len(head) - 1
+        factor = factors[head[-1]]
         if len(head) == dim:
             return sum_along(lax.collapse(rest * factor[-1:], 0, 2), 1).reshape(rest.shape[:2])
         return _weighted_sum(factor, axis, lambda i: lax.index_in_dim(rest, i, 2, keepdims=False))
@@ -138,7 +147,8 @@ def _one_by_one(grid: Array, corners: Array, factors: Sequence[Callable]) -> Arr
     """On a CPU, a loop of updates in place is many times faster than a scatter."""
 
     def add(grid: Array, point: tuple[Array, Sequence[Callable]]) -> tuple[Array, None]:
-        corner, patch = list(point[0]), _outer(point[1])
+        corner = list(point[0])
+        patch = _outer(point[1])
         patch += lax.dynamic_slice(grid, corner, patch.shape, allow_negative_indices=False)
         return lax.dynamic_update_slice(grid, patch, corner, allow_negative_indices=False), None
 

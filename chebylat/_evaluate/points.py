@@ -16,6 +16,9 @@ from .task import Evaluator, Work
 
 Path = Literal["auto", "contraction", "nonuniform"]
 
+# A set-up that pays only beyond so many points never does. This also keeps the crossover in int32.
+_MOST_POINTS = 2**30
+
 
 def evaluate(
     cell: Cell,
@@ -40,12 +43,13 @@ class _Coefficients:
         return self.cell.size
 
     def evaluator(self, work: Work) -> Evaluator:
-        few, many = Contraction(self.cell, work), NonUniform(self.cell, work)
+        few = Contraction(self.cell, work)
+        many = NonUniform(self.cell, work)
         if self.path != "auto":
             return few if self.path == "contraction" else many
         set_up, each = many.nanoseconds()
         saving = few.nanoseconds() - each
-        if set_up >= saving * 2**30:
+        if set_up >= saving * _MOST_POINTS:
             return few
         crossover = int(set_up / saving)
         if is_symbolic_dim(work.points):

@@ -84,7 +84,8 @@ def _component(dx: Array, axis: int, task: Task) -> Array:
 
 
 def _evaluate_jvp(primals: Any, tangents: Any, *, task: Task) -> tuple[Array, Array]:
-    (data, x), (d_data, dx) = primals, tangents
+    data, x = primals
+    d_data, dx = tangents
     changes = []
     if isinstance(dx, ad.Zero):
         values = evaluate_p.bind(data, x, task=task)
@@ -101,7 +102,8 @@ def _evaluate_jvp(primals: Any, tangents: Any, *, task: Task) -> tuple[Array, Ar
 
 
 def _spread_jvp(primals: Any, tangents: Any, *, task: Task) -> tuple[Array, Array]:
-    (weights, x), (d_weights, dx) = primals, tangents
+    weights, x = primals
+    d_weights, dx = tangents
     changes = [] if isinstance(d_weights, ad.Zero) else [spread_p.bind(d_weights, x, task=task)]
     if not isinstance(dx, ad.Zero):
         raised, places = _raised(task)
@@ -112,7 +114,8 @@ def _spread_jvp(primals: Any, tangents: Any, *, task: Task) -> tuple[Array, Arra
 
 
 def _batch(operands: Any, axes: Any, *, task: Task, transposed: bool) -> tuple[Array, int]:
-    (data, x), (data_axis, x_axis) = operands, axes
+    data, x = operands
+    data_axis, x_axis = axes
     primitive = spread_p if transposed else evaluate_p
     if x_axis is None:
         data = jnp.moveaxis(data, data_axis, task.batch)
@@ -122,7 +125,8 @@ def _batch(operands: Any, axes: Any, *, task: Task, transposed: bool) -> tuple[A
         return primitive.bind(data, x, task=task), task.order_axis + 1
     x = jnp.moveaxis(x, x_axis, 0)
     if data_axis is None:
-        data, data_axis = jnp.broadcast_to(data, (len(x), *data.shape)), 0
+        data = jnp.broadcast_to(data, (len(x), *data.shape))
+        data_axis = 0
     data = jnp.moveaxis(data, data_axis, 0)
     return primitive.bind(data, x, task=replace(task, batch=task.batch + 1)), 0
 

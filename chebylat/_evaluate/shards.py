@@ -26,14 +26,16 @@ class Shards:
         return range(axis, axis + 2 * len(self.shape), 2), range(axis, axis + len(self.shape))
 
     def group(self, array: Array, axis: int) -> Array:
-        before, after = array.shape[:axis], array.shape[axis + len(self.shape) :]
+        before = array.shape[:axis]
+        after = array.shape[axis + len(self.shape) :]
         if self.counts:
             pairs = (n for pair in zip(self._cuts, self._within, strict=True) for n in pair)
             array = jnp.moveaxis(array.reshape(*before, *pairs, *after), *self._places(axis))
         return array.reshape(*before, *self.counts, self.members, *after)
 
     def ungroup(self, array: Array, axis: int) -> Array:
-        before, after = array.shape[:axis], array.shape[axis + len(self.counts) + 1 :]
+        before = array.shape[:axis]
+        after = array.shape[axis + len(self.counts) + 1 :]
         if self.counts:
             array = array.reshape(*before, *self._cuts, *self._within, *after)
             array = jnp.moveaxis(array, *self._places(axis)[::-1])

@@ -8,8 +8,11 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, legendre, polynomial
 
-# The exponent's factor per step of width, which suits a grid of two steps per mode.
+# The exponent's factor per step of width, which Barnett, Magland and af Klinteberg give for a grid
+# of two steps per mode.
 _SHARPNESS = 2.3
+# The Gauss points on each step, for the core's Fourier transform. tests/evaluate judges the error.
+_GAUSS_POINTS = 12
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Kernel:
         boxes = np.sinc(frequencies / (2 * np.pi)) ** (self.width - self.core)
         if not self.core:
             return boxes
-        place, weights = legendre.leggauss(12)
+        place, weights = legendre.leggauss(_GAUSS_POINTS)
         masses = polynomial.polyval(place, _core_pieces(self.core)) * weights
         half = slice(self.core // 2)
         pairs = zip(masses[half].flat, _distances(place, self.core).T[half].flat, strict=True)
@@ -41,7 +44,8 @@ class Kernel:
         self, place: Float[Array, "*points"], square: Float[Array, "*points"]
     ) -> Float[Array, "*points width"]:
         """The weight of each neighbour, with the even powers of t taken from `square`."""
-        shape, pieces = (*place.shape, self.width), _pieces(self).astype(place.dtype)
+        shape = (*place.shape, self.width)
+        pieces = _pieces(self).astype(place.dtype)
         place, square = (lax.broadcast_in_dim(a, shape, range(a.ndim)) for a in (place, square))
 
         def horner(rows: np.ndarray) -> Array:
@@ -58,7 +62,8 @@ def _distances(place: Float[np.ndarray, " n"], width: int) -> Float[np.ndarray, 
 @functools.cache
 def _core_pieces(width: int) -> Float[np.ndarray, "powers width"]:
     """exp(β (√(1 − z²) − 1)) at each neighbour, as a polynomial in the place."""
-    place, degree = chebyshev.chebpts1(4 * width), (3 * width + 2) // 4
+    place = chebyshev.chebpts1(4 * width)
+    degree = (3 * width + 2) // 4
     square = (_distances(place, width) * 2 / width) ** 2
     samples = np.exp(-_SHARPNESS * width * square / (1 + np.sqrt(1 - square)))
     pieces = np.zeros((degree + 1, width))
@@ -72,6 +77,7 @@ def _pieces(kernel: Kernel) -> Float[np.ndarray, "powers width"]:
     pieces = _core_pieces(kernel.core) if kernel.core else np.ones((1, 1))
     while pieces.shape[1] < kernel.width:
         # A box one step wide covers the end of one piece and the start of the next.
-        end, start = -polynomial.polyint(pieces, lbnd=1), polynomial.polyint(pieces, lbnd=-1)
+        end = -polynomial.polyint(pieces, lbnd=1)
+        start = polynomial.polyint(pieces, lbnd=-1)
         pieces = (np.pad(end, [(0, 0), (0, 1)]) + np.pad(start, [(0, 0), (1, 0)])) / 2
     return pieces

@@ -15,12 +15,14 @@ from .chunks import fold_chunks, map_chunks
 # Points are sorted in runs short enough for a tile and a position to share one 32-bit key.
 _POSITION_BITS = 17
 _TILE_BITS = 14
+# So that a point on the upper face falls into the last tile, and not beyond it.
+_UNDER_HALF = 0.499
 
 
 def _order(x: Float[Array, "dim m"]) -> Int[Array, " m"]:
     side = 2 ** (_TILE_BITS // len(x))
     nearly_angles = jnp.copysign(1 - jnp.sqrt(1 - abs(x)), x)
-    tiles = ((nearly_angles + 1) * (0.499 * side)).astype(np.int32)
+    tiles = ((nearly_angles + 1) * (_UNDER_HALF * side)).astype(np.int32)
     key = functools.reduce(lambda key, tile: key * side + tile, tiles)
     key = key << _POSITION_BITS | lax.iota(np.int32, x.shape[1])
     return lax.sort(key, is_stable=False) & (2**_POSITION_BITS - 1)
@@ -43,9 +45,8 @@ def map_sorted(
     def run(x: Array) -> Array:
         order = _order(x)
         values = map_chunks(function, most, _permuted(x, order))
-        return put(values.ravel(), _flat_places(values, order), values.ravel()).reshape(
-            values.shape
-        )
+        unsorted = put(values.ravel(), _flat_places(values, order), values.ravel())
+        return unsorted.reshape(values.shape)
 
     return map_chunks(run, 2**_POSITION_BITS, x)
 

@@ -15,7 +15,8 @@ from .chunks import each, typical
 from .patches import DerivativeOrders
 from .shards import Shards
 
-# Members of a batch that have this many points each take turns, to keep to the cache.
+# Members of a batch that have this many points each take turns, to keep to the cache. This
+# decides only the time (benchmarks/evaluation.py).
 _POINTS_FOR_A_TURN = 4096
 
 
@@ -73,7 +74,8 @@ def _vmaps(function: Callable, shards: Shards, in_axes: Any = 0, out_axes: int =
 
 def run(data: Array, x: Array, *, task: Task, transposed: bool, devices: int = 1) -> Array:
     """The values, or if `transposed`, the data's share of the given weights."""
-    point_shape, lead = x.shape[task.batch : -1], data.shape[: task.order_axis]
+    point_shape = x.shape[task.batch : -1]
+    lead = data.shape[: task.order_axis]
     if 0 in point_shape + lead:
         tail = (task.source.size,) if transposed else (len(task.orders), *point_shape)
         return jnp.zeros(lead + tail, x.dtype)

@@ -1,5 +1,13 @@
 """Trust-region Newton descents within [-1, 1]^dim, from many points at once.
 
+In scaled coordinates, with the gradient g and the Hessian Σ λ_i v_i v_iᵀ, a step is
+
+    s = −Σ v_i clip(v_i·g / |λ_i|, ±radius),
+
+projected on the box. It is Newton's step near a minimum, and downhill everywhere. An accepted step
+lets the radius grow to twice its length, and a failed one cuts the radius to a quarter of it. See
+Nocedal and Wright, "Numerical Optimization", section 3.4 and chapter 4.
+
 Optimistix's minimisers take neither bounds nor an exact Hessian, and stall in narrow valleys.
 """
 
@@ -13,14 +21,29 @@ from jaxtyping import Array, Bool, Float, Int
 from .._kernels.arrays import like
 from .landscape import Landscape
 
+# These are choices. The standard problems of tests/support/optimisation.py judge them.
 MOST_STEPS = 256
 # A step along a curved valley climbs its wall, so it gets this many steps to come back down.
 _CORRECTIONS = 2
 # When the value has stopped falling, the point is still wrong by √eps. Each step squares that.
 _CALM_STEPS = 3
+# A fall of no more than so many times the noise is no progress.
+_NOISE_MARGIN = 4
 
 
 class _Descents(NamedTuple):
+    """The state of m descents.
+
+    Attributes:
+        best: The last point that was accepted.
+        level: The lowest value so far.
+        trial: The point to evaluate next.
+        radius: The trust region's half width, in scaled coordinates.
+        stride: The length of the step from `best`.
+        misses: How many trials in a row were not accepted.
+        calm: How many accepted steps promised no progress, since the last that made some.
+    """
+
     best: Float[Array, "m dim"]
     level: Float[Array, " m"]
     trial: Float[Array, "m dim"]
@@ -42,7 +65,9 @@ def _principal_axes(
     """Eigenvectors in columns, and eigenvalues. In 2-D a formula saves loading LAPACK."""
     if matrices.shape[1] != 2:
         return lax.linalg.eigh(matrices, symmetrize_input=False, sort_eigenvalues=False)
-    a, b, c = matrices[:, :1, 0], matrices[:, :1, 1], matrices[:, 1:, 1]
+    a = matrices[:, :1, 0]
+    b = matrices[:, :1, 1]
+    c = matrices[:, 1:, 1]
     turn = jnp.arctan2(2 * b, a - c)[..., None] / 2
     axes = jnp.cos(turn) * like([np.eye(2)], a) + jnp.sin(turn) * like([[[0, -1], [1, 0]]], a)
     return axes, (a + c) / 2 + jnp.hypot((a - c) / 2, b) * like([[1, -1]], a)
@@ -77,12 +102,13 @@ def descend(
         # Along each principal axis, Newton's step but always downhill, and none where all is flat.
         flat = (abs(force) <= noise) & (stiffness**2 <= noise)
         newton = jnp.where(flat, 0, force / jnp.maximum(abs(stiffness), noise))
+        # After a miss, only the short steps across the valley are taken, to regain its floor.
         stiff = jnp.where(abs(newton) < state.stride[:, None] / 2, newton, 0)
         move = jnp.where(accepted[:, None], newton.clip(-radius[:, None], radius[:, None]), stiff)
         trial = (x + unit * (axes * move[:, None]).sum(axis=2)).clip(-1, 1)
 
-        settled = (force * newton.clip(-1, 1)).sum(axis=1) <= 4 * noise
-        calm = jnp.where(accepted & (value < state.level - 4 * noise), 0, state.calm)
+        settled = (force * newton.clip(-1, 1)).sum(axis=1) <= _NOISE_MARGIN * noise
+        calm = jnp.where(accepted & (value < state.level - _NOISE_MARGIN * noise), 0, state.calm)
         return _Descents(
             best=jnp.where(accepted[:, None], x, state.best),
             level=jnp.where(accepted, jnp.minimum(value, state.level), state.level),
@@ -100,6 +126,15 @@ def descend(
 
     zero = jnp.zeros_like(starts[:, 0])
     count = zero.astype(jnp.int32)
-    first = _Descents(starts, zero + jnp.inf, starts, zero + 1, zero, count, count, 0)
+    first = _Descents(
+        best=starts,
+        level=zero + jnp.inf,
+        trial=starts,
+        radius=zero + 1,
+        stride=zero,
+        misses=count,
+        calm=count,
+        steps=0,
+    )
     last = lax.while_loop(unfinished, advance, first)
     return last.best, last.level

@@ -40,7 +40,10 @@ def _minimum(cell: Cell, coefficients: Array) -> tuple[Float[Array, " dim"], Flo
 def _minimum_jvp(
     cell: Cell, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """The slope stays zero along the axes that no face holds, which decides how the point moves."""
+    """The slope stays zero along the axes that no face holds, which decides how the point moves.
+
+    On those axes dx = −H⁻¹ ∇dp, for the Hessian H. The value changes by dp alone, at the point.
+    """
     x, value = _minimum(cell, *primals)
     _, size, shape = _normalised(cell, *primals)
     _, (slope,), (curvature,) = Landscape(cell, shape).jet(x[None])

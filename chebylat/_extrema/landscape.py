@@ -1,5 +1,7 @@
 """What a search asks of a series: its values on a grid, and its jet at a few points, many times.
 
+A *jet* is the value, the gradient and the Hessian.
+
 The general evaluation takes seconds to compile with two derivatives. A series whose coefficients
 fit a modest dense array needs only a few matrix products.
 """
@@ -22,7 +24,11 @@ from .._kernels.axis import Axis
 
 Jet = tuple[Float[Array, " m"], Float[Array, "m dim"], Float[Array, "m dim dim"]]
 
-_FEW_ENTRIES, _MOST_ENTRIES, _MOST_PADDING = 2**13, 2**20, 8
+# A dense array is used if it has few entries, or else not too many and at most so many for each
+# coefficient. This decides only the time (benchmarks/first_calls.py).
+_FEW_ENTRIES = 2**13
+_MOST_ENTRIES = 2**20
+_MOST_PADDING = 8
 
 
 class Landscape:
@@ -62,7 +68,8 @@ class _DenseLandscape(Landscape):
         return values
 
     def jet(self, x: Float[Array, "m dim"]) -> Jet:
-        (points, dim), box = x.shape, self.dense.shape
+        points, dim = x.shape
+        box = self.dense.shape
         count = max(box)
         # Autodiff never sees this table, so it can go through the angle, which is a single kernel.
         waves = jnp.cos(like(np.arange(count)[:, None], x) * jnp.arccos(x.T.reshape(1, -1)))
@@ -75,7 +82,8 @@ class _DenseLandscape(Landscape):
             partial = partial.reshape(points, 3**axis, box[axis], -1)
             partial = jnp.einsum("mok,mpkr->mpor", table, partial, precision=PRECISION)
         # The orders of the derivative along the axes are the digits of its place, in base 3.
-        partial, unit = partial.reshape(points, -1), 3 ** np.arange(dim)[::-1]
+        partial = partial.reshape(points, -1)
+        unit = 3 ** np.arange(dim)[::-1]
         return partial[:, 0], take(partial, unit, 1), take(partial, unit[:, None] + unit, 1)
 
 

@@ -16,10 +16,24 @@ from .._kernels.dct import fast_period
 from .descent import MOST_STEPS, descend
 from .landscape import Landscape, landscape_of
 
+# These decide how thorough the search is. They are choices, which the standard problems of
+# tests/support/optimisation.py judge.
+# On each axis, the grid has so many points per degree, and a few more.
+_POINTS_PER_DEGREE = 3
+_SPARE_POINTS = 8
+# It is thinned to this many in all, or to so many for each coefficient if that is more.
 _GRID_POINTS = 2**22
-# Starts × coefficients, within these bounds on the starts. In many dimensions each costs more.
-_WORK, _FEWEST_STARTS, _MOST_STARTS = 2**26, 64, 4096
+_POINTS_PER_COEFFICIENT = 8
+# Starts × coefficients, within these bounds on the starts. Beyond 4-D the most is halved.
+_WORK = 2**26
+_FEWEST_STARTS = 64
+_MOST_STARTS = 4096
+# A batch has so many starts for each corner of the box, or one for so many degrees of a long axis.
+_STARTS_PER_CORNER = 8
+_DEGREES_PER_START = 8
+# Each batch gets half the steps of the one before, down to these.
 _FEWEST_STEPS = 12
+# A *hop* is a batch of starts around the best point, from this share of the half width away.
 _MOST_HOPS = 8
 _SHORTEST_HOP = 2**-8
 
@@ -33,8 +47,9 @@ class _Search(NamedTuple):
 
 def _grid_shape(cell: Cell) -> list[int]:
     """Six points per shortest wave, thinned where that many would not fit in memory."""
-    shape = np.array([3 * count + 8 if count > 1 else 1 for count in terms_of(cell).box], float)
-    room = max(_GRID_POINTS, 8 * cell.size) / shape.prod()
+    counts = np.array(terms_of(cell).box, float)
+    shape = np.where(counts > 1, _POINTS_PER_DEGREE * counts + _SPARE_POINTS, 1)
+    room = max(_GRID_POINTS, _POINTS_PER_COEFFICIENT * cell.size) / shape.prod()
     shape *= min(1, room ** (1 / max(1, np.sum(shape > 1))))
     return [fast_period(2 * math.ceil(count), 2) // 2 for count in shape]
 
@@ -47,17 +62,21 @@ def _valleys(
     Each comes with a floor. The global minimum is above the floor of the grid's local minimum that
     lies downhill from it.
     """
-    cell, terms = landscape.cell, landscape.terms
+    cell = landscape.cell
+    terms = landscape.terms
     shape = _grid_shape(cell)
     values = landscape.on_grid(shape)
-    depth, lowest = values, jnp.ones(shape, bool)
+    depth = values
+    lowest = jnp.ones(shape, bool)
     for axis, n in enumerate(shape):
         padded = jnp.pad(values, [(int(i == axis),) * 2 for i in range(cell.dim)], mode="edge")
         left, right = (lax.slice_in_dim(padded, i, i + n, axis=axis) - values for i in (0, 2))
         lowest &= (left >= 0) & (right >= 0)
+        # A parabola through three points has its vertex this far below the middle one.
         depth -= (left - right) ** 2 / (8 * jnp.where(left + right > 0, left + right, 1))
     # Measured from the least value, scores keep their order in float32, whose `top_k` is quick.
-    least, step = values.min(), np.pi / np.array([shape])
+    least = values.min()
+    step = np.pi / np.array([shape])
     spread = values.max() - least
     score = jnp.where(lowest, depth, values + spread) - least
     scores, places = lax.top_k(-score.ravel().astype(jnp.float32), min(count, score.size))
@@ -67,7 +86,8 @@ def _valleys(
     # In the angles arccos x every minimum is stationary, and half a step from a grid point at most.
     # That bounds the rise of each mode, and by Bernstein's inequality that of the whole series.
     rises = (terms.modes * step / 2).sum(axis=1) ** 2 / 2
-    rise, share = (abs(landscape.plain) * like(rises, values)).sum(), float(rises.max())
+    rise = (abs(landscape.plain) * like(rises, values)).sum()
+    share = float(rises.max())
     if share < 1:
         rise = jnp.minimum(rise, share / (1 - share) * spread / 2)
     floors = least - scores.astype(values.dtype) - rise
@@ -89,11 +109,14 @@ def search(cell: Cell, coefficients: Array) -> tuple[Float[Array, " dim"], Float
     The grid cannot tell apart minima whose depth is tiny beside the series' size, as on a wide box.
     Those lie close together, so the search ends with hops from the best point, while they pay.
     """
-    landscape, terms, dim = landscape_of(cell, coefficients), terms_of(cell), cell.dim
+    landscape = landscape_of(cell, coefficients)
+    terms = terms_of(cell)
+    dim = cell.dim
     most = _MOST_STARTS if dim <= 4 else _MOST_STARTS // 2
     count = max(_FEWEST_STARTS, min(cell.size, most, _WORK // cell.size))
+    for_corners = min(_STARTS_PER_CORNER * 2**dim, _FEWEST_STARTS)
     # On a long axis, many points cost hardly more than a few.
-    width = min(max(min(8 * 2**dim, _FEWEST_STARTS), max(terms.box) // 8), count)
+    width = min(max(for_corners, max(terms.box) // _DEGREES_PER_START), count)
     batches = count // width
     valleys, floors = _valleys(landscape, batches * width)
     hops = like(_hops(width, dim), coefficients)

@@ -1,5 +1,8 @@
 """The pseudo-inverse of a fit's matrix, factorised or iterative.
 
+A small matrix is factorised by QR. A large one is solved by LSMR (Fong and Saunders, SIAM J. Sci.
+Comput. 33, 2011), as min ‖A B z − b‖ with c = B z, where the basis B makes A B nearly orthonormal.
+
 Lineax's solvers are called directly. `lineax.linear_solve` would bring its own derivatives, which
 raise an error for a whole batch where one member is undetermined.
 """
@@ -20,7 +23,9 @@ from .precondition import preconditioner, roughness
 
 Columns = Float[Array, "n columns"]
 
+# The largest matrix that is formed: 64 MiB in float64. Both ways give the same fit.
 _MOST_DENSE_ENTRIES = 2**23
+# This only ends an iteration that stalls. `least_squares` checks the result by itself.
 _MOST_STEPS = 2000
 
 
@@ -49,11 +54,13 @@ class System(eqx.Module):
         return jnp.pad(self.weigh(data), [(0, self.height - len(data)), (0, 0)])
 
     def __call__(self, coefficients: Columns) -> Columns:
-        data, penalty = self.weigh(evaluate(self.cell, coefficients, self.x)), self._penalty
+        data = self.weigh(evaluate(self.cell, coefficients, self.x))
+        penalty = self._penalty
         return data if penalty is None else jnp.vstack([data, penalty[:, None] * coefficients])
 
     def matrix(self) -> Float[Array, "height size"]:
-        data, penalty = self.weigh(vandermonde(self.cell, self.x)), self._penalty
+        data = self.weigh(vandermonde(self.cell, self.x))
+        penalty = self._penalty
         return data if penalty is None else jnp.vstack([data, jnp.diag(penalty)])
 
 
@@ -65,7 +72,8 @@ class Inverse(eqx.Module):
     basis: lx.FunctionLinearOperator | None = None
 
     def __init__(self, system: System) -> None:
-        self.system, x = system, system.x
+        self.system = system
+        x = system.x
         if system.height * system.cell.size <= _MOST_DENSE_ENTRIES:
             self.factors = lx.QR().init(lx.MatrixLinearOperator(system.matrix()), {})
         else:

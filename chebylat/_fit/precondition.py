@@ -19,16 +19,21 @@ from .._cell.basis import terms_of
 from .._cell.calculus import change_basis
 from .._cell.cell import Cell
 from .._evaluate import evaluate
-from .._kernels.arrays import like, take
+from .._kernels.arrays import like, take, transpose
 
 Basis = Callable[[Float[Array, " size"]], Float[Array, " size"]]
 
+# A preconditioner decides only how soon a fit converges. These bound its memory: the rows of a Gram
+# matrix of all modes (250 MB in float64), the sums of single modes, and the rows for one axis.
 _LARGEST_GRAM = 5600
 _MOST_MOMENTS = 2**20
 _LONGEST_AXIS = 1024
+# In eps, what is added to a Gram matrix's diagonal beyond one for each row.
+_SPARE_ROUNDINGS = 1000
 
 
 def roughness(cell: Cell) -> Float[np.ndarray, " size"]:
+    """‖k‖² for each coefficient. The penalty is the sum of the squares of ‖k‖² c_k."""
     return (terms_of(cell).modes[: cell.size].astype(float) ** 2).sum(axis=1)
 
 
@@ -36,9 +41,10 @@ def _gram(
     modes: Int[np.ndarray, "n dim"], x: Float[Array, "m dim"], weights: Float[Array, " m"]
 ) -> Float[Array, "n n"]:
     """The weighted sum over the data of each product of two modes."""
-    tops, dim = (2 * modes.max(axis=0)).tolist(), modes.shape[1]
+    tops = (2 * modes.max(axis=0)).tolist()
+    dim = modes.shape[1]
     grid = Cell(tuple(max(1, 2 * top) for top in tops), ((0.0,) * dim,), (1,) * dim)
-    moments = jax.grad(lambda c: weights @ evaluate(grid, c, x))(jnp.zeros(grid.size, x.dtype))
+    moments = transpose(lambda c: evaluate(grid, c, x), jnp.zeros(grid.size, x.dtype))(weights)
     strides = [math.prod(grid.classes[axis + 1 :]) for axis in range(dim)]
     places = jnp.asarray(modes * strides, jnp.int32)
 
@@ -51,19 +57,21 @@ def _gram(
 
 
 def _joint(cell: Cell, x: Array, weights: Array, smoothing: Array) -> Basis:
-    """Orthonormal but for rounding, however the data lie."""
-    terms, eps = terms_of(cell), float(jnp.finfo(x.dtype).eps)
+    """Orthonormal but for rounding, however the data lie: L⁻ᵀ, for the Gram matrix L Lᵀ."""
+    terms = terms_of(cell)
+    eps = float(jnp.finfo(x.dtype).eps)
     gather_ties = jax.vmap(jax.linear_transpose(terms.expand, jnp.zeros(cell.size, x.dtype)))
     (gram,) = gather_ties(gather_ties(_gram(terms.modes, x, weights))[0].T)
     # The floor keeps the factorisation finite where the data leave part of the box bare.
-    diagonal = smoothing * like(roughness(cell) ** 2, x) + (cell.size + 1000) * eps
+    diagonal = smoothing * like(roughness(cell) ** 2, x) + (cell.size + _SPARE_ROUNDINGS) * eps
     factor = lax.linalg.cholesky(gram + jnp.diag(diagonal), symmetrize_input=False)
     return lambda column: solve_triangular(factor, column, trans="T", lower=True)
 
 
 def _separable(cell: Cell, x: Array, weights: Array, smoothing: Array) -> Basis:
     """Orthonormal if the data were dense and their coordinates independent."""
-    terms, floor = terms_of(cell), float(jnp.finfo(x.dtype).eps) ** 0.5
+    terms = terms_of(cell)
+    floor = float(jnp.finfo(x.dtype).eps) ** 0.5
 
     def orthonormal(axis: int, count: int) -> Float[Array, "count count"] | None:
         if count > _LONGEST_AXIS:

@@ -1,4 +1,12 @@
-"""Penalised least squares for real columns of data on [-1, 1]^dim, and its derivatives."""
+"""Penalised least squares for real columns of data on [-1, 1]^dim, and its derivatives.
+
+With the Vandermonde matrix V, the weights W and R = diag ‖k‖², the fit c minimises
+(y − V c)ᵀ W (y − V c) + s ‖R c‖². With its residual r it solves the augmented system
+
+    r + V c = y,    Vᵀ W r − s R² c = 0
+
+(Björck, "Numerical Methods for Least Squares Problems"). Its derivatives follow from these.
+"""
 
 import functools
 from typing import Any
@@ -17,6 +25,9 @@ from .precondition import roughness
 
 # Larger weights are first divided by this, exactly, since their sum could overflow in float32.
 _HUGE_WEIGHT = 2.0**64
+# A fit is trusted if known coefficients come back to within this power of eps: a third of the
+# digits. It is a choice, which tests/fit judges on data that do and do not determine a series.
+_TRUSTED_POWER = 1 / 3
 
 
 def least_squares(
@@ -39,7 +50,7 @@ def least_squares(
     inverse = Inverse(fixed)
     known = like(np.random.default_rng(0).normal(size=(cell.size, 1)), x)
     solution = inverse(jnp.hstack([fixed(known), fixed.right_side(data)]))
-    solved = abs(solution[:, :1] - known).max() < float(jnp.finfo(x.dtype).eps) ** (1 / 3)
+    solved = abs(solution[:, :1] - known).max() < float(jnp.finfo(x.dtype).eps) ** _TRUSTED_POWER
     return _differentiable(system, y, solution[:, 1:], inverse), solved
 
 
@@ -68,8 +79,11 @@ def _differentiable(system: System, y: Columns, coefficients: Columns, inverse: 
 
 @_differentiable.def_jvp
 def _change(primals: Any, tangents: Any) -> tuple[Columns, Columns]:
-    (system, y, _, inverse), (d_system, dy, _, _) = primals, tangents
-    coefficients, fixed, m = _differentiable(*primals), inverse.system, len(y)
+    system, y, _, inverse = primals
+    d_system, dy, _, _ = tangents
+    coefficients = _differentiable(*primals)
+    fixed = inverse.system
+    m = len(y)
     unknowns = jnp.vstack([y - evaluate(system.cell, coefficients, system.x), coefficients])
 
     def defect(system: System, y: Columns) -> Columns:

@@ -17,7 +17,7 @@ from .sharding import jit_anywhere
 PRECISION = lax.Precision.HIGHEST
 
 # XLA takes about as long to compile any kernel as to run it a thousand times on this many numbers.
-# So up to here fewer kernels are better, and beyond it faster ones.
+# So up to here fewer kernels are better, and beyond it faster ones (benchmarks/first_calls.py).
 SMALL = 2**13
 # This decides only the time. It is above the order of any usual derivative.
 _MOST_UNROLLED = 8

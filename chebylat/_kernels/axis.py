@@ -85,7 +85,7 @@ class Axis:
             [(span.start <= residue) & (residue < span.stop) for span in self.spans]
         )
 
-    def gains(self) -> Float[np.ndarray, " waves"]:
+    def normalisers(self) -> Float[np.ndarray, " waves"]:
         """What turns a wave's sum against the samples of one period into its coefficient."""
         return np.where(2 * self.frequencies() % self.period, 2, 1) / self.period
 

@@ -1,4 +1,7 @@
-"""Chebyshev polynomials of one variable on [-1, 1]."""
+"""Chebyshev polynomials of one variable on [-1, 1].
+
+The recurrences are in Mason and Handscomb, "Chebyshev Polynomials", chapter 2.
+"""
 
 import functools
 
@@ -14,6 +17,8 @@ from .fusion import unfused
 
 _Angle = tuple[Array, Array]
 
+# These three choose between equivalent ways, and decide only the time (benchmarks/evaluation.py).
+# Up to this length a derivative is one matrix product, rather than a running sum.
 _LONGEST_MATRIX = 64
 # Up to these sizes a table is worked out entry by entry, rather than from two short ones.
 _LONGEST_DIRECT = 16
@@ -38,8 +43,10 @@ def polynomials(x: Float[Array, " m"], count: int, order: int = 0) -> Float[Arra
         is_cosine = np.array([True, False])[None, :, None]
         return unfused(lambda: jnp.where(is_cosine, *_multiples(rows(), doublings)), rows)
 
+    # With k = coarse × 2^bits + fine, cos kθ follows from two tables of about √count rows.
     bits = (count - 1).bit_length() // 2
-    fine, coarse = short_table(2**bits, 0), short_table(-(-count // 2**bits), bits)
+    fine = short_table(2**bits, 0)
+    coarse = short_table(-(-count // 2**bits), bits)
 
     def angle_sums() -> Array:
         sines = ((1 - x) * (1 + x))[None, None] * coarse[:, None, 1] * fine[None, :, 1]
@@ -50,17 +57,23 @@ def polynomials(x: Float[Array, " m"], count: int, order: int = 0) -> Float[Arra
 
 
 def _multiples(x: Float[Array, "count *points"], doublings: int) -> _Angle:
-    """In row k, the pair of degree k × 2^doublings, built up bit by bit."""
+    """In row k, the pair of degree k × 2^doublings, built up bit by bit.
+
+    With c = cos kθ and s = sin kθ / sin θ, each bit doubles k and may then add one:
+
+        2k:     (c² − (1 − x²) s²,  2 c s)
+        k + 1:  (c x − (1 − x²) s,  c + s x)
+    """
     row = along(lax.iota(np.int32, len(x)), 0, x.ndim)
-    sine_squared, top = (1 - x) * (1 + x), max((len(x) - 1).bit_length() - 1, 0)
-    cosine, sine = (
-        jnp.where(row >> top == 1, x, 1),
-        (row >> top).astype(x.dtype) + jnp.zeros_like(x),
-    )
+    sine_squared = (1 - x) * (1 + x)
+    top = max((len(x) - 1).bit_length() - 1, 0)
+    cosine = jnp.where(row >> top == 1, x, 1)
+    sine = (row >> top).astype(x.dtype) + jnp.zeros_like(x)
     for bit in reversed(range(-doublings, top)):
         cosine, sine = cosine * cosine - sine_squared * sine * sine, (cosine + cosine) * sine
         if bit >= 0:
-            odd, advanced = row & 1 << bit != 0, cosine * x - sine_squared * sine
+            odd = row & 1 << bit != 0
+            advanced = cosine * x - sine_squared * sine
             cosine, sine = jnp.where(odd, advanced, cosine), jnp.where(odd, cosine + sine * x, sine)
     return cosine, sine
 
@@ -80,7 +93,10 @@ def differentiate(coefficients: Float[Array, "count lines"]) -> Float[Array, "co
 
 
 def antidifferentiate(coefficients: Float[Array, "count lines"]) -> Float[Array, "count lines"]:
-    """The coefficients of each column's integral from −1. Each column must end in a zero."""
+    """The coefficients of each column's integral from −1. Each column must end in a zero.
+
+    They are (c_(k−1) − c_(k+1)) / 2k, with c_0 counted twice. The constant makes it zero at −1.
+    """
     degree = np.arange(1, len(coefficients))[:, None]
     below = coefficients[:-1] * like(np.where(degree == 1, 2, 1), coefficients)
     upper = (below - pad_to(coefficients[2:], below.shape)) / like(2 * degree, coefficients)
@@ -89,7 +105,11 @@ def antidifferentiate(coefficients: Float[Array, "count lines"]) -> Float[Array,
 
 
 def to_legendre(count: int) -> Float[np.ndarray, "count count"]:
-    """The triangular matrix whose column k is T_k in orthonormal Legendre polynomials."""
+    """The triangular matrix whose column k is T_k in orthonormal Legendre polynomials.
+
+    It runs T_(k+1) = 2 x T_k − T_(k−1), where x P_j = b_(j+1) P_(j+1) + b_j P_(j−1) and
+    b_j = j / √(4j² − 1).
+    """
     degree = np.arange(1, count)
     coupling = degree / np.sqrt(4 * degree**2 - 1)
     columns = np.zeros((count, count))
@@ -103,7 +123,7 @@ def to_legendre(count: int) -> Float[np.ndarray, "count count"]:
 
 
 def integrals(degree: Int[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-    """The integral of each T_degree over [-1, 1]."""
+    """The integral of each T_degree over [-1, 1]: 2 / (1 − degree²) if that is even, or 0."""
     return np.divide(
         2, 1 - degree.astype(float) ** 2, np.zeros(degree.shape), where=degree % 2 == 0
     )

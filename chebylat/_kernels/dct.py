@@ -1,5 +1,11 @@
 """Cosine transforms between the nodes and the waves of one `Axis`.
 
+With samples f_j at the angles θ_j of one period P, the coefficient of the wave cos rθ is
+
+    a_r = (2 / P) Σ_j f_j cos rθ_j,  or half of that if 2r is a multiple of P,
+
+and likewise for a sine.
+
 Each transform acts on the last axis of a matrix and returns its result on the first. After one
 call per axis a grid is back in its own order, and no pass was spent on transposing it.
 
@@ -20,13 +26,20 @@ from . import fourier
 from .arrays import PRECISION, like, matmul, pad_to, take
 from .axis import Axis
 
-# Costs in multiply-adds of a large matrix product, per sample; measured on a CPU.
+# All these choose between equivalent algorithms. They are tuned on a CPU, and
+# benchmarks/transforms.py judges them.
+# Costs in multiply-adds of a large matrix product, per sample.
 _SHUFFLE_COST = 80
 _FFT_COST = 400
-# With few lines to transform, reading the matrices costs more than using them.
+# A split's second stage has batched products, which run slower than its first stage's single one.
+_BATCHED_SLOWDOWN = 1.7
+# With few lines to transform, reading the matrices costs more than using them. Then only a short
+# axis takes a matrix.
 _FEW_LINES = 16
 _SHORT_AXIS = 256
+# This bounds the size of a split's matrices.
 _LONGEST_SPLIT_PERIOD = 8192
+# A grid of so many samples stays in the cache.
 _CACHED_SAMPLES = 2**13
 
 
@@ -55,11 +68,13 @@ def _rotate(matrix: np.ndarray, lines: Float[Array, "lines n"]) -> Float[Array, 
 
 @dataclass(frozen=True)
 class _Matrix:
+    """The sums as they are defined."""
+
     axis: Axis
 
     def analyse(self, samples: Array) -> Array:
         waves = self.axis.phasors(self.axis.steps()).real
-        return _rotate(self.axis.gains()[:, None] * waves * self.axis.multiplicity(), samples)
+        return _rotate(self.axis.normalisers()[:, None] * waves * self.axis.multiplicity(), samples)
 
     def synthesise(self, spectra: Array, steps: np.ndarray) -> Array:
         return _rotate(self.axis.phasors(steps).real[: spectra.shape[1]].T, spectra)
@@ -103,7 +118,7 @@ class _Split:
         lines = len(samples)
         columns = take(samples, self.axis.node_at(self.steps), axis=1).swapaxes(0, 1)
         partial = _rotate(self.coarse, columns.reshape(-1, self.steps.shape[1]))
-        fine = self._grouped(self.axis.gains()[:, None] * self.fine * self.multiplicity)
+        fine = self._grouped(self.axis.normalisers()[:, None] * self.fine * self.multiplicity)
         waves = matmul(like(fine, samples), partial.reshape(len(fine), -1, lines))
         return take(waves.reshape(-1, lines), np.ravel_multi_index(self.place, self.shape))
 
@@ -120,6 +135,8 @@ class _Split:
 
 @dataclass(frozen=True)
 class _FFT:
+    """A real FFT of one whole period, turned by the phase of the axis's offset."""
+
     axis: Axis
 
     def _phases(self, data: Array) -> tuple[Array, Array]:
@@ -132,11 +149,11 @@ class _FFT:
         sums = fourier.rfft(period)[:, None]
         cosine, sine = self._phases(samples)
         waves = (sums.real * cosine + sums.imag * sine).reshape(len(samples), -1)
-        return waves.T * like(self.axis.gains()[:, None], samples)
+        return waves.T * like(self.axis.normalisers()[:, None], samples)
 
     def synthesise(self, spectra: Array, steps: np.ndarray) -> Array:
         waves = pad_to(spectra, (len(spectra), self.axis.waves))
-        waves = waves / like(self.axis.gains()[None], spectra)
+        waves = waves / like(self.axis.normalisers()[None], spectra)
         waves = waves.reshape(len(spectra), -1, self.axis.residues)
         cosine, sine = self._phases(spectra)
         sums = lax.complex((waves * cosine).sum(axis=1), (waves * sine).sum(axis=1))
@@ -146,8 +163,8 @@ class _FFT:
 def _split_cost(axis: Axis, radix: int) -> float:
     fine = Axis(axis.period // radix, axis.offset).size
     outputs = 2 * math.ceil(axis.waves / radix)
-    # The second stage's batched products run slower than the first stage's single one.
-    return _SHUFFLE_COST + 2 * (radix // 2 + 1) * fine * (radix + 1.7 * outputs) / axis.size
+    rows = 2 * (radix // 2 + 1) * fine
+    return _SHUFFLE_COST + rows * (radix + _BATCHED_SLOWDOWN * outputs) / axis.size
 
 
 @functools.lru_cache(maxsize=64)
@@ -165,6 +182,7 @@ def _algorithm(axis: Axis, lines: int, waves: int) -> _Matrix | _Split | _FFT:
 def fast_period(least: int, multiple: int = 4) -> int:
     """The first multiple of `multiple` from `least` on that has no prime factor above 13."""
     period = least + -least % multiple
+    # A high enough power of those primes is a multiple of every such period, and of no other.
     while pow(2 * 3 * 5 * 7 * 11 * 13, period.bit_length(), period):
         period += multiple
     return period

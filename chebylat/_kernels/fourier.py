@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from .arrays import like, matmul, pad_to
 
+# The largest DFT that is one matrix product. It decides only the time.
 _LARGEST_RADIX = 64
 
 
@@ -24,8 +25,9 @@ def rfft(samples: Float[Array, "lines n"]) -> Complex[Array, "lines n//2+1"]:
 def irfft(sums: Complex[Array, "lines n//2+1"], n: int) -> Float[Array, "lines n"]:
     if jax.device_count() == 1:
         return jnp.fft.irfft(sums, n)
-    gains = np.where(2 * np.arange(sums.shape[1]) % n, 2, 1)[None] / n
-    return _dft(pad_to(sums.conj() * like(gains, sums), (len(sums), n))).real
+    # Each sum but the first and the middle one also stands for its conjugate.
+    factors = np.where(2 * np.arange(sums.shape[1]) % n, 2, 1)[None] / n
+    return _dft(pad_to(sums.conj() * like(factors, sums), (len(sums), n))).real
 
 
 def _roots(powers: np.ndarray, n: int) -> np.ndarray:
@@ -33,12 +35,16 @@ def _roots(powers: np.ndarray, n: int) -> np.ndarray:
 
 
 def _dft(lines: Complex[Array, "lines n"]) -> Complex[Array, "lines n"]:
-    """Cooley and Tukey's recursion."""
+    """Cooley and Tukey's recursion (Math. Comp. 19, 1965).
+
+    For n = r m, a DFT is m of length r, the twiddle factors exp(−2πi jk / n), and r of length m.
+    """
     count, n = lines.shape
     radix = max(factor for factor in range(1, _LARGEST_RADIX + 1) if n % factor == 0)
     if radix == 1:
         return lines if n == 1 else _bluestein(lines)
-    coarse, fine = np.arange(radix), np.arange(n // radix)
+    coarse = np.arange(radix)
+    fine = np.arange(n // radix)
     butterflies = like(_roots(np.outer(coarse, coarse), radix), lines)
     partial = matmul(lines.reshape(count, radix, -1).swapaxes(1, 2), butterflies[None])
     partial = (partial * like(_roots(np.outer(fine, coarse), n)[None], lines)).swapaxes(1, 2)
@@ -47,7 +53,10 @@ def _dft(lines: Complex[Array, "lines n"]) -> Complex[Array, "lines n"]:
 
 
 def _bluestein(lines: Complex[Array, "lines n"]) -> Complex[Array, "lines n"]:
-    """A length with no small factor, as a convolution whose length is a power of two."""
+    """A length with no small factor, as a convolution whose length is a power of two.
+
+    Bluestein's identity, 2jk = j² + k² − (k − j)², turns the sum into one with exp(−πi j² / n).
+    """
     count, n = lines.shape
     length = 1 << (2 * n - 1).bit_length()
     index = np.arange(length)

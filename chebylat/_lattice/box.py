@@ -15,10 +15,14 @@ from .._kernels.arrays import along, nan_unless, repeat
 from .._kernels.inputs import X64_REMEDY
 from .arguments import Domain
 
+# These are choices, which tests/kernels/test_inputs.py and tests/lattice/test_boxes.py judge.
 # How far outside the domain, in units of the bounds' rounding error, a point counts as inside.
 _SLACK = 4
 # Points coarser than the arithmetic get that slack only up to this share of the half width.
 _COARSE_SLACK = 1 / 32
+# Derived: rounding moves a bound by under half a step of its type.
+_UNDER_HALF_A_STEP = 0.499
+# A half width of fewer steps of the type leaves too few distinct points to work on.
 _FEWEST_STEPS = 16
 
 
@@ -98,7 +102,8 @@ class Box:
         slack = backend.minimum(_SLACK * own * reach, _COARSE_SLACK * half_width)
         slack = backend.maximum(slack, _SLACK * fine * reach)
         # A bound that was rounded to the points' type is inside. A whole step beyond it is not.
-        below, above = (backend.maximum(slack, 0.499 * own * abs(end)) for end in (low, high))
+        below = backend.maximum(slack, _UNDER_HALF_A_STEP * own * abs(low))
+        above = backend.maximum(slack, _UNDER_HALF_A_STEP * own * abs(high))
         return ((low - x.astype(dtype) <= below) & (x.astype(dtype) - high <= above)).all(axis=-1)
 
     def to_reference(

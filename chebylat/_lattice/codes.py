@@ -20,7 +20,9 @@ from .families import BCC, FCC, HEXAGONAL, cartesian, smallest_bravais, with_per
 from .lattice import Lattice
 from .periods import Integers, Motif
 
+# The known families end with E8.
 MOST_DIM = 8
+# Each row doubles the sub-grids, and with them the time to compile.
 _MOST_RANK = 8
 # The [8, 4] Hamming code, whose spectrum is E8. Its first columns give E7, and D6 and D4 again,
 # in a turn that suits some degrees better than the repetition code's.
@@ -97,7 +99,8 @@ def best_lattice(degree: Degree, dim: int, *, domain: DomainLike = None) -> Latt
             f"`dim` must be from 1 to {MOST_DIM}; got {dim}. Beyond, use `bravais` with a code of "
             "your own, or `cartesian`."
         )
-    degree, domain = check_degree(degree, dim), check_domain(domain, dim)
+    degree = check_degree(degree, dim)
+    domain = check_domain(domain, dim)
 
     def size(candidate: tuple[Integers, Motif]) -> int:
         return search.count_nodes(search.round_for_speed(*candidate, degree), candidate[1])

@@ -24,12 +24,15 @@ from .periods import Integers, reciprocal_vectors, round_for_speed
 
 Reach = Callable[[np.ndarray], int]
 
+# Derived: times a degree below 2^31, and summed over a few axes, this stays within int64.
+_LARGEST_INT64_DIRECTION = 2**28
+
 
 def _reach_of(cell: Cell) -> Reach:
     modes = terms_of(cell).modes
 
     def reach(direction: np.ndarray) -> int:
-        small = max(direction) < 2**28
+        small = max(direction) < _LARGEST_INT64_DIRECTION
         return int((modes @ direction.astype(np.int64 if small else object)).max())
 
     return reach
@@ -38,6 +41,7 @@ def _reach_of(cell: Cell) -> Reach:
 def _excess(cell: Cell, reach: Reach) -> tuple[Fraction, bool]:
     """By what factor the modes overshoot a Bravais cell's spectrum, and whether they fit it."""
     weights = norm_weights(cell.scale, cell.periods).astype(object)
+    # The Voronoi cell's wall towards a reciprocal vector v is k·v = v·v / 2, in the cell's norm.
     ratios = {}
     for vector in reciprocal_vectors(cell.motif):
         wall = np.array(vector, object) * np.array(cell.periods, object)

@@ -22,6 +22,12 @@ Integers = tuple[int, ...]
 # nodes. The two decide which nodes a call returns, so they never change.
 _LARGEST_UNROUNDED_DEGREE = 256
 _MOST_ROUNDING = 1.06
+# So do these. The hexagonal search tries short periods up to so far above the degree, and the
+# first stride of any other search is about the period over 2^bits.
+_HEXAGONAL_TRIALS = 8
+_STRIDE_BITS = 8
+# A lattice that starts out larger than this is refused without a search.
+_HOPELESS_NODES = 4 * MOST_NODES
 # This bounds the search for a code's reciprocal vectors, which is a loop in Python.
 _MOST_FLIP_SETS = 2**20
 
@@ -65,7 +71,8 @@ def _is_sum_of_two_modes(vector: Sequence[int], degree: Integers) -> bool:
         gap = min(v, math.isqrt(math.floor(room * n * n)))
         k = np.arange((v - gap + 1) // 2, (v + gap) // 2 + 1).astype(weights.dtype)
         k = k.reshape([len(k) if i == axis else 1 for i in range(len(radii))])
-        first, second = first + weights[axis] * k**2, second + weights[axis] * (v - k) ** 2
+        first = first + weights[axis] * k**2
+        second = second + weights[axis] * (v - k) ** 2
         distinct = distinct | (2 * k != v)
     return bool(np.any(distinct & (np.maximum(first, second) <= math.lcm(*radii) ** 2)))
 
@@ -87,9 +94,9 @@ def _shrink(
     Axes of equal ideal period stay equal. An axis of degree zero gets period 1.
     """
     periods = [max(1, step * math.ceil(length / step)) for length in ideal]
-    lengths = set(ideal) - {0} if count_nodes(periods, motif) <= 4 * MOST_NODES else set()
+    lengths = set(ideal) - {0} if count_nodes(periods, motif) <= _HOPELESS_NODES else set()
     # Long periods try long strides first, so that a very anisotropic search stays short.
-    strides = {length: step << (int(length) >> 8).bit_length() for length in lengths}
+    strides = {length: step << (int(length) >> _STRIDE_BITS).bit_length() for length in lengths}
     while strides:
         length = max(strides, key=lambda n: ((periods[ideal.index(n)] - step) / n, n))
         trial = [p - strides[length] * (n == length) for p, n in zip(periods, ideal, strict=True)]
@@ -135,7 +142,7 @@ def hexagonal_periods(motif: Motif, degree: Integers) -> Integers:
     candidates = []
     for order in (1, -1):
         short, long = degree[::order]
-        for period in range(max(1, short), min(2 * short + 1, short + 8) + 1):
+        for period in range(max(1, short), min(2 * short + 1, short + _HEXAGONAL_TRIALS) + 1):
             other = max(1, long)
             if period < 2 * short:
                 other = max(other, math.ceil(long * math.sqrt(4 - (period / short) ** 2)) + 1)
@@ -151,7 +158,8 @@ def _least(works: Callable[[int], bool], enough: int) -> int:
     stride = 1
     while stride:
         if enough > stride and works(enough - stride):
-            enough, stride = enough - stride, 2 * stride
+            enough = enough - stride
+            stride = 2 * stride
         else:
             stride //= 2
     return enough

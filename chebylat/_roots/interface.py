@@ -34,7 +34,8 @@ def _check_size(terms: Terms) -> None:
 
 
 def _components(p: Series) -> Float[np.ndarray, "size dim"]:
-    dim, shape = p.lattice.dim, p.coefficients.shape[1:]
+    dim = p.lattice.dim
+    shape = p.coefficients.shape[1:]
     if not is_concrete(p):
         raise TypeError(
             "`roots` cannot run under `jit`, `vmap` or `grad`, since their number depends on the "

@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+# The rows of the halving matrix that exist at once.
 _BLOCK = 256
+# Derived: addresses are int64.
 _ADDRESSES = 2**62
 # Smaller entries count for nothing, and would slow the products down once they are subnormal.
 _NEGLIGIBLE = 1e-100
@@ -18,7 +20,8 @@ def _upper_half(count: int) -> Iterator[Float[np.ndarray, "block degrees"]]:
     """The coefficients of each T_k((t + 1) / 2), a block of rows at a time, to bound the memory."""
     # Near t = 1 the recurrence errs by k^1.5 eps, so use what further digits the platform has.
     before, row = np.zeros((2, count + 2), np.longdouble)
-    before[:2], row[0] = 0.5, 1
+    before[:2] = 0.5
+    row[0] = 1
     for start in range(0, count, _BLOCK):
         stop = min(start + _BLOCK, count)
         block = np.empty((stop - start, stop))
@@ -58,7 +61,7 @@ def _halves(lines: Float[np.ndarray, "before n after"]) -> Float[np.ndarray, "be
 
 @functools.lru_cache(maxsize=16)
 def steepness(box: tuple[int, ...]) -> Float[np.ndarray, " modes"]:
-    """Markov's bound on each mode's slopes, summed over the axes."""
+    """Markov's bound on each mode's slopes, summed over the axes: |T_k′| ≤ k² on [-1, 1]."""
     return sum(k.astype(float) ** 2 for k in np.indices(box, sparse=True)).ravel()  # pyright: ignore[reportAttributeAccessIssue]
 
 
@@ -110,7 +113,8 @@ class Pieces:
 
     def halved(self, axis: int) -> "Pieces":
         """The lower halves along `axis`, then the upper ones."""
-        shape, count = self.coefficients.shape, self.box[axis]
+        shape = self.coefficients.shape
+        count = self.box[axis]
         before = math.prod(shape[: axis + 1])
         halves = _halves(self.coefficients.reshape(before, count, -1))
         halves = halves.reshape(before, 2, -1, len(self)).swapaxes(1, 2).reshape(*shape[:-1], -1)

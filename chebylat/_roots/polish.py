@@ -6,8 +6,12 @@ from jaxtyping import Bool, Float, Int
 from .subdivision import Boxes
 from .system import EPS, MARGIN, System, inverses, not_isolated
 
+# These are choices, which tests/roots judges on multiple roots and on curves of roots.
+# The most steps of Newton's method on a simple box, and the steps on a blurred one.
 _MOST_STEPS = 64
 _DAMPED_STEPS = 3
+# A cluster of roots is part of a curve if there are roots so many widths away, on both sides.
+_CURVE_DISTANCE = 6
 # In float64, x^16 is zero to rounding on less than this much of [-1, 1].
 _WIDEST_ROOT = 0.3
 
@@ -19,11 +23,18 @@ def _apply(matrices: Float[np.ndarray, "m dim dim"], vectors: Points) -> Points:
 
 
 def _newton(system: System, boxes: Boxes) -> Boxes:
-    """The root of each box that has one, and how far rounding could move it."""
-    x, radii = boxes.centres.copy(), np.zeros_like(boxes.centres)
-    low, high = x - boxes.half_widths, x + boxes.half_widths
-    low, high = low - (low == -1) * system.slack, high + (high == 1) * system.slack
-    found, moving = np.zeros(len(x), bool), np.arange(len(x))
+    """The root of each box that has one, and how far rounding could move it.
+
+    The steps are x ← x − J⁻¹ f. As f is known to within 1, x is known to the row sums of |J⁻¹|.
+    """
+    x = boxes.centres.copy()
+    radii = np.zeros_like(boxes.centres)
+    low = x - boxes.half_widths
+    high = x + boxes.half_widths
+    low = low - (low == -1) * system.slack
+    high = high + (high == 1) * system.slack
+    found = np.zeros(len(x), bool)
+    moving = np.arange(len(x))
     for _ in range(_MOST_STEPS):
         if not len(moving):
             break
@@ -47,16 +58,18 @@ def _settle(
 ) -> tuple[Points, Float[np.ndarray, " m"]]:
     """The nearest thing to a root within about `reach` of each start, and its largest component.
 
-    The steps are damped, so they do not follow the directions in which the system is flat.
+    The steps are damped, so they do not follow the directions in which the system is flat. With the
+    Jacobian U diag(σ) Vᵀ in units of `reach`, each is Levenberg and Marquardt's step
+
+        −V diag(σ / (σ² + 1)) Uᵀ f.
     """
     x = starts
     for _ in range(_DAMPED_STEPS):
         values, jacobians = system.linearise(x)
         # Far outside the box a series can overflow.
-        left, gains, right = np.linalg.svd(
-            np.nan_to_num(jacobians * reach[:, None], posinf=0, neginf=0)
-        )
-        step = _apply(right.mT, _apply(left.mT, values) * gains / (gains**2 + 1))
+        scaled = np.nan_to_num(jacobians * reach[:, None], posinf=0, neginf=0)
+        left, singular, right = np.linalg.svd(scaled)
+        step = _apply(right.mT, _apply(left.mT, values) * singular / (singular**2 + 1))
         x = np.clip(x - reach * step, starts - reach, starts + reach)
     values, jacobians = system.linearise(x)
     return x, (abs(values) - EPS * _apply(abs(jacobians), abs(x))).max(axis=1)
@@ -64,7 +77,8 @@ def _settle(
 
 def _groups(low: Points, high: Points) -> Int[np.ndarray, " m"]:
     """A label from 0 for each box. Boxes share one unless a gap along some axis parts them."""
-    labels, count = np.zeros(len(low), int), 0
+    labels = np.zeros(len(low), int)
+    count = 0
     while count < (count := labels.max() + 1):
         for ends in np.concatenate([low, high]).T:
             order = np.lexsort([ends, np.tile(labels, 2)])
@@ -85,7 +99,9 @@ def _check_isolated(system: System, centres: Points, widths: Points) -> None:
     if not _is_root(system, centres, widths / 4).all():
         raise not_isolated("they form a small ring")
     flattest = np.linalg.svd(system.linearise(centres)[1] * widths[:, None])[2][:, -1]
-    before, after = (_is_root(system, centres + k * widths * flattest, widths) for k in (-6, 6))
+    offsets = _CURVE_DISTANCE * widths * flattest
+    before = _is_root(system, centres - offsets, widths)
+    after = _is_root(system, centres + offsets, widths)
     if (before & after).any():
         raise not_isolated("a curve of them meets the box")
 
@@ -93,15 +109,18 @@ def _check_isolated(system: System, centres: Points, widths: Points) -> None:
 def polish(system: System, simple: Boxes, blurred: Boxes) -> Points:
     """The roots, each once. Boxes that touch stand for one root, on a cut or multiple."""
     simple = _newton(system, simple)
-    points, valid = simple.centres, np.ones(len(simple.centres), bool)
+    points = simple.centres
+    valid = np.ones(len(simple.centres), bool)
     if len(blurred.centres):
-        witnesses, residuals = _settle(system, *blurred)
-        points, valid = np.vstack([points, witnesses]), np.append(valid, residuals <= 1)
+        candidates, residuals = _settle(system, *blurred)
+        points = np.vstack([points, candidates])
+        valid = np.append(valid, residuals <= 1)
     if not valid.any():
         return points[valid]
 
     centres, half_widths = map(np.vstack, zip(simple, blurred, strict=True))
-    low, high = centres - half_widths, centres + half_widths
+    low = centres - half_widths
+    high = centres + half_widths
     labels = _groups(low, high)
     order = labels.argsort()
     firsts = np.flatnonzero(np.diff(labels[order], prepend=-1))

@@ -9,16 +9,28 @@ from jaxtyping import Bool, Float, Int
 from .pieces import Pieces, steepness
 from .system import MARGIN, System, inverses, not_isolated
 
-# Below ⅓, Newton's method converges from anywhere in a box to the root in it.
+# Derived: with a Jacobian within ⅓ of the identity, Newton's method converges from anywhere in a
+# box to the root in it.
 _CONTRACTION = 0.3
+
+# The rest are choices, which tests/roots judges and benchmarks/roots.py times.
+# The share of a component's norm that each sweep may drop from an expansion. Every bound counts
+# what was dropped, so these decide only the time.
 _DROPPED_SHARES = 2**-10, 2**-22, 0
+# In units of rounding: what any sweep may drop, and how far from linear a blurred box may be.
 _NEGLIGIBLE_TAIL = 2**-8
+_NEGLIGIBLE_CURVATURE = 0.25
+# In those units too, what is added to the diagonal of a linear part before it is inverted.
+_NUDGE = 0.25
+# A box counts as blurred by rounding only up to this half width.
 _LARGEST_BLUR = 2**-6
+# This bounds the memory of a batch of boxes.
 _BATCH_ENTRIES = 2**19
 # Once boxes are this small beside the shortest wave, only a curve keeps their number growing.
 _FINE = 2**-5
 # Beyond those that the roots need, so many such boxes may be blurred, or be of one size.
-_SPARE_BLURRED, _SPARE_BOXES = 2**16, 2**18
+_SPARE_BLURRED = 2**16
+_SPARE_BOXES = 2**18
 
 Choice = Bool[np.ndarray, " m"]
 
@@ -52,14 +64,19 @@ def _may_vanish(
 
 def _classify(system: System, pieces: Pieces) -> tuple[Choice, Choice, Choice]:
     """Which boxes may hold a root, which hold one at most, and which gain nothing by halving."""
-    flat, identity, slopes = pieces.flat, np.eye(system.dim), steepness(pieces.box)
+    flat = pieces.flat
+    identity = np.eye(system.dim)
+    slopes = steepness(pieces.box)
     linear = np.flatnonzero(slopes == 1)[::-1]
     # Times the inverse of its linear part, the system is near x − root. If that part is singular,
     # the nudge makes the inverse pick out the combination of components that cancels.
-    inverse = inverses(flat[:, linear].transpose(2, 0, 1) + identity / 4).transpose(1, 2, 0).copy()
+    linear_parts = flat[:, linear].transpose(2, 0, 1)
+    inverse = inverses(linear_parts + _NUDGE * identity).transpose(1, 2, 0).copy()
     mixed = np.einsum("ijm,jkm->ikm", inverse, flat)
-    dropped, rounding = (abs(inverse) * pieces.dropped).sum(axis=1), abs(inverse).sum(axis=1)
+    dropped = (abs(inverse) * pieces.dropped).sum(axis=1)
+    rounding = abs(inverse).sum(axis=1)
     errors = dropped + MARGIN * rounding
+    # By Markov's inequality, this bounds each row of the Jacobian minus the identity.
     departure = abs(mixed[:, linear] - identity[..., None]).sum(axis=1)
     sizes = np.abs(mixed, out=mixed)
     departure += np.where(slopes > 1, slopes, 0) @ sizes
@@ -67,7 +84,8 @@ def _classify(system: System, pieces: Pieces) -> tuple[Choice, Choice, Choice]:
 
     blurred = ((dropped > MARGIN * rounding) & (dropped > (slopes > 0) @ sizes / 2)).any(axis=0)
     if pieces.half_widths.max() <= _LARGEST_BLUR:
-        blurred |= ((slopes > 1) @ abs(flat) <= pieces.dropped + 0.25).all(axis=0)
+        curvature = (slopes > 1) @ abs(flat)
+        blurred |= (curvature <= pieces.dropped + _NEGLIGIBLE_CURVATURE).all(axis=0)
     return _may_vanish(system, pieces, sizes, errors), simple, blurred & ~simple
 
 
@@ -81,8 +99,12 @@ def _sweep(
     system: System, allowance: Float[np.ndarray, " dim"], ranges: Int[np.ndarray, "n 2"]
 ) -> tuple[list[Boxes], list[Boxes], Int[np.ndarray, "n 2"]]:
     """The simple and the blurred boxes within `ranges`, and the ranges of the blurred ones."""
-    simple_boxes, blurred_boxes, blurred_ranges = [], [], [ranges[:0]]
-    needed, census, blurs = int((2 * system.degrees).prod()), collections.Counter(), 0
+    simple_boxes = []
+    blurred_boxes = []
+    blurred_ranges = [ranges[:0]]
+    needed = int((2 * system.degrees).prod())
+    boxes_by_volume = collections.Counter()
+    blurred_count = 0
     # Depth first, which bounds the memory and meets a curve of roots early.
     stack = [Pieces.whole(system.dense)]
     while stack:
@@ -106,9 +128,12 @@ def _sweep(
             stack.append(pieces[undecided])
         volume = pieces.half_widths.prod()
         if waves[axis] <= _FINE:
-            census[volume] += possible.sum()
-            blurs += blurred.sum()
-        if blurs > needed + _SPARE_BLURRED or census[volume] > needed + _SPARE_BOXES:
+            boxes_by_volume[volume] += possible.sum()
+            blurred_count += blurred.sum()
+        if (
+            blurred_count > needed + _SPARE_BLURRED
+            or boxes_by_volume[volume] > needed + _SPARE_BOXES
+        ):
             raise not_isolated("the components vanish together, or all but, along a curve or more")
     return simple_boxes, blurred_boxes, np.sort(np.concatenate(blurred_ranges), axis=0)
 
@@ -120,7 +145,9 @@ def subdivide(system: System) -> tuple[Boxes, Boxes]:
     much of each expansion, and each later one returns to the boxes that this has blurred.
     """
     norms = np.linalg.norm(system.dense.reshape(system.dim, -1), axis=1)
-    simple, blurred, ranges = [], [], np.array([[0, Pieces.whole(system.dense).span]])
+    simple = []
+    blurred = []
+    ranges = np.array([[0, Pieces.whole(system.dense).span]])
     for share in _DROPPED_SHARES if system.dim > 1 else [0]:
         more, blurred, ranges = _sweep(system, share * norms + _NEGLIGIBLE_TAIL, ranges)
         simple += more

@@ -18,9 +18,17 @@ EPS = float(np.finfo(float).eps)
 # the edge of a multiple root from crumbling into several.
 MARGIN = 2.0
 
-_ROUNDINGS, _DEVIATIONS = 2, 4
+# These are choices, which tests/roots judges on known simple, multiple and boundary roots.
+# A coefficient or a coordinate is taken to have been rounded so many times.
+_ROUNDINGS = 2
+# Noise is taken to reach so many standard deviations.
+_DEVIATIONS = 4
+# A root so many roundings beyond a face still counts as on it.
 _LEAST_FACE_MARGIN = 256
+# A coefficient counts towards the degree from so many roundings on.
 _SIGNIFICANT = 1000
+
+# This bounds the memory of an evaluation.
 _CHUNK_ENTRIES = 2**21
 
 
@@ -35,12 +43,13 @@ def not_isolated(finding: str) -> ValueError:
 def _sampling_noise(
     terms: Terms, plain: Float[np.ndarray, "dim terms"], blur: Float[np.ndarray, " dim"]
 ) -> Float[np.ndarray, " dim"]:
-    """What rounded nodes did to the values, if the highest modes hold nothing else to hide it.
+    """What rounded nodes did to the values, if the highest quarter of the modes holds no more.
 
     On a far-off box this is well above the rounding of the coefficients.
     """
     most = abs(plain) @ (terms.modes @ blur)
-    highest = np.linalg.norm(terms.modes / terms.box, axis=1).argsort()[3 * len(plain.T) // 4 - 1 :]
+    by_norm = np.linalg.norm(terms.modes / terms.box, axis=1).argsort()
+    highest = by_norm[3 * len(by_norm) // 4 - 1 :]
     power = (plain[:, highest] ** 2 / tie_weights(terms.modes[highest])).mean(axis=1)
     seen = _DEVIATIONS * np.sqrt(len(plain.T) * power)
     return np.where(power <= most**2, np.minimum(seen, most), 0)

@@ -52,7 +52,8 @@ def transform(
     Returns:
         An array of the same shape, in the order of `lattice.modes`.
     """
-    values, cell = per_node(lattice, values, "values"), cell_of(lattice)
+    values = per_node(lattice, values, "values")
+    cell = cell_of(lattice)
     return _apply(to_coefficients, cell, check_method(cell, method), values)
 
 
@@ -69,5 +70,6 @@ def inverse_transform(
     Returns:
         An array of the same shape, in the order of `lattice.points`.
     """
-    coefficients, cell = per_node(lattice, coefficients, "coefficients"), cell_of(lattice)
+    coefficients = per_node(lattice, coefficients, "coefficients")
+    cell = cell_of(lattice)
     return _apply(to_values, cell, check_method(cell, method), coefficients)

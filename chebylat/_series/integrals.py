@@ -24,7 +24,7 @@ from .._lattice.lattice import box_of, cell_of, on_domain
 from .arithmetic import Operand, check_same_domain, moved, multiply
 from .series import Series, check_series
 
-# Beyond this degree the Legendre basis costs more than forming the product.
+# Beyond this degree the Legendre basis costs more than forming the product. Both are exact.
 _LONGEST_LEGENDRE = 512
 
 
@@ -111,7 +111,8 @@ def restrict(p: Series, axis: int, at: ArrayLike) -> Any:
     Returns:
         A series of the remaining variables, in their order; in one dimension, the value.
     """
-    p, coordinate = check_series(p), as_real(at, "at")
+    p = check_series(p)
+    coordinate = as_real(at, "at")
     axis = check_axis(axis, p.lattice.dim)
     if coordinate.shape:
         raise ValueError(f"`at` must be one number; got shape {coordinate.shape}. Use `jax.vmap`.")
@@ -132,8 +133,9 @@ def _legendre(cell: Cell, column: Float[Array, " size"]) -> Float[Array, " terms
 
 
 def _reference_inner(p: Operand, q: Operand) -> Array:
-    """The inner product on [-1, 1]^dim."""
-    first, second = terms_of(p[0]), terms_of(q[0])
+    """The inner product on [-1, 1]^dim: Σ conj(a) b, in orthonormal Legendre coefficients."""
+    first = terms_of(p[0])
+    second = terms_of(q[0])
     if max(first.box + second.box) > _LONGEST_LEGENDRE:
         cell, product = multiply((p[0], p[1].conj()), q)
         return columnwise(functools.partial(calculus.integrate, cell), product).sum()
@@ -151,7 +153,8 @@ def _inner(box: Box, p: Operand, q: Operand) -> Array:
 
 def inner(p: Series, q: Series) -> Inexact[Array, ""]:
     """The exact L² inner product: the integral of conj(p) q, summed over the components."""
-    p, q = check_series(p), check_series(q, "q")
+    p = check_series(p)
+    q = check_series(q, "q")
     check_same_domain(p.lattice, q.lattice)
     if p.coefficients.shape[1:] != q.coefficients.shape[1:]:
         raise ValueError(

@@ -45,14 +45,17 @@ def _at_grids(source: Cell, coefficients: Array, grids: Grids) -> Inexact[Array,
 
 
 def _values_on(p: Series, lattice: Lattice) -> Inexact[Array, "size *value"]:
-    source, inner, outer = cell_of(p.lattice), lattice.domain, p.lattice.domain
+    source = cell_of(p.lattice)
+    inner = lattice.domain
+    outer = p.lattice.domain
     if lattice == p.lattice:
         return p.values
     if inner == outer:
         return _at_nodes(source, p.coefficients, cell_of(lattice))
     # Straight from one reference box to the other: a far-off box's own coordinates are coarse.
     low, high = (np.array(inner) / 2 - np.array(outer) / 2).T / half_widths(outer)
-    shifts, ratios = low + high, half_widths(inner) / half_widths(outer)
+    shifts = low + high
+    ratios = half_widths(inner) / half_widths(outer)
     grids = [
         [(shifts[i] + ratios[i] * axis.nodes()).clip(-1, 1) for i, axis in enumerate(grid)]
         for grid in cell_of(lattice).grids
@@ -68,14 +71,16 @@ def resample(p: Series, lattice: Lattice) -> Series:
         lattice: On the domain of `p` or on a box within it. If it holds every mode of `p`, the
             result is the same polynomial.
     """
-    p, lattice = check_series(p), check_lattice(lattice)
+    p = check_series(p)
+    lattice = check_lattice(lattice)
     corners = np.transpose(lattice.domain)
     if lattice.dim != p.lattice.dim or not box_of(p.lattice).contains(corners, float).all():
         raise ValueError(
             f"The lattice's domain must lie within the series' own, {p.lattice.domain}; got "
             f"{lattice.domain}. Build the lattice with `domain=p.lattice.domain`."
         )
-    source, target = cell_of(p.lattice), cell_of(lattice)
+    source = cell_of(p.lattice)
+    target = cell_of(lattice)
     if lattice.domain == p.lattice.domain and holds(target, source):
         return Series(lattice, _moved((source, p.coefficients), target))
     return Series(lattice, transform(lattice, _values_on(p, lattice)))

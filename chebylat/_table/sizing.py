@@ -1,7 +1,13 @@
 """The grid and the B-spline that keep a table within its tolerance.
 
 Smoothing turns cos kθ into itself plus aliases, whose sizes are known. Summed over the magnitudes
-of the coefficients, they bound the error everywhere.
+of the coefficients, they bound the error everywhere. A B-spline of width w has the Fourier
+transform sinc^w, so on n steps the alias of degree 2nj ± k has the relative size
+
+    (k / (2nj ± k))^w,  for j = 1, 2, ...
+
+See Unser, "Splines: a perfect fit for signal and image processing", IEEE Signal Process. Mag. 16
+(1999).
 """
 
 import bisect
@@ -20,17 +26,21 @@ MOST_BYTES = 2**30
 _WIDTHS = (6, 8, 12, 16)
 # Few enough sizes for like series to share a program, and all quick to transform.
 _STEPS = sorted({factor << shift for factor in range(2, 8) for shift in range(26)})
+# Beyond this size a table leaves the cache, and reads slow down (benchmarks/tables.py).
 _CACHE_BYTES = 2**22
+# Derived: from a width of 6, all aliases beyond the nearest two add less than 6%.
+_FURTHER_ALIASES = 1.06
 # The rounding error of a mode in units of eps: that of the sums, and per degree that of the angle.
-_SUMS, _ANGLES = 4, 2
+# They are estimates, which tests/table checks aenlargementt the errors of real tables.
+_SUMS = 4
+_ANGLES = 2
 
 
 def _aliasing(degrees: Int[np.ndarray, " n"], steps: int, width: int) -> Float[np.ndarray, " n"]:
     """A bound on the error in each T_k. One that the grid leaves out is wrong by all of itself."""
     k = np.minimum(degrees, steps)
     nearest = (k / (2 * steps - k)) ** width + (k / (2 * steps + k)) ** width
-    # From a width of 6, all further aliases add less than 6%.
-    return np.where(degrees < steps, 1.06 * nearest, 1)
+    return np.where(degrees < steps, _FURTHER_ALIASES * nearest, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,21 +54,26 @@ class Sizing:
     def _total(self, errors: Float[np.ndarray, " terms"]) -> float:
         return float((errors @ self.masses).max(initial=0))
 
-    def _rounding(self, gains: Float[np.ndarray, " terms"] | float) -> Float[np.ndarray, " terms"]:
-        return float(np.finfo(self.dtype).eps) * (_SUMS * gains + _ANGLES * self.modes.sum(axis=1))
+    def _rounding(
+        self, enlargement: Float[np.ndarray, " terms"] | float
+    ) -> Float[np.ndarray, " terms"]:
+        return float(np.finfo(self.dtype).eps) * (
+            _SUMS * enlargement + _ANGLES * self.modes.sum(axis=1)
+        )
 
     def _bytes(self, grid: AngleGrid) -> int:
         return grid.size * self.masses.shape[1] * self.dtype.itemsize
 
     def bound(self, grid: AngleGrid) -> float:
         """The most by which any component of a table on `grid` differs from the series."""
-        growth, gains = 0.0, 1.0
+        growth = 0.0
+        enlargement = 1.0
         for column, steps in zip(self.modes.T, grid.steps, strict=True):
             degrees = np.arange(column.max() + 1)
             growth += np.log1p(_aliasing(degrees, steps, grid.kernel.width))[column]
             # The samples hold each mode enlarged by as much as smoothing damps it.
-            gains /= grid.kernel.spectrum(degrees * (degrees < steps) * np.pi / steps)[column]
-        return self._total(np.expm1(growth) + self._rounding(gains))
+            enlargement /= grid.kernel.spectrum(degrees * (degrees < steps) * np.pi / steps)[column]
+        return self._total(np.expm1(growth) + self._rounding(enlargement))
 
     def _coarsest(self, width: int, tol: float, spare: float) -> AngleGrid:
         """A grid that meets `tol`, with `spare` shared by its axes, or one that is too large."""
@@ -72,9 +87,8 @@ class Sizing:
             return _STEPS[bisect.bisect(_STEPS[:-1], False, key=suffices)]
 
         while True:
-            grid = AngleGrid(
-                tuple(steps(m, spare / len(marginals)) for m in marginals), Kernel(width)
-            )
+            share = spare / len(marginals)
+            grid = AngleGrid(tuple(steps(marginal, share) for marginal in marginals), Kernel(width))
             if self._bytes(grid) > MOST_BYTES or self.bound(grid) <= tol:
                 return grid
             spare /= 2

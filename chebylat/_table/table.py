@@ -28,6 +28,7 @@ from .._lattice.lattice import cell_of
 from .._series.series import Series, _blank, as_points, check_series
 from .sizing import Sizing
 
+# A point reads width^dim samples, which beyond this is no cheaper than the series.
 _MOST_DIM = 4
 
 
@@ -89,7 +90,8 @@ def tabulate(p: Series, tol: float) -> Table:
     Raises:
         ValueError: If `tol` is below the series' rounding error, or the table would exceed 1 GiB.
     """
-    p, tol = check_series(p), check_tolerance(tol)
+    p = check_series(p)
+    tol = check_tolerance(tol)
     if not is_concrete(p):
         raise TypeError(
             "`tabulate` picks its size from concrete coefficients, so it cannot run under `jit`, "
@@ -146,7 +148,8 @@ class _Samples:
 
 @functools.partial(jit_bounded, static_argnums=(0, 1))
 def _look_up(width: int, is_complex: bool, box: Box, samples: Array, x: Array) -> Array:
-    dim, dtype = x.shape[-1], working_dtype(samples.dtype, x)
+    dim = x.shape[-1]
+    dtype = working_dtype(samples.dtype, x)
     grid = AngleGrid(tuple(extent - width for extent in samples.shape[-dim:]), Kernel(width))
     reference, allowed = box.to_reference(x, dtype)
     flat = lax.collapse(samples.astype(dtype), samples.ndim - dim)

@@ -1,4 +1,9 @@
-"""Between the spectra of the sub-grids and the coefficients, one aliasing class at a time."""
+"""Between the spectra of the sub-grids and the coefficients, one aliasing class at a time.
+
+On sub-grid s, all the modes of a class look like one wave, so its spectrum holds Σ_k A[s, k] c_k.
+On a Bravais lattice A is a Hadamard matrix of signs. On a composite one it is any small matrix,
+which `composite_basis` inverts. docs/transforms.md derives both.
+"""
 
 import functools
 import itertools
@@ -101,7 +106,8 @@ def _walsh_hadamard(cell: Cell, code: Code, planes: list[Array], scale: float) -
     for bit in (1 << stage for stage in range(code.rank)):
         pivot = _visible(cell, code.words[bit : 2 * bit])
         for start, low in itertools.product(range(0, len(entries), 2 * bit), range(bit)):
-            a, b = entries[start + low], entries[start + low + bit]
+            a = entries[start + low]
+            b = entries[start + low + bit]
             entries[start + low] = jnp.where(pivot, scale * (a + b), a + b)
             entries[start + low + bit] = jnp.where(pivot, scale * (a - b), a + b)
     return [entries[message] for message in np.argsort(code.grids)]

@@ -188,8 +188,10 @@ class While(Operation):
 
     def __call__(self, *operands: Any) -> Sequence[Any]:
         (test, body), rest = self._functions(operands)
-        for_test, rest = rest[: self.test_constants], rest[self.test_constants :]
-        for_body, first = rest[: self.body_constants], rest[self.body_constants :]
+        for_test = rest[: self.test_constants]
+        rest = rest[self.test_constants :]
+        for_body = rest[: self.body_constants]
+        first = rest[self.body_constants :]
         return lax.while_loop(
             lambda state: test(*for_test, *state)[0], lambda state: body(*for_body, *state), first
         )
@@ -207,8 +209,10 @@ class Scan(Operation):
 
     def __call__(self, *operands: Any) -> Sequence[Any]:
         (body,), rest = self._functions(operands)
-        constants, rest = rest[: self.constants], rest[self.constants :]
-        first, sequences = rest[: self.carried], rest[self.carried :]
+        constants = rest[: self.constants]
+        rest = rest[self.constants :]
+        first = rest[: self.carried]
+        sequences = rest[self.carried :]
 
         def advance(carry: list, slices: list) -> tuple[list, list]:
             results = body(*constants, *carry, *slices)
