@@ -4,13 +4,16 @@ import functools
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import chebylat as cl
+from chebylat import pde
 from tests.support.cases import assert_close, random_points, random_series
+from tests.support.equations import ZERO
 
 MODES = pytest.mark.parametrize("mode", [AxisType.Auto, AxisType.Explicit])
 # A case for each algorithm.
@@ -72,17 +75,80 @@ def test_evaluation_under_shard_map(lattice, count):
     jax.tree.map(assert_close, found, expected)
 
 
+def assert_lowers_for_cuda(loss, *shapes, libraries=()):
+    """In value and gradient, with no call to the host, and to none but the given `libraries`."""
+    arguments = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
+    both = jax.jit(jax.value_and_grad(loss, range(len(shapes))))
+    program = both.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in program
+    assert all(name.startswith(libraries) for name in re.findall(r"custom_call @([\w.]+)", program))
+    products = [line for line in program.splitlines() if "stablehlo.dot" in line]
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
 @pytest.mark.parametrize(("lattice", "count"), [*EVALUATED, (cl.octagonal(300), 10)], ids=repr)
-def test_everything_lowers_for_cuda_in_full_precision(lattice, count):
+def test_transforms_and_evaluation_lower_for_cuda_in_full_precision(lattice, count):
     def loss(values, x):
         p = cl.interpolate(values, lattice)
         return (p(x) ** 2).sum() + cl.laplacian(p).values.sum() + p.on_grid(*x[:3].T).sum()
 
-    shapes = [jax.ShapeDtypeStruct(s, np.float32) for s in [(lattice.size,), (count, lattice.dim)]]
-    both = jax.jit(jax.value_and_grad(loss, (0, 1)))
-    program = jax.export.export(both, platforms=["cuda"])(*shapes).mlir_module()
-    assert "callback" not in program
-    assert "custom_call" not in program
-    products = [line for line in program.splitlines() if "stablehlo.dot" in line]
-    assert products
-    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert_lowers_for_cuda(loss, (lattice.size,), (count, lattice.dim))
+
+
+def algebra(p):
+    q = cl.apply(jnp.sin, cl.resample(p * p + 1, p.lattice))
+    slices = cl.restrict(cl.antiderivative(q, 0), 1, 0.5)
+    return cl.norm(q) + cl.inner(p, q) + cl.integral(slices) + cl.error_estimate(q)
+
+
+def fitted(p, lattice, count):
+    x = random_points(lattice, count).astype(np.float32)
+    return cl.norm(cl.fit(x, p(x), lattice, smoothing=0.1))
+
+
+def equation(p):
+    return lambda x, u, grad, hess: p(x) * u - jnp.trace(hess)
+
+
+def trained(p):
+    space = pde.Space(p.lattice, ZERO)
+    return (space.residual(equation(p), space.project(p)) ** 2).sum()
+
+
+def evolved(p):
+    def rate(t, x, u, grad, hess):
+        return jnp.trace(hess) + jnp.sin(t) * p(x) - u**3
+
+    return cl.norm(pde.evolve(p.lattice, rate, ZERO, p, [0.0, 1.0], throw=False))
+
+
+PLANE = cl.hexagonal(6)
+CALLS = {
+    "algebra": algebra,
+    "fit by QR": lambda p: fitted(p, PLANE, 100),
+    "fit by LSMR": lambda p: fitted(p, cl.hexagonal(40), 10_000),
+    "minimize": lambda p: sum(map(jnp.sum, cl.minimize(p))),
+    "solve": lambda p: cl.norm(pde.solve(PLANE, p, ZERO, reaction=p, throw=False)),
+    "solve_equation": lambda p: cl.norm(pde.solve_equation(PLANE, equation(p), ZERO, throw=False)),
+    "evolve": evolved,
+    "eigenmodes": lambda p: pde.eigenmodes(PLANE, equation(p), ZERO, 2, throw=False)[0].sum(),
+    "residual": lambda p: (pde.residual(equation(p), p, ZERO) ** 2).sum(),
+    "Space": trained,
+}
+# cuSOLVER, cuBLAS, and what XLA itself expands.
+CUDA_LIBRARIES = ("cu", "mhlo.topk")
+
+
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS.keys())
+def test_every_traced_call_lowers_for_cuda_in_full_precision(call):
+    with jax.enable_x64(False):
+        assert_lowers_for_cuda(
+            lambda c: call(cl.Series(PLANE, c)), (PLANE.size,), libraries=CUDA_LIBRARIES
+        )
+
+
+def test_a_table_lowers_for_cuda_in_full_precision():
+    with jax.enable_x64(False):
+        table = cl.tabulate(cl.interpolate(jnp.sum, PLANE), 1e-3)
+        assert_lowers_for_cuda(lambda x: table(x).sum() + table(x[0]), (100, 2))

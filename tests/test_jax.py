@@ -166,7 +166,7 @@ def test_a_series_can_be_the_unknown_of_optimistix(solver):
     found = optx.least_squares(
         lambda p, _: (p - target).values, solver(rtol=1e-12, atol=1e-12), 0 * target
     )
-    assert_close(found.value.coefficients, target.coefficients, 1e-8)
+    assert_close(found.value.coefficients, target.coefficients, 1e-11)
 
 
 @pytest.mark.parametrize("name", ["add", "sub", "mul", "truediv", "pow"])

@@ -127,7 +127,7 @@ def test_a_sharded_batch_in_value_and_derivatives(row, way):
     for values in jax.tree.leaves(found[0]):
         assert len(values.addressable_shards[0].data) == 1
     for result, expected in zip(*map(jax.tree.leaves, (found, on_one_device(row))), strict=True):
-        np.testing.assert_allclose(result, expected, rtol=1e-8, atol=1e-9)
+        np.testing.assert_allclose(result, expected, rtol=1e-10, atol=1e-11)
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,7 @@ def test_a_steep_valley_that_leaves_through_a_face():
 def test_beale_as_a_user_would_build_it():
     p = cl.approximate(lambda x: PROBLEMS["Beale"].f(*x), [(-10, 10)] * 2)
     x, value = cl.minimize(p)
-    np.testing.assert_allclose([*x, value], [3, 0.5, 0], rtol=0, atol=1e-5)
+    np.testing.assert_allclose([*x, value], [3, 0.5, 0], rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_the_best_of_a_hundred_nearly_equal_valleys(best):
 
     p = cl.interpolate(f, EGG_BOX)
     x, value = cl.minimize(p)
-    np.testing.assert_allclose(x, best, rtol=0, atol=1e-10)
+    np.testing.assert_allclose(x, best, rtol=0, atol=1e-12)
     assert_close(value, 2.0)
 
 
@@ -138,7 +138,7 @@ def test_extrema_under_vmap_and_two_derivatives():
 
     a = jnp.array([0.5, 2.0])
     first, second = jax.jit(jax.vmap(lambda a: jax.jvp(jax.jacrev(least), (a,), (1.0,))))(a)
-    assert_close(first.T, [1 / a, -np.log(a) - 1], 1e-11)
+    assert_close(first.T, [1 / a, -np.log(a) - 1], 1e-12)
     assert_close(second.T, [-1 / a**2, -1 / a], 1e-10)
 
 

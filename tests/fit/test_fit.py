@@ -54,8 +54,8 @@ def test_weights_smoothing_components_and_gradients(count, smoothing, each_solve
     found, pull_back = jax.vjp(coefficients, jnp.asarray(y))
     cotangent = rng.normal(size=found.shape) + 0j
     for column in range(2):
-        assert_close(found[:, column], inverse @ y[:, column], 1e-8)
-    assert_close(pull_back(cotangent)[0], inverse.T @ cotangent, 1e-8)
+        assert_close(found[:, column], inverse @ y[:, column], 1e-11)
+    assert_close(pull_back(cotangent)[0], inverse.T @ cotangent, 1e-11)
 
 
 def test_a_large_fit_never_forms_its_matrix(rng):
@@ -69,7 +69,7 @@ def test_a_large_fit_never_forms_its_matrix(rng):
 def test_uniform_points_that_leave_the_corners_nearly_bare(rng):
     p, x = random_series(cl.hexagonal(30)), rng.uniform(-1, 1, (12_000, 2))
     assert len(x) * p.lattice.size > inverse._MOST_DENSE_ENTRIES
-    assert_close(cl.fit(x, oracle.evaluate(p, x), p.lattice).coefficients, p.coefficients, 1e-8)
+    assert_close(cl.fit(x, oracle.evaluate(p, x), p.lattice).coefficients, p.coefficients, 1e-11)
 
 
 def test_gradients_in_the_smoothing_and_the_points(rng):
@@ -106,7 +106,7 @@ def test_derivatives_at_zero_smoothing_and_zero_weight(each_solver, rng):
         return jax.jit(lambda: jax.jvp(jax.grad(loss, range(4)), arguments, directions))()
 
     jax.tree.map(
-        lambda a, b: assert_close(a, b, 1e-9), derivatives(ours), derivatives(normal_equations)
+        lambda a, b: assert_close(a, b, 1e-12), derivatives(ours), derivatives(normal_equations)
     )
 
 

@@ -98,7 +98,7 @@ def test_a_point_outside_is_nan_and_spoils_no_other(smooth):
     p, near = smooth
     x = np.array([[0.5, 1], [1.501, 1], [np.nextafter(1.5, 2), -2], [np.nan, 1], [0.5, np.inf]])
     assert np.isnan(near(x)).tolist() == [False, True, False, True, True]
-    np.testing.assert_allclose(near(x), p(x), atol=1e-10)
+    np.testing.assert_allclose(near(x), p(x), rtol=0, atol=1e-10)
     assert np.isnan(jax.grad(near)(x[1])).all()
 
 
