@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks docs wheel bench
+.PHONY: demo test lint notebooks docs wheel bench oldest
 
 demo: $(VENV)/has-base
 	$(BIN)/python -m chebylat
@@ -31,6 +31,14 @@ wheel: $(VENV)/has-base
 	$(BIN)/python -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir dist .
 	$(BIN)/python -m zipfile --extract dist/*.whl dist/unpacked
 	cd dist/unpacked && $(abspath $(BIN))/python -m chebylat
+
+# The tests and the docs on the lowest version that pyproject.toml allows of each package, in a
+# separate environment. TESTS="tests/fit" picks some.
+oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -nE 's/>=/==/gp' pyproject.toml | grep -oE '[a-z-]+==[0-9.]+' > .venv-oldest/bounds.txt
+	PIP_CONSTRAINT=$(abspath .venv-oldest/bounds.txt) $(MAKE) VENV=.venv-oldest .venv-oldest/has-dev docs
+	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/python -m pytest -n auto --maxprocesses 4 -q $(TESTS)
 
 # ONLY="transforms pde" picks some.
 bench: $(VENV)/has-bench
