@@ -80,14 +80,27 @@ def check_against_the_dense_jacobian(stages):
     found = np.array([[bool(row >> column & 1) for column in range(4)] for row in labels])
     v = jnp.array([0.3, -0.7, 1.1, 0.5])
     assert_close(program(v), function(v))
-    # By differences, since `.apply` has no derivative.
-    jacobian = np.stack([program(v + step) - program(v) for step in np.eye(4)], axis=1)
+    # By differences, since JAX has no derivative of `.apply`.
+    jacobian = np.stack([function(v + step) - function(v) for step in np.eye(4)], axis=1)
     assert np.all(found | (jacobian == 0))
 
 
 @pytest.mark.parametrize("stage", STAGES)
 def test_no_operation_hides_a_dependence(stage):
     check_against_the_dense_jacobian([(stage, 1, 2)])
+
+
+@pytest.mark.parametrize("stage", [through_a_ref, through_a_ref_in_a_loop])
+def test_references_that_stay_hide_no_dependence(stage, monkeypatch):
+    monkeypatch.setattr("chebylat.pde._statement.program._without_references", lambda jaxpr: jaxpr)
+    check_against_the_dense_jacobian([(stage, 1, 2)])
+
+
+@pytest.mark.parametrize(("indices", "slopes"), [([0], [1 / 8, 1]), ([0, 0, 5], [1 / 32, 1])])
+def test_apply_at_has_a_derivative(indices, slopes):
+    pair = jax.ShapeDtypeStruct((2,), float)
+    program = trace(lambda v: v.at[np.array(indices)].apply(jnp.sqrt).sum(), "f", pair)
+    assert_close(jax.grad(program)(jnp.array([16.0, -1.0])), slopes)
 
 
 @settings(max_examples=40)
@@ -101,13 +114,15 @@ def test_a_term_that_is_applied_or_stored_counts():
         return hess[0, 0] + 1 + 5 * grad.at[0].apply(jnp.negative)[0]
 
     def stored(x, u, grad, hess):
-        total = jax.new_ref(hess[0, 0])
-        total[...] += 5 * u
+        total = jax.new_ref(hess[0, 0] + 1)
+        total[...] += -5 * grad[0]
         return total[...]
 
     u, x = cl.interpolate(lambda x: x[0] ** 2, LINE), LINE.points[:, 0]
-    assert_close(pde.residual(applied, u, None), 3 - 10 * x, 1e-10)
-    assert_close(pde.residual(stored, u, None), 2 + 5 * x**2, 1e-10)
+    exact = (0.5 - np.expm1(2.5) / np.expm1(5)) / 5
+    for equation in (applied, stored):
+        assert_close(pde.residual(equation, u, None), 3 - 10 * x)
+        assert_close(pde.solve_equation(LINE, equation, ZERO)(HALF), exact, 1e-7)
 
 
 def traced(rate, dim=2):
@@ -216,7 +231,7 @@ def test_a_sweep_compiles_once(caplog):
         u = pde.evolve(LINE, lambda t, x, u, grad, hess: hess[0, 0] + k, moving, 0.0, [0, 1])
         assert_close(u(HALF)[-1], k, 1e-8)
         values, _ = pde.eigenmodes(LINE, lambda x, u, _, hess: k * u - hess[0, 0], INSULATED, 1)
-        assert_close(values[0], k, 1e-9)
+        assert_close(values[0], k, 1e-10)
 
     sweep(0.5)
     with jax.log_compiles():

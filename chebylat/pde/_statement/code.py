@@ -6,11 +6,14 @@ over a coefficient needs only one.
 """
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from ..._kernels.sharding import jit_anywhere
@@ -220,6 +223,34 @@ class Scan(Operation):
 
         last, stacked = lax.scan(advance, first, sequences, self.length, self.reverse, self.unroll)
         return [*last, *stacked]
+
+
+@dataclass(frozen=True)
+class ApplyAt(Operation):
+    """`array.at[indices].apply(f)`, in a form that has a derivative, as JAX's own does not.
+
+    Its part is f, of an entry and a placeholder. An entry gets f once for each time it is named.
+    """
+
+    dimension_numbers: Any
+    mode: Any
+    unique_indices: bool
+
+    def __call__(self, *operands: Any) -> Sequence[Any]:
+        (f,), (array, indices, placeholder) = self._functions(operands)
+        zeros = jnp.zeros(array.shape, jnp.int32)
+        ones = jnp.ones(placeholder.shape, jnp.int32)
+        counts = lax.scatter_add(zeros, indices, ones, self.dimension_numbers, mode=self.mode)
+
+        def once(turn: Any, array: Any) -> Any:
+            named = counts > turn
+            # Elsewhere the slope of f may be NaN, which must not reach a gradient.
+            entries = jnp.where(named, array, lax.stop_gradient(array))
+            results = jax.vmap(lambda entry: f(entry, entry)[0])(entries.ravel())
+            return jnp.where(named, results.reshape(array.shape), array)
+
+        turns = 1 if self.unique_indices else math.prod(indices.shape[:-1])
+        return [lax.fori_loop(np.int32(0), np.int32(turns), once, array, unroll=turns == 1)]
 
 
 @dataclass(frozen=True)

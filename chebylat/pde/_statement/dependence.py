@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from .code import Call, Code, Primitive, Step, Switch
+from .code import ApplyAt, Call, Code, Primitive, Step, Switch
 from .program import Program, known_value
 
 # Operations whose results are copies of entries of their first operand. Any others are indices.
@@ -115,7 +115,7 @@ def _through_scatter(
     if np.any(np.asarray(hits) > 1):
         return None
     after = _look_up(table, lax.scatter(before, indices.constant, placed, **options))
-    # Only `.at[].set` forgets the old entry. `.add` and `.apply` compute with it.
+    # Only `.at[].set` forgets the old entry. Any other scatter computes with it.
     overwrites = operation.name == "scatter" and operation.parameters["update_jaxpr"] is None
     return [after if overwrites else after | old]
 
@@ -193,6 +193,11 @@ class _Follower:
             return _everywhere(self.stored, step)
         if isinstance(operation, Switch):
             return self._switch(operation, inputs)
+        if isinstance(operation, ApplyAt):
+            # Each entry is itself, or a function of itself.
+            _, (array, indices, _) = operation.split(inputs)
+            if indices.labels is None:
+                return [_Value(labels=array.labels)]
         if isinstance(operation, Primitive):
             return _primitive(step, operation, inputs)
         return _everywhere(_all_labels(inputs), step)

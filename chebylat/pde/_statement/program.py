@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from ..._kernels.arrays import is_concrete
+from ..._kernels.jax_internals import internal
 from ..._kernels.processes import spans_processes
 from ..._kernels.sharding import trace_anywhere
 from ..._series.interpolate import accepts, tracing
@@ -85,6 +86,21 @@ def check_callable(function: Any, name: str, *signatures: list[str]) -> list[str
     )
 
 
+def _without_references(traced: Any) -> Any:
+    """The jaxpr with each `jax.new_ref` made in it turned into plain values, which Newton needs.
+
+    If this cannot be done the references stay. Values are still right, and JAX refuses the rest.
+    """
+    closes_over_one = any(isinstance(value, jax.Ref) for value in traced.consts)
+    if closes_over_one or all("MutableArray" not in type(each).__name__ for each in traced.effects):
+        return traced
+    try:
+        discharge = internal("jax._src.interpreters.pxla._discharge_internal_refs", "A reference")
+    except ImportError:
+        return traced
+    return discharge(traced)
+
+
 def trace(function: Callable, name: str, *arguments: jax.ShapeDtypeStruct) -> Program:
     """`function` of arguments like those given. `name` serves the error messages."""
     structures = []
@@ -96,7 +112,7 @@ def trace(function: Callable, name: str, *arguments: jax.ShapeDtypeStruct) -> Pr
         return leaves
 
     with tracing(f"`{name}`"):
-        code, numbers = translate(trace_anywhere(flat, *arguments))
+        code, numbers = translate(_without_references(trace_anywhere(flat, *arguments)))
     origins = tuple(number.dtype.name if is_host_scalar(number) else None for number in numbers)
     groups: dict[str | None, list[Any]] = {}
     for origin, number in zip(origins, numbers, strict=True):

@@ -20,6 +20,7 @@ from ..._kernels.jax_internals import internal
 from ..._kernels.sharding import sealed_p, trace_anywhere
 from .code import (
     RULE_DEPTH,
+    ApplyAt,
     Call,
     Checkpoint,
     Code,
@@ -134,6 +135,9 @@ def _operation(equation: Any, rule_depth: int | None) -> tuple[Operation, list[T
             given[key] for key in ("num_consts", "num_carry", "length", "reverse", "unroll")
         )
         return build(Scan, [given["jaxpr"]], *settings)
+    if name == "scatter" and given["update_jaxpr"] is not None and not given["update_consts"]:
+        settings = given["dimension_numbers"], given["mode"], given["unique_indices"]
+        return build(ApplyAt, [given["update_jaxpr"]], *settings)
     if name == "custom_jvp_call" and rule_depth is not None:
         return _custom_derivative(equation, rule_depth) or (_primitive(equation), [])
     return _primitive(equation), []
