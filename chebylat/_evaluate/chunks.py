@@ -40,7 +40,7 @@ class _Chunks:
         self.single = not is_symbolic_dim(points) and self.count <= 1
         if is_symbolic_dim(points):
             least = internal("jax.core.min_dim", "Exporting with a symbolic number of points")
-            self.width = least(points, most)
+            self.width: Any = least(points, most)
         else:
             self.width = -(-points // max(self.count, 1))
 
