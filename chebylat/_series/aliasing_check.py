@@ -14,7 +14,7 @@ from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._evaluate import evaluate
 from .._evaluate.numpy_sums import ModeSum
-from .._kernels.arrays import SMALL, is_concrete
+from .._kernels.arrays import is_concrete
 from .._kernels.processes import spans_processes
 from .._kernels.programs import jit_bounded
 from .._lattice.lattice import cell_of
@@ -29,6 +29,8 @@ _SHARE_OF_SIZE = 1e-4
 # the effect passes. That covers the Lebesgue constant, by which the interpolant amplifies it.
 _ROUNDINGS = 16
 _AMPLIFICATION = 64
+# This decides only the time: up to here, many sums in NumPy take less than one compilation.
+_LARGEST_IN_NUMPY = 2**18
 
 
 @jit_bounded
@@ -40,7 +42,7 @@ def _values_at(p: Series, points: Float[np.ndarray, "m dim"]) -> Inexact[np.ndar
     """At points of [-1, 1]^dim. For a small series, compiling would take longer than summing."""
     cell = cell_of(p.lattice)
     dtype = p.coefficients.dtype
-    if cell.size > SMALL:
+    if cell.size > _LARGEST_IN_NUMPY:
         return np.asarray(_evaluate(cell, p.coefficients, points.astype(np.finfo(dtype).dtype)))
     terms = terms_of(cell)
     plain = terms.expand_in_numpy(np.asarray(p.coefficients))

@@ -23,7 +23,7 @@ UNRESOLVED = {
     "on an offset": lambda: (lambda v: 300 + jnp.sin(v), ramp(3)),
     "a small component": lambda: (lambda v: jnp.stack([1e9 * v, jnp.sin(v)]), ramp(3)),
     "complex": lambda: (lambda v: jnp.exp(1j * v), ramp(3)),
-    "large": lambda: (lambda v: jnp.sin(200 * v), cl.interpolate(jnp.sum, cl.hexagonal(100))),
+    "large": lambda: (lambda v: jnp.sin(900 * v), cl.interpolate(jnp.sum, cl.hexagonal(600))),
 }
 RESOLVED = {
     "smooth": lambda: (jnp.sin, ramp(16)),
@@ -35,7 +35,7 @@ RESOLVED = {
     "a kink on a fine lattice": lambda: (jnp.abs, ramp(200, -1, 1)),
     "one node": lambda: (jnp.exp, ramp(0)),
     "no components": lambda: (lambda v: jnp.zeros(0), ramp(3)),
-    "large": lambda: (jnp.sin, cl.interpolate(jnp.sum, cl.hexagonal(100))),
+    "large": lambda: (jnp.sin, cl.interpolate(jnp.sum, cl.hexagonal(600))),
 }
 
 
