@@ -10,6 +10,9 @@ from .._lattice.arguments import DomainLike
 from .._lattice.codes import best_lattice
 from .._lattice.lattice import Lattice
 
+# A degree is found to one part in this many, since each trial searches for a lattice.
+_PRECISION = 200
+
 
 def lattice_within(degree: Sequence[int], most: int, domain: DomainLike = None) -> Lattice | None:
     """`best_lattice` of these degrees, unless it has more than `most` nodes."""
@@ -27,14 +30,16 @@ def degree_within(degree: Int[np.ndarray, " dim"], most: int) -> Int[np.ndarray,
     """`degree`, scaled down if need be until its lattice has at most `most` nodes."""
     if lattice_within(degree.tolist(), most):
         return degree
-    low, high = 0, int(degree.max())
+    low = 0
+    high = int(degree.max())
 
     def scaled(top: int) -> np.ndarray:
         return -(-degree * top // degree.max())
 
-    while high - low > 1 + high // 200:
+    while high - low > 1 + high // _PRECISION:
         middle = (low + high) // 2
-        low, high = (
-            (middle, high) if lattice_within(scaled(middle).tolist(), most) else (low, middle)
-        )
+        if lattice_within(scaled(middle).tolist(), most):
+            low = middle
+        else:
+            high = middle
     return scaled(low)

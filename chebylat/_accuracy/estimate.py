@@ -1,4 +1,14 @@
-"""The error of an interpolant, judged by the coefficients at the edge of its spectrum."""
+"""The error of an interpolant, judged by the coefficients at the edge of its spectrum.
+
+The error is at most twice the sum of the missing coefficients (Trefethen, Approximation Theory and
+Approximation Practice, chapter 4). Along each axis, a *shell* is the last few modes before the
+spectrum ends. If the outer shell's norm is r times that of the next, geometric decay makes the
+missing modes r / (1 − r) times the outer shell. The estimate is the largest value at the nodes of
+the shells so scaled, times a safety factor.
+
+Aliasing can fake that decay in a series that is far from resolved. So the estimate is never below
+V min(20 s^1.5, 3), where V is the norm of all that varies and s the outer shells' share of it.
+"""
 
 import functools
 import itertools
@@ -20,26 +30,37 @@ from .._lattice.lattice import cell_of
 from .._series.series import Series, check_series
 from .._transform import to_values
 
+# These are tuned, and judged by the last table of benchmarks/samples.py.
 # A missing mode counts twice, absent and aliased. The rest allows for peaks between the nodes.
 _SAFETY = 4.5
-# Bounds on the missing modes' size, in units of the outer shell.
-_LEAST_TAIL, _MOST_TAIL = 0.002, 2.0
-# A thick shell that falls by more than this says little of its own outer edge.
-_STEEP = 0.2
-_THICK, _THIN = 0.1, 0.02
 # With no samples off the nodes to check it, an estimate errs further on the high side.
 _MARGIN = 1.2
+# Bounds on the missing modes' size, in units of the outer shell.
+_LEAST_TAIL = 0.002
+_MOST_TAIL = 2.0
+# The widths of a thick and of a thin shell, as shares of the degree.
+_THICK = 0.1
+_THIN = 0.02
+# From this degree on, a shell is at least four modes wide, and not two.
+_HIGH_DEGREE = 30
+# A thick shell that falls by more than this says little of its own outer edge, so thin ones serve.
+_STEEP = 0.2
 # A composite lattice's Lebesgue constant, over that of a Bravais lattice.
-_COMPOSITE_GAIN = 3
-# The floor for an unresolved series is gain · share^power, in units of its variation. Fitted.
-_FAKE_GAIN, _FAKE_POWER, _MOST_FAKE = 20, 1.5, 3
+_COMPOSITE_LEBESGUE = 3
+# The numbers of the floor for an unresolved series.
+_FLOOR_FACTOR = 20
+_FLOOR_POWER = 1.5
+_HIGHEST_FLOOR = 3
+
+# Squares are raised by this power of eps: far below rounding's eps², yet no zero in float32.
+_LEAST_POWER = 2.5
 
 Shells = UInt8[np.ndarray | Array, "dim 2 size"]
 
 
 def shell_width(degree: int, share: float = _THICK) -> int:
     """About `share` of the degree. It is even, so that a shell holds modes of both parities."""
-    return 2 * max(1 + (degree >= 30), round(degree * share / 2))
+    return 2 * max(1 + (degree >= _HIGH_DEGREE), round(degree * share / 2))
 
 
 @functools.lru_cache(maxsize=2)
@@ -60,11 +81,12 @@ def shells_of(cell: Cell) -> Shells:
 def _factors(shells: Shells, sums: Any, backend: ModuleType) -> Any:
     """`tail_factors` of many columns, from the power `(dim, 2, 2, columns)` in each shell."""
     # The floor keeps the roots differentiable, and makes shells of zeros look flat.
-    logs = backend.log(sums + float(np.finfo(sums.dtype).eps) ** 2.5)
+    logs = backend.log(sums + float(np.finfo(sums.dtype).eps) ** _LEAST_POWER)
     ratios = backend.exp(backend.minimum(logs[:, :, 0] - logs[:, :, 1], 0) / 2)
     factors = ratios / backend.maximum(1 - ratios, ratios / _MOST_TAIL)
     steep = ratios[:, :1] < _STEEP
-    chosen = backend.where(steep == np.array([[[False], [True]]]), factors.clip(_LEAST_TAIL), 0)
+    is_thin = np.array([[[False], [True]]])
+    chosen = backend.where(steep == is_thin, factors.clip(_LEAST_TAIL), 0)
     pairs = itertools.product(range(len(shells)), range(2))
     each = (backend.where(shells[pair][:, None] == 0, chosen[pair][None], 0) for pair in pairs)
     return functools.reduce(backend.maximum, each)
@@ -99,7 +121,8 @@ def _zones_of(cell: Cell) -> _Zones:
     # The constant, which is no part of the variation, gets a zone of its own.
     rows = np.vstack([shells_of(cell).reshape(-1, cell.size), np.arange(cell.size) > 0])
     zones, labels = distinct_modes(rows.T)
-    shells, varying = zones.T[:-1].reshape(cell.dim, 2, -1), zones.T[-1] > 0
+    shells = zones.T[:-1].reshape(cell.dim, 2, -1)
+    varying = zones.T[-1] > 0
     depths = np.arange(3)[:, None]
     in_shells = (shells[:, :, None] == depths[:2]).reshape(-1, len(zones))
     members = np.vstack([in_shells, (shells[:, 0].min(axis=0) == depths) & varying])
@@ -114,10 +137,11 @@ def _largest(array: Inexact[Array, "..."]) -> Float[Array, ""]:
 
 def _unresolved(sums: Float[Array, "3 columns"]) -> Float[Array, ""]:
     """A floor from the outer shells' share of the variation: aliasing can fake their decay."""
-    seen, parts = sums[0] > 0, itertools.accumulate(sums)
+    seen = sums[0] > 0
+    parts = itertools.accumulate(sums)
     last, outer, whole = (jnp.log(jnp.where(seen, part, 1)) / 2 for part in parts)
-    share = jnp.exp(_FAKE_POWER * ((last + outer) / 2 - whole))
-    floor = jnp.exp(whole) * jnp.minimum(_FAKE_GAIN * share, _MOST_FAKE)
+    share = jnp.exp(_FLOOR_POWER * ((last + outer) / 2 - whole))
+    floor = jnp.exp(whole) * jnp.minimum(_FLOOR_FACTOR * share, _HIGHEST_FLOOR)
     return jnp.where(seen, floor, 0).max(initial=0)
 
 
@@ -125,7 +149,8 @@ def _unresolved(sums: Float[Array, "3 columns"]) -> Float[Array, ""]:
 def _estimate(
     cell: Cell, labels: Int[Array, " size"], coefficients: Inexact[Array, "size *value"]
 ) -> Float[Array, ""]:
-    zones, columns = _zones_of(cell), coefficients.reshape(len(coefficients), -1)
+    zones = _zones_of(cell)
+    columns = coefficients.reshape(len(coefficients), -1)
     largest = _largest(columns)
     # In this unit the squares stay in range.
     unit = lax.stop_gradient(jnp.where(largest > 0, largest, 1))
@@ -139,7 +164,7 @@ def _estimate(
     missing = columnwise(functools.partial(to_values, cell), modes)
     tail = unit * _SAFETY * _largest(missing) + largest * float(jnp.finfo(unit.dtype).eps)
     composite = max(map(cell.stagger, range(cell.dim))) > 2
-    margin = _MARGIN * (_COMPOSITE_GAIN if composite else 1)
+    margin = _MARGIN * (_COMPOSITE_LEBESGUE if composite else 1)
     return jnp.maximum(margin * tail, unit * _unresolved(sums[-3:]))
 
 

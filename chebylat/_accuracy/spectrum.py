@@ -9,6 +9,12 @@ from .._cell.basis import terms_of
 from .._lattice.lattice import cell_of
 from .._series.series import Series
 
+# It stands in for a degree of zero as a divisor.
+_ALMOST_ZERO = 1e-9
+# An ellipsoid's size is found to a quarter of a degree, and finer at low degrees.
+_BINS_PER_DEGREE = 4
+_FEWEST_BINS = 256
+
 
 def magnitudes(array: Inexact[np.ndarray, "n *value"]) -> Float[np.ndarray, " n"]:
     """The largest absolute value among each entry's components."""
@@ -17,9 +23,7 @@ def magnitudes(array: Inexact[np.ndarray, "n *value"]) -> Float[np.ndarray, " n"
 
 def plain_coefficients(p: Series) -> Inexact[np.ndarray, "terms *value"]:
     """The coefficient of each plain Chebyshev mode, with ties shared out."""
-    terms, coefficients = terms_of(cell_of(p.lattice)), np.asarray(p.coefficients)
-    weights = terms.weights.astype(np.finfo(coefficients.dtype).dtype)
-    return (coefficients[terms.owners].T * weights).T
+    return terms_of(cell_of(p.lattice)).expand_in_numpy(np.asarray(p.coefficients))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +45,9 @@ class Spectrum:
 
     def radii(self, degree: Float[np.ndarray, " dim"]) -> Float[np.ndarray, " terms"]:
         """‖k / degree‖₂ for each mode k. It is huge if k varies along an axis of degree zero."""
-        squares = ((k / max(n, 1e-9)) ** 2 for k, n in zip(self.modes.T, degree, strict=True))
+        squares = (
+            (k / max(n, _ALMOST_ZERO)) ** 2 for k, n in zip(self.modes.T, degree, strict=True)
+        )
         return np.sqrt(sum(squares))
 
     def box(self, budget: float) -> Int[np.ndarray, " dim"]:
@@ -53,7 +59,7 @@ class Spectrum:
         """The semi-axes of a small ellipsoid outside which the mass is within `budget`."""
         box = self.box(budget / self.modes.shape[1])
         # No mode of the box is further out than √dim, so the bins can stop at dim + 1.
-        steps = 4 * max(64, box.max())
+        steps = max(_FEWEST_BINS, _BINS_PER_DEGREE * box.max())
         bins = np.ceil(np.minimum(self.radii(box), len(box) + 1) * steps).astype(int)
         return box * last_needed(np.bincount(bins, self.masses), budget) / steps
 

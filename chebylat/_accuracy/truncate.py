@@ -1,6 +1,7 @@
-"""The same function on a smaller lattice."""
+"""The same function on a smaller lattice.
 
-import math
+Since |T_k| ≤ 1, dropping modes changes a series by at most the sum of their |c_k|.
+"""
 
 import numpy as np
 from jaxtyping import Inexact, Int
@@ -8,22 +9,18 @@ from jaxtyping import Inexact, Int
 from .._cell.basis import terms_of
 from .._cell.embed import find
 from .._kernels.arrays import is_concrete
-from .._lattice.arguments import real_table
 from .._lattice.codes import MOST_DIM
 from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice, cell_of
 from .._series.series import Series, check_series
 from .budget import lattice_within
 from .spectrum import Spectrum, plain_coefficients, spectrum_of
+from .tolerance import check_tolerance
 
+# The degrees tried are the spectrum's ellipsoid times a factor, which is bisected in this range. It
+# decides only how small the result is: each lattice is held to the bound.
+_FACTORS = (0.6, 1.4)
 _BISECTIONS = 5
-
-
-def check_tolerance(given: object) -> float:
-    table = real_table(given, "tol", "one finite number that is not negative")
-    if table.ndim or not 0 <= table < math.inf:
-        raise ValueError(f"`tol` must be one finite number that is not negative; got {given!r}.")
-    return float(table)
 
 
 def _rows(modes: Int[np.ndarray, "n dim"], lattice: Lattice) -> Int[np.ndarray, " size"]:
@@ -42,6 +39,7 @@ def collected(
 
 
 def project(p: Series, lattice: Lattice) -> Series:
+    """`p` without the modes that `lattice` does not reproduce."""
     return collected(terms_of(cell_of(p.lattice)).modes, plain_coefficients(p), lattice)
 
 
@@ -57,7 +55,8 @@ def truncate(p: Series, tol: float) -> Series:
         tol: An **absolute** bound, like `error_estimate`'s result. For a relative one, multiply
             by `abs(p.values).max()`.
     """
-    p, tol = check_series(p), check_tolerance(tol)
+    p = check_series(p)
+    tol = check_tolerance(tol)
     if not is_concrete(p):
         raise TypeError(
             "`truncate` picks its lattice from concrete coefficients, so it cannot run under "
@@ -74,7 +73,8 @@ def truncate(p: Series, tol: float) -> Series:
 
 def smallest_lattice(spectrum: Spectrum, budget: float, current: Lattice) -> Lattice:
     """The smallest lattice found that drops no more than `budget` of the mass."""
-    dim, domain = current.dim, current.domain
+    dim = current.dim
+    domain = current.domain
 
     def holds(lattice: Lattice) -> bool:
         dropped = np.append(spectrum.masses, 0)
@@ -88,7 +88,8 @@ def smallest_lattice(spectrum: Spectrum, budget: float, current: Lattice) -> Lat
         best = grid if grid.size < best.size and holds(grid) else best
     if 1 < dim <= MOST_DIM:
         # A lattice reproduces more than its ellipsoid, so lower degrees often do.
-        radii, low, high = spectrum.ellipsoid(budget), 0.6, 1.4
+        radii = spectrum.ellipsoid(budget)
+        low, high = _FACTORS
         for _ in range(_BISECTIONS):
             factor = (low + high) / 2
             degree = np.ceil(factor * radii).astype(int).tolist()
@@ -96,5 +97,6 @@ def smallest_lattice(spectrum: Spectrum, budget: float, current: Lattice) -> Lat
             if lattice is not None and not holds(lattice):
                 low = factor
             else:
-                best, high = lattice or best, factor
+                best = lattice or best
+                high = factor
     return best

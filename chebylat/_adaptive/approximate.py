@@ -5,11 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 from .._accuracy.budget import lattice_within
-from .._accuracy.truncate import check_tolerance
+from .._accuracy.tolerance import check_tolerance
 from .._lattice.arguments import Degree, DomainLike, check_degree
 from .._sampling.sampler import Sampler
 from .._series.series import Series
 from .search import Search
+
+# The lattice of `start` must leave about this many samples per axis, to measure its error at all.
+_SPARE_PER_AXIS = 8
 
 
 def approximate(
@@ -26,8 +29,9 @@ def approximate(
 ) -> Series:
     """A series within about `tol` of `f`, on a lattice with a degree per axis that suit it.
 
-    A few lines and a small lattice predict the lattice that suffices, and the result is checked off
-    the nodes. No point is asked for twice. This runs on the host, so call it outside `jax.jit`.
+    A few lines and a small lattice predict the lattice that suffices. The result is then checked at
+    fresh points, which find an error above `tol` on 3% of the box, or on 0.1% if `f` is traced. No
+    point is asked for twice. This runs on the host, so call it outside `jax.jit`.
 
     Args:
         f: A smooth function of one point of shape `(dim,)`.
@@ -35,7 +39,8 @@ def approximate(
         tol: The error allowed, relative to max |f| over all components. The default is the noise
             of the samples: their own, or else rounding, which is some 10 to 1,000 eps of their
             dtype, and more on a box far from the origin.
-        max_points: The most samples to take, in all. Those read from `checkpoint` count.
+        max_points: The most samples to take, in all. Those read from `checkpoint` count. Below
+            about 600, or 40,000 if `f` is traced, the check may get fewer points than it needs.
         batched: Call `f` untraced, on float64 NumPy arrays of shape `(m, dim)`.
         progress: Report each lattice tried on standard error.
         start: The least degree to try, for all axes or for each. Give it if `f` has a narrow
@@ -47,17 +52,16 @@ def approximate(
     Raises:
         ConvergenceError: If noise or `max_points` keeps the error above `tol`.
         ValueError: If a sample is not finite, `tol` is below the rounding error of its dtype, or
-            `checkpoint` is from another box or function.
+            `checkpoint` is damaged, in use, or from another box or function.
     """
     sampler = Sampler(f, domain, batched, max_points, batch_size)
     tol = None if tol is None else check_tolerance(tol)
     least = check_degree(0 if start is None else start, sampler.dim, "start")
-    room = sampler.budget - min(8 * sampler.dim + 8, sampler.budget // 2)
+    room = sampler.budget - min(_SPARE_PER_AXIS * (sampler.dim + 1), sampler.budget // 2)
     if lattice_within(least, room) is None:
         raise ValueError(
             f"`max_points` is {max_points:,}, too few to sample and check a lattice of degree "
             f"{least}. Lower `start`, or raise `max_points`."
         )
-    if checkpoint is not None:
-        sampler.resume(checkpoint, tol or 0)
-    return Search(sampler, tol, least, progress).run()
+    with sampler.resuming(checkpoint, tol or 0):
+        return Search(sampler, tol, least, progress).run()

@@ -1,9 +1,15 @@
-"""The lattice with the fewest nodes for a predicted error, or the least error for its nodes."""
+"""The lattice with the fewest nodes for a predicted error, or the least error for its nodes.
+
+For each motif, a bisection finds the least ellipsoid of the model's decay whose lattice suffices. A
+greedy descent over nearby periods and scales then improves that, since the error is no smooth
+function of them.
+"""
 
 import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +18,30 @@ from .._lattice.periods import Integers, Motif, round_for_speed
 from .._lattice.walls import motifs_for, walls_of
 from .predict import Model, Plan
 
+# Tuned, and judged by benchmarks/samples.py.
+# The bisection runs over the log of the level, from this far below that of the goal.
+_LOG_RANGE = 12
 _BISECTIONS = 12
 _MOST_MOVES = 40
+# A move changes a period, or a scale, by about one part in this many.
+_PERIOD_PARTS = 64
+_SCALE_PARTS = 24
+# The scale is a whole number, so it counts the radius in this many parts.
+_SCALE_PER_RADIUS = 3
+# An axis on which less than this share of the goal varies gets one node.
+_NEGLIGIBLE = 1 / 4
+# Far beyond any lattice, and still a machine integer.
+_LARGEST_RADIUS = 2**40
+
+
+class _Cost(NamedTuple):
+    """Plans compare by these in turn. A limit that is met counts the same for all plans."""
+
+    size_if_over: float
+    degrees_lacking: float
+    error_if_over: float
+    size: int
+    error: float
 
 
 def size_of(plan: Plan) -> int:
@@ -26,6 +54,8 @@ def size_of(plan: Plan) -> int:
 
 
 def lattice_of(plan: Plan, dim: int) -> Lattice:
+    """On an axis outside the plan, the period 2 and the offset ½ leave one node, at the centre."""
+
     def filled(entries: Sequence, other: float) -> list:
         given = dict(zip(plan.axes, entries, strict=True))
         return [given.get(axis, other) for axis in range(dim)]
@@ -45,15 +75,17 @@ def plan_of(lattice: Lattice) -> Plan:
     return Plan(tuple(axes), motif, kept(lattice.periods), kept(lattice.scale))
 
 
-def _around(axes: Integers, motif: Motif, reaches: Sequence[float]) -> Plan:
-    """A plan whose spectrum just holds the ellipsoid of `reaches`."""
-    radii, periods = [min(reaches[axis], 2**40) + 0.5 for axis in axes], []
+def _around(axes: Integers, motif: Motif, degrees: Sequence[float]) -> Plan:
+    """A plan whose spectrum just holds the ellipsoid of `degrees`."""
+    radii = [min(degrees[axis], _LARGEST_RADIUS) + 0.5 for axis in axes]
+    periods = []
     for i, radius in enumerate(radii):
         nearest = min(n * math.sqrt(len(wall)) for wall, n in walls_of(motif) if i in wall)
         # On a tensor grid an odd period has the nodes of the even one below, and misses a face.
         step = 2 if nearest == 1 else 1
         periods.append(step * max(1, round(2 * radius / nearest / step)))
-    return Plan(axes, motif, tuple(periods), tuple(round(3 * radius) for radius in radii))
+    scale = tuple(round(_SCALE_PER_RADIUS * radius) for radius in radii)
+    return Plan(axes, motif, tuple(periods), scale)
 
 
 def _neighbours(plan: Plan) -> Iterator[Plan]:
@@ -63,14 +95,15 @@ def _neighbours(plan: Plan) -> Iterator[Plan]:
     def moved(entries: Integers, step: int, *moves: tuple[int, int]) -> Integers:
         changed = list(entries)
         for i, count in moves:
-            changed[i] = max(step, entries[i] + count * step * (1 + entries[i] // 64))
+            changed[i] = max(step, entries[i] + count * step * (1 + entries[i] // _PERIOD_PARTS))
         return tuple(changed)
 
     axes = range(len(plan.axes))
     for move in itertools.product(axes, (-1, -2, 1, 2)):
         yield replace(plan, periods=moved(plan.periods, step, move))
         if step == 1:
-            yield replace(plan, scale=moved(plan.scale, 1 + plan.scale[move[0]] // 24, move))
+            scale_step = 1 + plan.scale[move[0]] // _SCALE_PARTS
+            yield replace(plan, scale=moved(plan.scale, scale_step, move))
     for i, j in itertools.permutations(axes, 2):
         yield replace(plan, periods=moved(plan.periods, step, (i, 1), (j, -1)))
 
@@ -85,19 +118,24 @@ def design(model: Model, goal: float, least: Integers, most: float = math.inf) -
         most: The number of nodes allowed.
     """
 
-    def cost(plan: Plan) -> tuple:
-        (error, missing), size = model.assess(plan), size_of(plan)
-        short = sum(max(0, n + 1 - k) for n, k in zip(least, missing, strict=True))
-        return max(size, most), short, max(error, goal), size, error
+    def cost(plan: Plan) -> _Cost:
+        error, missing = model.assess(plan)
+        size = size_of(plan)
+        lacking = sum(max(0, n + 1 - k) for n, k in zip(least, missing, strict=True))
+        return _Cost(max(size, most), lacking, max(error, goal), size, error)
 
     def along_the_decay(motif: Motif) -> Plan:
-        low, high, plans = math.log(goal) - 12, math.log(max(goal, model.variation)) + 1, []
+        low = math.log(goal) - _LOG_RANGE
+        high = math.log(max(goal, model.variation)) + 1
+        plans = []
         for _ in range(_BISECTIONS):
             level = (low + high) / 2
-            reaches = np.maximum(model.reaches(math.exp(level)), least).tolist()
-            plans.append(_around(axes, motif, reaches))
-            enough = size_of(plans[-1]) > most or model.assess(plans[-1])[0] <= goal
-            low, high = (level, high) if enough else (low, level)
+            degrees = np.maximum(model.degrees_for(math.exp(level)), least).tolist()
+            plans.append(_around(axes, motif, degrees))
+            if size_of(plans[-1]) > most or model.assess(plans[-1]).error <= goal:
+                low = level
+            else:
+                high = level
         return min(plans, key=cost)
 
     def polished(plan: Plan) -> Plan:
@@ -108,8 +146,8 @@ def design(model: Model, goal: float, least: Integers, most: float = math.inf) -
             plan = better
         return plan
 
-    reaches = model.reaches(goal / 4)
-    axes = tuple(axis for axis in range(model.dim) if reaches[axis] or least[axis])
+    needed = model.degrees_for(_NEGLIGIBLE * goal)
+    axes = tuple(axis for axis in range(model.dim) if needed[axis] or least[axis])
     if not axes:
         return Plan((), ((),), (), ())
     plan = min((polished(along_the_decay(motif)) for motif in motifs_for(len(axes))), key=cost)

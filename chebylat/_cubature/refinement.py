@@ -1,6 +1,12 @@
-"""Rules whose order grows axis by axis, until their error is small enough."""
+"""Rules whose order grows axis by axis, until one's value passes the check.
+
+The marginals estimate each rule's error and say which axes need more nodes. Once the estimate is
+small enough, `check` decides. Slow decay gets a closer look, which tells noise from a kink, so that
+a hopeless case ends early.
+"""
 
 import math
+from dataclasses import dataclass
 from typing import NoReturn
 
 import jax.numpy as jnp
@@ -8,216 +14,285 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._accuracy.spectrum import magnitudes
-from .._kernels.inputs import X64_REMEDY
 from .._lattice.box import half_widths
-from .._sampling import roughness
-from .._sampling.failure import ConvergenceError, shortfall
+from .._sampling import noise, roughness
+from .._sampling.cache import Point, Values
+from .._sampling.decay import TINY
+from .._sampling.failure import ConvergenceError, place, shortfall, too_rough
 from .._sampling.line import SUSPECT_DEGREE, Line
 from .._sampling.sampler import Sampler
-from .._sampling.scatter import comb, comb_size
-from . import marginals
-from .rule import Rule, shifted
+from . import growth, marginals
+from .check import Check, Finding
+from .rule import Rule
 
-_LONGEST = 256
-_FIRST_ORDER = {1: 8, 2: 5, 3: 4, 4: 3, 5: 3}
-# The error that rounding leaves in a sum, in units of one sample's.
+# A rule leaves as many samples as it takes, for its check.
+_BUDGET_SHARE = 1 / 2
+
+# The rest is tuned, and judged by benchmarks/integration.py and benchmarks/trust.py.
+# The error that rounding leaves in a mean, in units of one value's. That of the points averages out
+# more, so it counts for this share.
 _ROUNDING = 16
-# No step multiplies the nodes by much more than this.
-_MOST_GROWTH = 12
-# An axis that seems to need this many times its order is far from resolved.
-_UNRESOLVED = 4
-# A spectrum is flat if its last coefficients are above this share of the largest.
-_FLAT = 0.1
-# From this order on, slow decay gets a closer look.
-_SUSPECT_ORDER = 16
-# The marginals' estimate is lowered by this much at most, on the evidence of the rule before.
-_LEAST_SHARE = 0.1
+_SLOPE_SHARE = 1 / 8
+# The points' rounding is at most this share of the mean of |f|, or a pole's slope would excuse all.
+_MOST_ROUNDING = 1e-3
+# The least error to ask for, in units of the rounding and of the function's own noise.
+_ROUNDING_FLOOR = 2
+_NOISE_FLOOR = 4
+# Each axis aims this many times below its share of the goal.
+_AXIS_MARGIN = 1.5
+# After a failed check, an axis whose estimate is below this share of the goal is left as it is.
+_SETTLED = 1e-3
+# A check that shows an error above this share of the mean of |f| says nothing of the nodes needed.
+_UNCONVERGED = 0.1
+# Decay is slow if an axis of this many nodes needs twice as many. It gets another look only once
+# the nodes have grown by the factor.
+_SUSPECT_NODES = 16
+_NEXT_LOOK = 4
+# A closer look goes down to this share of `tol`.
+_LOOK_DEPTH = 1 / 100
+# It stays this far above the rounding on a steep flank, which is no noise of the whole box.
+_FLANK_MARGIN = 8
+# At a kink, the error's power law is read off this many rules. It is taken to be at least like that
+# of x^−¾ at a face, nodes per axis to the power −½, and to be out by up to the factor.
+_RULES_IN_RATE = 3
+_SLOWEST_POWER = 0.5
+_RATE_MARGIN = 2
+
+
+@dataclass(eq=False)
+class _Estimate:
+    """What one rule says of the mean of f over the box.
+
+    Attributes:
+        mass: The mean of |f|.
+        spectra: The size of each marginal's coefficients.
+        rounding: The error in `mean` from rounding alone.
+        error: The whole error. A check may raise it.
+        place: Where the function seems roughest. A check may know better.
+    """
+
+    rule: Rule
+    values: Values
+    mean: np.ndarray
+    mass: float
+    spectra: list[marginals.Sizes]
+    rounding: float
+    error: float
+    place: Point
+
+
+def _estimate(f: Sampler, rule: Rule) -> _Estimate:
+    points = rule.points()
+    values = f(points)
+    mass = float(rule.mean_of(magnitudes(values)))
+    spectra = marginals.spectra(rule, values)
+    slopes = [sizes @ np.arange(len(sizes)) for sizes in spectra] * np.array(rule.panels)
+    with np.errstate(over="ignore"):
+        slopes = np.minimum(slopes, _MOST_ROUNDING * mass / f.resolution)
+    rounding = _ROUNDING * noise.rounding(f, mass, _SLOPE_SHARE * slopes)
+    errors = [marginals.error_of(sizes) for sizes in spectra]
+    return _Estimate(
+        rule=rule,
+        values=values,
+        mean=rule.mean_of(values),
+        mass=mass,
+        spectra=spectra,
+        rounding=rounding,
+        error=max(sum(errors), rounding),
+        place=points[marginals.roughest_node(rule, values, int(np.argmax(errors)))],
+    )
 
 
 class Refinement:
     """Rules of growing orders. It works with means over the box, and its errors are absolute.
 
     Attributes:
-        mass: The mean of |f|.
-        gap: The error that the marginals alone suggest.
+        last: The estimate of the latest rule.
         history: The size and error of each rule.
-        place: The node at which the function is roughest.
-        looked_at: The order at which slow decay last got a closer look.
-        oddest: The point of a denser look whose value is furthest from the mean, and how far.
+        noise: The size of the function's own noise, once a closer look has found it.
         kink: A line on which a closer look found a kink, a jump or a singularity.
+        looked_at: The nodes per axis at which slow decay last got a closer look.
     """
 
     def __init__(self, f: Sampler, tol: float | None) -> None:
-        self.f, self.tol, self.motif = f, tol, shifted(((0.0,) * f.dim, (0.5,) * f.dim))
-        self.mean, self.error, self.mass, self.gap = np.array(np.nan), math.inf, 0.0, 0.0
+        self.f = f
+        self.tol = tol
+        self.check = Check(f)
+        self.last: _Estimate | None = None
         self.history: list[tuple[int, float]] = []
-        self.place = np.zeros(f.dim)
-        self.noise, self.looked_at = 0.0, 0
-        self.oddest: tuple[Float[np.ndarray, " dim"], float] | None = None
+        self.noise = 0.0
         self.kink: Line | None = None
+        self.looked_at = 0
 
     def run(self) -> tuple[Array, Array]:
-        f = self.f
-        rule = self._within(np.full(f.dim, _FIRST_ORDER.get(f.dim, 2)), f.budget)
-        if rule is None:
-            least = Rule.of(self.motif, (2,) * f.dim, _LONGEST).size
-            raise ValueError(
-                f"`max_points` must be at least {least} in {f.dim}-D; got {f.budget}. "
-                "For fewer, use `chebylat.quadrature`, which has no error estimate."
-            )
+        rule = self._first_rule()
         while True:
-            wanted = self._measure(rule)
-            if wanted is None:
-                return self._result()
-            rule = self._next(rule, wanted)
+            last = self._apply(rule)
+            allowed = self._allowed(last)
+            if last.error <= allowed:
+                finding = self.check.run(rule, last.values, last.mean, allowed)
+                if finding.error <= allowed:
+                    last.error = max(last.error, finding.error)
+                    return self._conclude(last)
+                wanted = self._wanted_by_check(last, finding, allowed)
+            else:
+                level = max(self._goal(last), last.rounding) / (_AXIS_MARGIN * self.f.dim)
+                wanted = marginals.nodes_needed(rule, last.values, last.spectra, level)
+            self.history.append((rule.size, last.error))
+            rule = self._next_rule(last, wanted)
 
-    def _within(self, counts: np.ndarray, most: float) -> Rule | None:
-        """The rule of these Gauss nodes per axis, with the most taken from until it fits."""
-        while counts.min() >= 2:
-            rule = Rule.of(self.motif, tuple(counts.tolist()), _LONGEST)
-            if rule.size <= most:
-                return rule
-            counts = counts - (np.arange(len(counts)) == counts.argmax()) * (1 + counts.max() // 50)
-        return None
+    def _first_rule(self) -> Rule:
+        f = self.f
+        least = growth.smallest_size(f.dim)
+        rule = growth.first_rule(f.dim, min(f.left, max(least, _BUDGET_SHARE * f.left)))
+        if rule is None:
+            raise ValueError(
+                f"`max_points` must be at least {least} in {f.dim}-D for one rule, and a few times "
+                f"that to check it; got {f.left}. For fewer, use `chebylat.quadrature`, which has "
+                "no error estimate."
+            )
+        return rule
 
-    def _measure(self, rule: Rule) -> Float[np.ndarray, " dim"] | None:
-        """Apply a rule. Unless it suffices, return the Gauss nodes that each axis seems to need."""
-        f, points, weights = self.f, rule.points(), rule.weights()
-        values = f(points)
-        f.check_reachable(self.tol)
-        sizes, before = magnitudes(values), self.mean
-        # Along a contiguous axis, NumPy sums in pairs.
-        self.mean = np.multiply(np.moveaxis(values, 0, -1), weights, order="C").sum(axis=-1)
-        self.mass, spectra = float(weights @ sizes), marginals.spectra(rule, values)
-        slopes = [m * (s @ np.arange(len(s))) for s, m in zip(spectra, rule.panels, strict=True)]
-        slopes = np.minimum(slopes, 1e-3 * self.mass / f.resolution)
-        rounding = _ROUNDING * (f.eps * self.mass + float(slopes @ f.resolution) / 8)
-        gaps = list(map(marginals.error_of, spectra))
-        change, gap = float(abs(self.mean - before).max(initial=0)), sum(gaps)
-        # The change is the last rule's true error, which shows how cautious its estimate was.
-        fast = gap < self.gap / 30
-        share = float(np.clip(100 * change / self.gap, _LEAST_SHARE, 1)) if fast else 1
-        self.gap, self.error = gap, max(share * gap, rounding, change if self.kink else 0)
-        self.history.append((rule.size, self.error))
-        oddness = magnitudes(values / 2 - self.mean / 2)
-        self.place = points[marginals.roughest_node(rule, values, int(np.argmax(gaps)))]
-        floor = max(2 * rounding, 4 * self.noise)
-        goal = floor if self.tol is None else self.tol * self.mass
-        if self.error <= max(goal, floor):
-            if self._hides_something(2 * oddness.max(), max(goal, floor)):
-                return np.full(f.dim, math.inf)
-            if self.error <= goal and self.noise <= roughness.MOST_NOISE * f.scale:
-                return None
-            if roughness.is_cancellation(values) and self.noise > f.scale / 2:
-                return None
-            if goal < rounding or len(self.history) > 1:
-                share = max(self.noise, rounding / _ROUNDING) / f.scale
-                self._fail(f"{roughness.too_noisy(share)} {f.remedy('Raise `tol`')}.")
-        share = share if len(self.history) > 1 else _LEAST_SHARE
-        level = max(goal / share, rounding) / (1.5 * f.dim)
-        orders = np.array([marginals.order_for(s, level) for s in spectra])
-        # An unresolved axis sets the two words apart, which spoils the other axes' spectra too.
-        # Those of one word are shorter, but clean.
-        own = marginals.spectra(rule, values, (True,))
-        flat = np.array([s[-2 - len(s) // 4 :].max() > _FLAT * s.max() for s in own])
-        if flat.any():
-            caps = [marginals.order_for(s, level) + 1 for s in own]
-            orders = np.where(flat, orders, np.minimum(orders, caps))
-            if np.all(orders <= rule.orders):
-                orders[flat] = math.inf
-        return orders * rule.panels
+    def _apply(self, rule: Rule) -> _Estimate:
+        estimate = _estimate(self.f, rule)
+        self.f.check_reachable(self.tol)
+        if self.kink and self.last:
+            # At a kink the error is erratic, and one estimate can be small by chance.
+            change = float(abs(estimate.mean - self.last.mean).max(initial=0))
+            estimate.error = max(estimate.error, change)
+        self.last = estimate
+        return estimate
 
-    def _hides_something(self, spread: float, goal: float) -> bool:
-        """Whether samples that look constant are belied by a much denser look."""
-        if self.oddest is None and spread <= 2 * goal and (count := comb_size(self.f)):
-            points = comb(count, self.f.dim)
-            oddness = magnitudes(self.f(points) - self.mean)
-            self.oddest = points[oddness.argmax()], oddness.max()
-        if self.oddest is None or self.oddest[1] <= 4 * max(goal, spread):
-            return False
-        self.place, self.error = self.oddest
-        return True
+    def _floor(self, last: _Estimate) -> float:
+        """The error below which more nodes cannot help."""
+        return max(_ROUNDING_FLOOR * last.rounding, _NOISE_FLOOR * self.noise)
 
-    def _next(self, rule: Rule, wanted: Float[np.ndarray, " dim"]) -> Rule:
-        f, counts = self.f, np.multiply(rule.orders, rule.panels)
+    def _goal(self, last: _Estimate) -> float:
+        return self._floor(last) if self.tol is None else self.tol * last.mass
+
+    def _allowed(self, last: _Estimate) -> float:
+        """The goal, unless rounding or noise alone puts that out of reach."""
+        goal = self._goal(last)
+        return goal if goal >= max(last.rounding, _NOISE_FLOOR * self.noise) else self._floor(last)
+
+    def _conclude(self, last: _Estimate) -> tuple[Array, Array]:
+        """Return a checked value, unless noise keeps it from the goal."""
+        f = self.f
+        f.check_underflow(self.tol)
+        meets_tol = self.tol is not None and last.error <= self._goal(last)
+        if not (meets_tol or noise.is_tolerable(f, self.tol, self.noise, last.mass, last.values)):
+            self._fail(last, f"{noise.too_noisy(f, max(self.noise, last.rounding / _ROUNDING))}.")
+        if f.underflows(float(_integral(f, np.array(last.mass))), self.tol) and last.mass:
+            raise ValueError(
+                f"The integral underflows {f.real_dtype}. {f.scaling_remedy()} the function or the "
+                "box."
+            )
+        return _result(f, last.mean, last.error)
+
+    def _wanted_by_check(
+        self, last: _Estimate, finding: Finding, allowed: float
+    ) -> Float[np.ndarray, " dim"]:
+        """Take note of a failed check, and say how many nodes the axes that it suspects need."""
+        last.error = finding.error
+        if finding.place is not None:
+            last.place = finding.place
+        axes = finding.axes
+        if axes is None:
+            axes = np.array([marginals.error_of(s) > _SETTLED * allowed for s in last.spectra])
+        counts = last.rule.counts
+        if not 0 < allowed < finding.error < _UNCONVERGED * last.mass:
+            return np.where(axes | ~axes.any(), math.inf, counts)
+        # If the error falls geometrically, the nodes per axis go with the digits.
+        ratio = math.log(allowed / last.mass) / math.log(finding.error / last.mass)
+        return np.where(axes | ~axes.any(), ratio * counts, counts)
+
+    def _next_rule(self, last: _Estimate, wanted: Float[np.ndarray, " dim"]) -> Rule:
+        counts = last.rule.counts
         axis = int(np.argmax(wanted / counts))
-        slow = wanted[axis] > 2 * counts[axis] >= 2 * max(_SUSPECT_ORDER, 4 * self.looked_at)
-        if slow and not self.kink and f.budget > 4 * roughness.COST:
+        is_due = counts[axis] >= max(_SUSPECT_NODES, _NEXT_LOOK * self.looked_at)
+        is_slow = wanted[axis] > 2 * counts[axis]
+        if is_due and is_slow and not self.kink and self.f.left > 4 * roughness.COST:
             self.looked_at = counts[axis]
-            if self._look_closer(axis):
-                return rule
-        if self.kink and not self._could_suffice():
-            self._fail_for_room()
-        growing = wanted > counts
-        factor = min(3, max(1.5, _MOST_GROWTH ** (1 / max(1, growing.sum()))))
-        # A prediction that is far off is only approached, and one that is near gets a margin.
-        steps = np.where(
-            wanted > factor * counts, np.minimum(wanted / 1.7, factor * counts), wanted
-        )
-        least = counts + 1 + counts // 10
-        steps = np.where(growing, np.maximum(np.ceil(steps), least), counts)
-        # While one axis is far from resolved, the others give back what they do not need.
-        lean = np.where(growing, steps, np.minimum(counts, np.ceil(wanted) + 1).clip(2))
-        if np.any(wanted > _UNRESOLVED * counts):
-            candidate = self._within(lean.astype(int), f.budget)
-            if candidate is not None and candidate.size > 1.05 * rule.size:
-                return candidate
-        larger = self._within((steps if growing.any() else least).astype(int), f.budget)
-        if larger is None or larger.size <= rule.size:
-            self._fail_for_room()
-        return larger
+            if self._finds_more_noise(last.place, axis):
+                # The same rule may now be good enough.
+                return last.rule
+        rule = growth.next_rule(last.rule, wanted, _BUDGET_SHARE * self.f.left)
+        if rule is None or (self.kink and not self._could_suffice(last)):
+            self._fail_for_room(last)
+        return rule
 
-    def _look_closer(self, axis: int) -> bool:
-        """Whether the function turns out to be noisy. A kink is noted."""
-        f, place, degrees = self.f, self.place, []
-        goal = max((self.tol or 0) / 100, 2 * f.eps) * f.scale
+    def _finds_more_noise(self, point: Point, axis: int) -> bool:
+        """Take a closer look along lines, from `point` and `axis` on. A kink is noted."""
+        f = self.f
+        goal = max(_LOOK_DEPTH * (self.tol or 0), _ROUNDING_FLOOR * f.eps) * f.scale + TINY
+        degrees = []
         # A line passes a singular point by. Lines along each axis in turn close in on it.
-        while f.budget > 2 * roughness.COST:
-            line = Line(f, place, (axis + len(degrees)) % f.dim, SUSPECT_DEGREE)
-            found = line.look_closer(goal)
-            if found.noise or found.kink:
-                self.kink = line if found.kink else None
-                noisier, self.noise = found.noise > self.noise, max(self.noise, found.noise)
-                return noisier
-            place = line.roughest
+        while f.left > 2 * roughness.COST:
+            line = Line(f, point, (axis + len(degrees)) % f.dim, SUSPECT_DEGREE)
+            found = line.look_closer(max(goal, _FLANK_MARGIN * line.flank_rounding))
+            if found.kink:
+                self.kink = line
+            if found.noise > self.noise:
+                self.noise = found.noise
+                return True
+            point = line.roughest
             degrees.append(found.degree)
-            if max(degrees[-f.dim :]) <= max(degrees[: -f.dim], default=-1) or f.dim == 1:
+            is_closing_in = max(degrees[-f.dim :]) > max(degrees[: -f.dim], default=-1)
+            if found.kink or found.noise or f.dim == 1 or not is_closing_in:
                 break
         return False
 
-    def _could_suffice(self) -> bool:
-        """At a kink, the error goes on falling like a power of the nodes."""
-        (first, high), (last, low) = self.history[max(0, len(self.history) - 3)], self.history[-1]
-        power = math.log(high / low) / math.log(last / first) if last > first else 0
-        goal = max(self.tol or 0, 2 * _ROUNDING * self.f.eps) * self.mass
-        return low * (last / max(last, self.f.budget)) ** max(power, 0.5 / self.f.dim) <= 2 * goal
+    def _could_suffice(self, last: _Estimate) -> bool:
+        """Whether the budget may reach the goal, if the error falls like a power of the nodes."""
+        old_size, old_error = self.history[-_RULES_IN_RATE:][0]
+        size = last.rule.size
+        power = _SLOWEST_POWER / self.f.dim
+        if size > old_size:
+            fall = math.log(old_error + TINY) - math.log(last.error + TINY)
+            power = max(power, fall / math.log(size / old_size))
+        goal = max(self.tol or 0, _ROUNDING_FLOOR * _ROUNDING * self.f.eps) * last.mass
+        return last.error * (size / max(size, self.f.left)) ** power <= _RATE_MARGIN * goal
 
-    def _result(self) -> tuple[Array, Array]:
-        value, error = np.array(self.mean), np.array(self.error)
-        precision = np.dtype(np.float32 if self.f.eps > 1e-10 else np.float64)
-        dtype = np.result_type(precision, np.complex64) if np.iscomplexobj(value) else precision
-        with np.errstate(over="ignore"):
-            for width in 2 * half_widths(self.f.domain):
-                value, error = value * width, error * width
-            value, error = np.asarray(value, dtype), np.asarray(error, precision)
-        if np.isinf(value).any():
-            remedy = f"{X64_REMEDY}, or scale" if precision == np.float32 else "Scale"
-            raise ValueError(f"The integral overflows {dtype}. {remedy} the function or the box.")
-        return jnp.asarray(value), jnp.asarray(error)
+    def _fail_for_room(self, last: _Estimate) -> NoReturn:
+        if not self.f.left or last.error == math.inf:
+            self._fail(last, "`max_points` leaves no samples to check the value. Raise it.")
+        if self.kink:
+            self._fail(last, too_rough(self.f, self.kink.roughest, self.kink.axis))
+        self._fail(last, too_rough(self.f, last.place, None))
 
-    def _fail_for_room(self) -> NoReturn:
-        place = self.f.place(self.kink.roughest if self.kink else self.place)
-        self._fail(roughness.too_rough(self.f.count, place, self.kink.axis if self.kink else None))
+    def _fail(self, last: _Estimate, reason: str) -> NoReturn:
+        value, error = _result(self.f, last.mean, last.error)
+        share = last.error / last.mass if last.error < last.mass else 1
+        raise ConvergenceError(shortfall(share, self.tol, reason, "value"), value, float(error))
 
-    def _fail(self, reason: str) -> NoReturn:
-        value, error = self._result()
-        message = shortfall(self.error / (self.mass or self.error), self.tol, reason, "value")
-        raise ConvergenceError(message, value, float(error))
-
-    def fail_at(self, pole: Float[np.ndarray, " dim"]) -> NoReturn:
+    def fail_at(self, pole: Point) -> NoReturn:
+        mean = self.last.mean if self.last else np.array(np.nan)
         raise ConvergenceError(
-            f"The function has a singularity: it is infinite at {self.f.place(pole)}. Split the "
+            f"The function has a singularity: it is infinite at {place(self.f, pole)}. Split the "
             "box there, and change variables so that the integrand is smooth.",
-            self._result()[0],
+            _result(self.f, mean, math.inf)[0],
             math.inf,
         )
+
+
+def _integral(f: Sampler, mean: np.ndarray) -> np.ndarray:
+    """A mean times the box's volume, which may itself be out of range."""
+    fractions, exponents = np.frexp(half_widths(f.domain))
+    exponent = int(exponents.sum()) + f.dim
+    with np.errstate(over="ignore", invalid="ignore"):
+        scaled = mean * fractions.prod()
+        real = np.ldexp(scaled.real, exponent)
+        return real + 1j * np.ldexp(scaled.imag, exponent) if np.iscomplexobj(mean) else real
+
+
+def _result(f: Sampler, mean: np.ndarray, error: float) -> tuple[Array, Array]:
+    """The integral and its error, in the precision of the samples."""
+    dtype = np.result_type(f.real_dtype, np.complex64) if np.iscomplexobj(mean) else f.real_dtype
+    with np.errstate(over="ignore"):
+        value = np.asarray(_integral(f, mean), dtype)
+        bound = np.asarray(_integral(f, np.array(error)), f.real_dtype)
+    if np.isinf(value).any():
+        raise ValueError(
+            f"The integral overflows {dtype}. {f.scaling_remedy()} the function or the box."
+        )
+    return jnp.asarray(value), jnp.asarray(bound)

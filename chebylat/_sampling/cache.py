@@ -6,15 +6,24 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int, UInt64
 
 Points = Float[np.ndarray, "m dim"]
+Point = Float[np.ndarray, " dim"]
 Values = Inexact[np.ndarray, "m *value"]
+# Some rows of an array of points, and the values there.
+Group = tuple[Int[np.ndarray, " m"], Values]
+
+# Multiplicative hashing by 2^64 over the golden ratio, and a shift that mixes the high bits down.
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_SHIFT = np.uint64(29)
+# A block of this many points is not merged again, which spares a copy of it.
+_LARGEST_MERGED = 2**19
 
 
 def _hashes(points: Points) -> UInt64[np.ndarray, " m"]:
     """Keys that sort far faster than rows do. Equal keys only suggest equal points."""
     keys = np.zeros(len(points), np.uint64)
     for column in points.T:
-        keys = (keys ^ column.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-        keys ^= keys >> np.uint64(29)
+        keys = (keys ^ column.view(np.uint64)) * _MULTIPLIER
+        keys ^= keys >> _SHIFT
     return keys
 
 
@@ -28,22 +37,33 @@ def first_occurrences(points: Points) -> Int[np.ndarray, " m"]:
     return rows
 
 
+def assembled(count: int, groups: list[Group]) -> Values:
+    """One array of `count` values, from groups of its rows."""
+    dtype = np.result_type(*{values.dtype for _, values in groups})
+    whole = np.empty((count, *groups[0][1].shape[1:]), dtype)
+    for rows, values in groups:
+        whole[rows] = values
+    return whole
+
+
 @dataclass(frozen=True, eq=False)
 class _Block:
+    """Samples, their sorted keys, and the row of each key."""
+
     points: Points
     values: Values
     keys: UInt64[np.ndarray, " m"]
     order: Int[np.ndarray, " m"]
 
 
-class Memory:
-    """Points and their values, in a few sorted blocks of falling size."""
+class SampleCache:
+    """Points and their values, in sorted blocks of at least halving sizes, so that they are few."""
 
     def __init__(self) -> None:
         self._blocks: list[_Block] = []
 
     def add(self, points: Points, values: Values) -> None:
-        while self._blocks and len(self._blocks[-1].points) <= 2 * len(points) < 2**20:
+        while self._blocks and len(self._blocks[-1].points) / 2 <= len(points) < _LARGEST_MERGED:
             last = self._blocks.pop()
             points = np.concatenate([last.points, points])
             values = np.concatenate([last.values, values])
@@ -52,18 +72,19 @@ class Memory:
             order = keys.argsort()
             self._blocks.append(_Block(points, values, keys[order], order))
 
-    def find(
-        self, points: Points
-    ) -> tuple[Bool[np.ndarray, " m"], list[tuple[np.ndarray, Values]]]:
-        """Which points are unknown, and some groups of the others' rows and values."""
-        keys, unknown, groups = _hashes(points), np.ones(len(points), bool), []
+    def find(self, points: Points) -> tuple[Bool[np.ndarray, " m"], list[Group]]:
+        """Which points are unknown, and the others' values."""
+        unknown = np.ones(len(points), bool)
+        groups = []
+        keys = _hashes(points)
         # Sorted keys are found with far fewer cache misses.
         order = keys.argsort()
         keys = keys[order]
         for block in self._blocks:
             places = np.searchsorted(block.keys, keys).clip(max=len(block.keys) - 1)
             found = block.keys[places] == keys
-            rows, stored = order[found], block.order[places[found]]
+            rows = order[found]
+            stored = block.order[places[found]]
             equal = (block.points[stored] == points[rows]).all(axis=1)
             groups.append((rows[equal], block.values[stored[equal]]))
             unknown[rows[equal]] = False

@@ -1,4 +1,10 @@
-"""The decay of a Chebyshev series of one variable, continued beyond its last coefficient."""
+"""The decay of a Chebyshev series of one variable, continued beyond its last coefficient.
+
+The coefficients of an analytic function fall geometrically, and the error at degree n is at most
+twice their tail Σ_{j > n} |c_j| (Trefethen, Approximation Theory and Approximation Practice,
+chapters 4 and 8). If the sum over the last window of coefficients is s, and r times the sum over
+the window before, the unknown ones are taken to add up to s r / (1 − r).
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,9 +12,19 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-# Bounds on the fall from one window of coefficients to the next.
-_FLATTEST, _STEEPEST = 0.9, 1e-6
-TINY = 1e-300
+# It keeps logarithms and quotients finite.
+TINY = float(np.finfo(float).tiny)
+
+# Tuned, and judged by benchmarks/samples.py.
+# A window holds one in this many coefficients.
+_WINDOWS = 6
+# Bounds on r.
+_FLATTEST = 0.9
+_STEEPEST = 1e-6
+# A measured error this many times the tail shows that the coefficients mislead.
+_OVERRULING = 12
+# A fall by more than this logarithm in one degree is the sudden end of a polynomial.
+_SUDDEN_FALL = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,22 +40,24 @@ class Decay:
     rate: float
 
     @staticmethod
-    def of(sizes: Float[np.ndarray, " n"], unseen: float = 0.0) -> "Decay":
-        """From the coefficients' magnitudes. An error of `unseen` overrules a far smaller tail."""
+    def of(sizes: Float[np.ndarray, " n"], measured: float = 0.0) -> "Decay":
+        """From the coefficients' magnitudes, and any error that was measured off the nodes."""
         # An even window holds both parities.
-        width = 2 * max(1, round(len(sizes) / 12))
-        last, before = sizes[1:][-width:].sum(), sizes[1:][-2 * width : -width].sum()
+        width = 2 * max(1, round(len(sizes) / (2 * _WINDOWS)))
+        last = sizes[1:][-width:].sum()
+        before = sizes[1:][-2 * width : -width].sum()
         ratio = np.clip(last / before, _STEEPEST, _FLATTEST) if before else _FLATTEST
         beyond = last * ratio / (1 - ratio)
-        if unseen > 12 * beyond:
-            beyond, ratio = unseen, _FLATTEST
+        if measured > _OVERRULING * beyond:
+            beyond = measured
+            ratio = _FLATTEST
         tails = np.append(np.cumsum(sizes[::-1])[::-1], 0) + beyond
         return Decay(np.log(tails + TINY), -math.log(ratio) / width)
 
     def stretched(self, degree: float, level: float) -> "Decay":
         """The same, but falling to `level` no sooner than at `degree`."""
         known = len(self.logarithms)
-        if degree <= known or self.reach(level) >= degree:
+        if degree <= known or self.degree_for(level) >= degree:
             return self
         last = max(self.logarithms[-1], math.log(level * degree / known))
         return Decay(np.maximum(self.logarithms, last), (last - math.log(level)) / (degree - known))
@@ -49,14 +67,15 @@ class Decay:
         known = np.minimum(degree, len(self.logarithms) - 1)
         return self.logarithms[known.astype(int)] - self.rate * (degree - known)
 
-    def reach(self, level: float) -> float:
+    def degree_for(self, level: float) -> float:
         """The degree beyond which no more than `level` lies. Its fraction is interpolated."""
-        target, logarithms = math.log(level + TINY), self.logarithms
+        target = math.log(level + TINY)
+        logarithms = self.logarithms
         if logarithms[-1] > target:
             return len(logarithms) - 2 + (logarithms[-1] - target) / self.rate
         above = int(np.count_nonzero(logarithms[1:] > target))
         if not above:
             return 0.0
         high, low = logarithms[above : above + 2]
-        # A sudden end, as of a polynomial, needs all of its last degree.
-        return above - 1 + (high - target) / min(high - low, max(high - target, 3))
+        # A sudden end needs all of its last degree.
+        return above - 1 + (high - target) / min(high - low, max(high - target, _SUDDEN_FALL))

@@ -1,8 +1,11 @@
 """Series on Bravais lattices over [-1, 1]^dim, for a search that meets each lattice only once.
 
 A compilation would cost far more than a small lattice's arithmetic. So those go by the definitions,
-in NumPy: sums of Chebyshev polynomials, which are orthogonal on the nodes. Large ones take the
-fast transform.
+in NumPy. The modes are orthogonal on the nodes x_j, with the trapezoidal weights w_j in the angle:
+
+    c_k = Σ_j w_j f(x_j) T_k(x_j) / Σ_j w_j T_k(x_j)².
+
+Each sub-grid's sum is one matrix product per axis. Large lattices take the fast transform.
 """
 
 import functools
@@ -18,7 +21,7 @@ from .._accuracy.spectrum import Spectrum, magnitudes, plain_coefficients
 from .._accuracy.truncate import collected, smallest_lattice
 from .._cell.basis import terms_of
 from .._cell.cell import Cell, split
-from .._cell.staircase import distinct_modes
+from .._evaluate.numpy_sums import ModeSum
 from .._kernels.arrays import grid_points
 from .._kernels.axis import Axis
 from .._lattice.families import cartesian
@@ -29,6 +32,8 @@ from .cache import Points, Values
 
 Modes = Int[np.ndarray, "n dim"]
 
+# Bounds on the direct sums' tables and arrays. They decide the speed and the memory alone. A line
+# of degree 2048 still fits.
 _LONGEST_AXIS = 2100
 _MOST_ENTRIES = 2**25
 _POINTS_AT_ONCE = 512
@@ -41,6 +46,7 @@ def is_small(cell: Cell, array: Any) -> bool:
 
 
 def has_short_axes(p: Series) -> bool:
+    """Whether direct sums also serve for modes of twice its degree, as a repair has."""
     return max(terms_of(cell_of(p.lattice)).box) <= _LONGEST_AXIS // 2
 
 
@@ -51,6 +57,7 @@ def cosines(steps: np.ndarray, per_half_turn: int) -> Float[np.ndarray, "..."]:
 
 
 def _half_steps(axis: Axis) -> Int[np.ndarray, " size"]:
+    """Each node's angle, in units of π over the period."""
     return 2 * axis.steps() + int(2 * axis.offset)
 
 
@@ -82,7 +89,8 @@ def interpolant(lattice: Lattice, values: Inexact[np.ndarray, "size *value"]) ->
     if not is_small(cell, values):
         return Series(lattice, transform(lattice, values))
     # On the nodes, the modes of a tie are one function, so the first stands for all.
-    modes, moments, norms = tuple(terms_of(cell).modes[: cell.size].T), 0, 0
+    modes = tuple(terms_of(cell).modes[: cell.size].T)
+    moments = norms = 0
     blocks = split(np.arange(cell.size), cell.grid_shapes)
     for grid, rows in zip(cell.grids, blocks, strict=True):
         tables = _tables(cell, grid)
@@ -94,11 +102,12 @@ def interpolant(lattice: Lattice, values: Inexact[np.ndarray, "size *value"]) ->
 
 
 def at_nodes(p: Series) -> Inexact[np.ndarray, "size *value"]:
-    cell, shape = cell_of(p.lattice), p.coefficients.shape[1:]
+    """`p.values`."""
+    cell = cell_of(p.lattice)
+    shape = p.coefficients.shape[1:]
     if not is_small(cell, p.coefficients):
         return np.asarray(p.values)
-    dense = np.zeros(terms_of(cell).box + shape, p.coefficients.dtype)
-    dense[tuple(terms_of(cell).modes.T)] = plain_coefficients(p)
+    dense = terms_of(cell).to_dense_in_numpy(np.asarray(p.coefficients))
     grids = (_contract(dense, [table.T for table in _tables(cell, grid)]) for grid in cell.grids)
     rows = [grid.reshape(*shape, -1) for grid in grids]
     return np.moveaxis(np.concatenate(rows, axis=-1), -1, 0)
@@ -110,38 +119,13 @@ def weighted(p: Series, factors: np.ndarray) -> Series:
     return Series(p.lattice, (coefficients.T * factors).T.astype(coefficients.dtype))
 
 
-def products(angles: Float[np.ndarray, "m dim"], modes: Modes) -> Float[np.ndarray, "m n"]:
-    """Each mode at the points of these angles."""
-    table = np.ones((len(angles), len(modes)))
-    for angle, k in zip(angles.T, modes.T, strict=True):
-        table *= np.cos(np.outer(angle, np.arange(k.max() + 1)))[:, k]
-    return table
-
-
-def _in_chunks(evaluate: Callable[[Points], Values], size: int, points: Points) -> Values:
-    chunks = np.split(points, range(size, len(points), size))
-    return np.concatenate([evaluate(chunk) for chunk in chunks])
-
-
-class Polynomial:
-    """A sum of any distinct modes."""
+class Polynomial(ModeSum):
+    """A sum of any distinct modes, which can become a series."""
 
     def __init__(self, modes: Modes, coefficients: Inexact[np.ndarray, "n *value"]) -> None:
-        self._modes, self._coefficients = modes, coefficients
-        self._half = (modes.shape[1] + 1) // 2
-        halves = np.split(modes, [self._half], axis=1)
-        (self._rows, row), (self._columns, column) = map(distinct_modes, halves)
-        shape = len(self._rows), len(self._columns), *coefficients.shape[1:]
-        self._matrix = np.zeros(shape, np.result_type(coefficients.dtype, float))
-        self._matrix[row, column] = coefficients
-
-    def __call__(self, points: Points) -> Values:
-        return _in_chunks(self._chunk, _POINTS_AT_ONCE, points)
-
-    def _chunk(self, points: Points) -> Values:
-        first, second = np.split(np.arccos(points), [self._half], axis=1)
-        partial = np.tensordot(products(first, self._rows), self._matrix, 1)
-        return np.einsum("mc,mc...->m...", products(second, self._columns), partial)
+        super().__init__(modes, coefficients)
+        self._modes = modes
+        self._coefficients = coefficients
 
     def to_series(self, dtype: DTypeLike, tol: float) -> Series:
         """On a small lattice that drops no more than `tol`."""
@@ -155,10 +139,14 @@ def as_function(p: Series) -> Callable[[Points], Values]:
     """A series as a function of a few points."""
     cell = cell_of(p.lattice)
     if is_small(cell, p.coefficients):
-        return Polynomial(terms_of(cell).modes, plain_coefficients(p))
+        return ModeSum(terms_of(cell).modes, plain_coefficients(p))
 
     def padded(points: Points) -> Values:
         # A fixed count of points needs one compilation.
         return np.asarray(p(np.resize(points, (_POINTS_AT_ONCE, cell.dim))))[: len(points)]
 
-    return functools.partial(_in_chunks, padded, _POINTS_AT_ONCE)
+    def in_chunks(points: Points) -> Values:
+        starts = range(0, len(points), _POINTS_AT_ONCE)
+        return np.concatenate([padded(points[i : i + _POINTS_AT_ONCE]) for i in starts])
+
+    return in_chunks

@@ -1,30 +1,45 @@
 """Why a line's coefficients have stopped falling: noise, a kink, or just detail too fine for it.
 
-A few points at ever finer steps, around the roughest place, tell these apart. Their high
-differences soon vanish on a smooth function, fall slowly at a kink, and stay at a jump or in
-noise. Noise alone is as rough all around.
+A few points at ever finer steps h, around the roughest place, tell these apart. Their sixth
+differences fall like h⁶ on a smooth function, like h^s at a singularity |x|^s, and not at all at a
+jump or in noise. Noise alone is as rough all around. The steps are in the angle θ, with x = cos θ,
+so the first view is the line's own nodes.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._accuracy.spectrum import magnitudes
 from .cache import Values
 from .direct import cosines
+from .noise import DIFFERENCE_ORDER
 
-_ORDER, _HALF_WINDOW, _ZOOM = 6, 9, 4
-# A smooth function's differences fall by zoom^order, and those at a jump in the third derivative
-# by zoom^3.
-_SMOOTH_FALL = 600
+# Each view has steps this many times finer, and this many of them on each side of its centre.
+_ZOOM = 4
+_HALF_WINDOW = 9
 _FINEST_STEP = 1e-9
-_MOST_CANCELLED = 256
-# With no `tol`, noise beyond this share of the function is no longer a detail.
-MOST_NOISE = 0.1
-# The most samples that a closer look takes.
+# The most samples that a closer look takes: 14 zooms lead from any line to the finest step.
 COST = (2 * _HALF_WINDOW + 1) * 14
+# Between a smooth function's fall per zoom, 4⁶, and that at a jump in the third derivative, 4³.
+_SMOOTH_FALL = 600
+
+# The rest is tuned, and judged by the rough functions of benchmarks/samples.py and the tests.
+# Differences that fall by less than this per zoom have levelled off.
+_LEVEL_FALL = 2
+# The rate of the fall at a kink is the mean over this many zooms.
+_ZOOMS_IN_RATE = 4
+# Neighbouring points stay this many rounding errors apart.
+_FEWEST_ROUNDINGS = 8
+# Views whose largest differences are within this factor show the same trouble.
+_SAME_LEVEL = 6
+# It is noise if the typical difference is within this factor of the largest.
+_EVENLY_ROUGH = 12
+# The size of noise, over that of its scaled differences.
+_NOISE_OVER_DIFFERENCE = 3
 
 
 @dataclass(frozen=True)
@@ -44,8 +59,16 @@ class Roughness:
     kink: bool = False
 
 
+class _View(NamedTuple):
+    """The largest and the typical difference at one step."""
+
+    largest: float
+    typical: float
+
+
 def _differences(values: Values) -> np.ndarray:
-    return magnitudes(np.diff(values / 2**_ORDER, _ORDER, axis=0))
+    """Scaled so that none is larger than the values."""
+    return magnitudes(np.diff(values / 2**DIFFERENCE_ORDER, DIFFERENCE_ORDER, axis=0))
 
 
 def _zooms_to(goal: float, levels: list[float]) -> float:
@@ -54,9 +77,27 @@ def _zooms_to(goal: float, levels: list[float]) -> float:
     At a kink they are about the error of interpolation, or less as it falls between the points.
     So the highest of them sets the line.
     """
-    zooms, logs = np.arange(1 - len(levels), 1), np.log(np.divide(levels, goal))
+    zooms = np.arange(1 - len(levels), 1)
+    logs = np.log(np.divide(levels, goal))
     fall = (logs[0] - logs[-1]) / (len(levels) - 1)
     return min(1.0, float(np.max(zooms + logs / fall)))
+
+
+def _is_finest(degree: int, place: float, resolution: float) -> bool:
+    """Whether one more zoom would show only the rounding of the points, which crowd at a face."""
+    step = math.pi / (degree * _ZOOM)
+    distance = step * max(step, math.sqrt(1 - place**2))
+    return step < _FINEST_STEP or distance < _FEWEST_ROUNDINGS * resolution
+
+
+def _noise_in(views: list[_View], coarse: bool) -> float:
+    """The size of the noise that views down to the finest show, or zero if it is a kink."""
+    level = views[-1].largest
+    # Rounding to coarse values looks like noise from afar, and like a jump up close.
+    typical = max(view.typical for view in views if view.largest < _SAME_LEVEL * level)
+    is_even = typical > level / _EVENLY_ROUGH
+    is_rounding_step = coarse and level > views[0].largest / _SAME_LEVEL
+    return _NOISE_OVER_DIFFERENCE * max(level, 2 * typical) if is_even or is_rounding_step else 0.0
 
 
 def look_closer(
@@ -75,62 +116,32 @@ def look_closer(
         resolution: The rounding error of the coordinate.
         coarse: Whether cancellation has left the values so few bits that any jump is rounding.
     """
-    steps = np.arange(-_ORDER // 2, degree + _ORDER // 2 + 1)
-    level, needed, views = 0.0, 0.0, []
+    margin = DIFFERENCE_ORDER // 2
+    steps = np.arange(-margin, degree + margin + 1)
+    needed = 0.0
+    views: list[_View] = []
     while True:
         values = detail(cosines(steps, degree))
         sizes = _differences(values)
-        centre = int(steps[sizes.argmax() + _ORDER // 2])
-        place, before, level = float(cosines(np.array(centre), degree)), level, sizes.max()
+        centre = int(steps[sizes.argmax() + margin])
+        place = float(cosines(np.array(centre), degree))
+        level = sizes.max()
+        before = views[-1].largest if views else 0.0
         # On a steep flank, the rounding of the points can be all that is left.
         slope = magnitudes(np.diff(values / 2, axis=0)).max() * degree / math.pi
-        smooth = level < before / _SMOOTH_FALL or level <= slope * resolution
-        if smooth or (level <= goal and before <= 2 * level):
+        is_smooth = level < before / _SMOOTH_FALL or level <= slope * resolution
+        if is_smooth or (level <= goal and before <= _LEVEL_FALL * level):
             return Roughness(place, needed)
         if level <= goal:
-            levels = [most for most, _ in views[-4:]] + [level]
+            levels = [view.largest for view in views[-_ZOOMS_IN_RATE:]] + [level]
             return Roughness(place, degree * _ZOOM ** _zooms_to(goal, levels), kink=len(views) > 1)
         needed = degree / _ZOOM
         # In a window, a singular point alone disturbs more than half of the differences.
-        views.append((level, 2 * np.quantile(sizes, 0.25) if views else np.median(sizes)))
-        # Near a face the points crowd, and their own rounding would soon pass for noise.
-        step = math.pi / (degree * _ZOOM)
-        if step < _FINEST_STEP or step * max(step, math.sqrt(1 - place**2)) < 8 * resolution:
-            # Rounding to coarse values looks like noise from afar, and like a jump up close.
-            usual = max(median for most, median in views if most < 6 * level)
-            if usual > level / 12 or (coarse and level > views[0][0] / 6):
-                return Roughness(place, needed, 3 * max(level, 2 * usual))
-            return Roughness(place, needed * max(1, level / goal), kink=True)
+        views.append(_View(level, 2 * np.quantile(sizes, 0.25) if views else np.median(sizes)))
+        if _is_finest(degree, place, resolution):
+            if noise := _noise_in(views, coarse):
+                return Roughness(place, needed, noise)
+            # The error at a kink falls like 1 / degree. The floor only keeps this finite.
+            return Roughness(place, needed * level / max(goal, _FINEST_STEP**2 * level), kink=True)
         degree *= _ZOOM
         steps = _ZOOM * centre + np.arange(-_HALF_WINDOW, _HALF_WINDOW + 1)
-
-
-def is_cancellation(values: Values) -> bool:
-    """Whether samples look like what rounding leaves of a difference of equal numbers near 1.
-
-    They are then a few eps in size, have only their leading bits set, and vary.
-    """
-    precision = np.finfo(values.dtype)
-    if not precision.eps**2 < magnitudes(values).max() <= _MOST_CANCELLED * precision.eps:
-        return False
-    # Zeros say nothing: most of a narrow bump, or of a sparse matrix, is zero too.
-    parts = np.stack([np.real(values), np.imag(values)])
-    leading = np.frexp(parts[parts != 0])[0] * 2 ** (precision.nmant // 4)
-    return bool(np.mean(leading % 1 == 0) > 0.9 and np.any(values != values[:1]))
-
-
-def too_rough(count: int, place: str, axis: int | None) -> str:
-    return (
-        f"after {count:,} samples, the decay shows that `max_points` cannot suffice. The trouble "
-        f"is near {place}{'' if axis is None else f', along axis {axis}'}. If the function has a "
-        "kink, a jump or a singularity, split the box there. Otherwise raise `tol` or "
-        "`max_points`."
-    )
-
-
-def too_noisy(share: float) -> str:
-    return (
-        f"the samples are too noisy, by about {share:.0e} of the largest. The noise is the "
-        "function's own, or else rounding, which grows with cancellation, with its slope and with "
-        "the box's distance from the origin, even with x64."
-    )

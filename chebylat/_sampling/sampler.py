@@ -1,7 +1,8 @@
-"""Calls of the user's function, and what they have shown so far."""
+"""The samples of a user's function: counted, checked, cached and kept in a checkpoint."""
 
-import functools
-from collections.abc import Callable
+import contextlib
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,26 +10,28 @@ import numpy as np
 from jaxtyping import Float
 
 from .._accuracy.spectrum import magnitudes
-from .._kernels.arrays import working_dtype
 from .._kernels.inputs import X64_REMEDY
 from .._kernels.processes import finite_rows
 from .._lattice.arguments import MOST_NODES, Domain, DomainLike, check_domain, integer
 from .._lattice.box import centres, check_resolved, from_reference, half_widths
 from .._lattice.codes import MOST_DIM
-from .._series.interpolate import accepts, check_finite, sample
-from .cache import Memory, Points, Values, first_occurrences
+from .._series.interpolate import check_finite
+from .cache import Point, Points, SampleCache, Values, assembled, first_occurrences
+from .calling import Caller
 from .checkpoint import Checkpoint
 
-_CHUNK = 512
 _FEWEST_POINTS = 16
-# How many eps two runs of one function may differ by.
+# How many eps two runs of one function may differ by, as sums in another order do. A choice.
 _REPEATABLE = 100
+# A stored sample on a face or a middle plane identifies a function only if it is this much larger
+# than all the others, since different functions often agree there. A choice.
+_SPECIAL_POINT_HANDICAP = 1e6
 
 
 class NotFiniteError(ValueError):
     """A sample is NaN or infinite. `pole` is the point of an infinite one, on [-1, 1]^dim."""
 
-    pole: Float[np.ndarray, " dim"] | None = None
+    pole: Point | None = None
 
 
 class Sampler:
@@ -37,7 +40,7 @@ class Sampler:
     Attributes:
         count: The number of different points asked for. Those of a checkpoint count when they are
             asked for, so that a rerun takes the same steps.
-        budget: The number that may yet be asked for.
+        reserve: The part of `max_points` that is kept for the check of the result.
         scale: The largest magnitude that it has returned.
         peak: The point of that sample.
         eps: The relative rounding error of its values.
@@ -58,108 +61,149 @@ class Sampler:
                 f"`domain` may have at most {MOST_DIM} axes; got {self.dim}. Beyond, interpolate "
                 "on a `chebylat.bravais` lattice."
             )
-        self.budget = min(integer(max_points, "max_points", _FEWEST_POINTS), MOST_NODES)
-        most = MOST_NODES if batch_size is None else integer(batch_size, "batch_size", 1)
-        if not callable(f):
-            raise TypeError(
-                f"`f` must be a function; got {type(f).__name__}. For values at known nodes, use "
-                "`chebylat.interpolate`."
-            )
-        self._precision = np.dtype(float) if batched else working_dtype()
-        check_resolved(self.domain, self._precision)
-        self._f, self._batched, self._batch = f, batched, most if batched else min(most, _CHUNK)
-        self._compiled: Callable | None = jax.jit(functools.partial(sample, f))
-        self._layout: tuple[int, ...] | None = None
-        self._asked, self._stored, self._checkpoint = Memory(), Memory(), None
-        self.count, self.scale, self.eps = 0, 0.0, 0.0
+        self._max_points = min(integer(max_points, "max_points", _FEWEST_POINTS), MOST_NODES)
+        self.caller = Caller(f, batched, batch_size)
+        check_resolved(self.domain, self.caller.precision)
+        self.count = 0
+        self.reserve = 0
+        self.scale = 0.0
         self.peak = np.zeros(self.dim)
+        self.eps = 0.0
+        self._unrounded_scale = 0.0
+        self._asked = SampleCache()
+        self._stored = SampleCache()
+        self._checkpoint: Checkpoint | None = None
 
-    def resume(self, path: Any, tol: float) -> None:
-        """Read a checkpoint, if it agrees with the function to `tol`, and then write to it."""
-        checkpoint = Checkpoint(path, self.domain)
-        if (stored := checkpoint.read()) is not None:
-            points, values = stored
-            # Different functions often agree where they vanish, on a face or through the centre.
-            special = np.column_stack([self.domain, centres(self.domain)]).astype(self._precision)
-            general = (points.astype(self._precision)[..., None] != special).all(axis=(1, 2))
-            sizes = magnitudes(values)
-            row = (sizes * np.where(general, 1, 1e-6)).argmax()
-            old, new = values[row], self._evaluate(points[row : row + 1])[0]
-            if (old.shape, old.dtype) != (new.shape, new.dtype):
-                checkpoint.refuse(
-                    f"holds {old.dtype} values of shape {old.shape}, but the function returns "
-                    f"{new.dtype} of shape {new.shape}"
-                )
-            allowed = max(tol, _REPEATABLE * float(np.finfo(old.dtype).eps)) * sizes.max()
-            if not np.all(abs(new - old) <= allowed):
-                checkpoint.refuse(
-                    f"is from another function, or the noise is above `tol`: at "
-                    f"{tuple(points[row].tolist())} it holds {old}, but the function returns {new}"
-                )
-            self._stored.add(points, values)
-        self._checkpoint = checkpoint
+    @property
+    def left(self) -> int:
+        """The number of points that may yet be asked for."""
+        return self._max_points - self.count
+
+    @property
+    def budget(self) -> int:
+        """The number of points that the search may yet ask for."""
+        return max(0, self.left - self.reserve)
 
     @property
     def resolution(self) -> Float[np.ndarray, " dim"]:
         """The rounding error of each coordinate that the function works with, on [-1, 1]."""
         offsets = np.abs(self.domain).max(axis=1) / half_widths(self.domain)
-        return np.maximum(self.eps, float(np.finfo(self._precision.name).eps) * offsets)
+        return np.maximum(self.eps, float(np.finfo(self.caller.precision.name).eps) * offsets)
 
-    def remedy(self, otherwise: str) -> str:
-        """What to do about rounding."""
-        return f"{X64_REMEDY}, or raise `tol`" if self.eps > 1e-10 else otherwise
+    @property
+    def is_single(self) -> bool:
+        """Whether its values are in single precision."""
+        return self.eps > float(np.finfo(np.float64).eps)
+
+    @property
+    def real_dtype(self) -> np.dtype:
+        return np.dtype(np.float32 if self.is_single else np.float64)
+
+    @contextlib.contextmanager
+    def resuming(self, path: Any, tol: float) -> Iterator[None]:
+        """Hold the checkpoint at `path`, if it agrees with the function to `tol`, and add to it."""
+        if path is None:
+            yield
+            return
+        with contextlib.closing(Checkpoint(path, self.domain)) as checkpoint:
+            if (stored := checkpoint.read()) is not None:
+                self._verify(checkpoint, *stored, tol)
+                self._stored.add(*stored)
+            self._checkpoint = checkpoint
+            yield
+
+    def _verify(self, checkpoint: Checkpoint, points: Points, values: Values, tol: float) -> None:
+        """Ask again for one large stored sample, and refuse the file if it has changed."""
+        precision = self.caller.precision
+        special = np.column_stack([self.domain, centres(self.domain)]).astype(precision)
+        is_special = (points.astype(precision)[..., None] == special).any(axis=(1, 2))
+        sizes = magnitudes(values)
+        row = np.where(is_special, sizes / _SPECIAL_POINT_HANDICAP, sizes).argmax()
+        fresh = self.caller(points[row : row + 1])
+        checkpoint.check_layout(fresh)
+        allowed = max(tol, _REPEATABLE * float(np.finfo(values.dtype).eps)) * sizes.max()
+        if not np.all(abs(fresh[0] - values[row]) <= allowed):
+            checkpoint.refuse(
+                f"is from another function, or the noise is above `tol`: at "
+                f"{tuple(points[row].tolist())} it holds {values[row]}, but the function returns "
+                f"{fresh[0]}"
+            )
 
     def check_reachable(self, tol: float | None) -> None:
         if tol is not None and tol < self.eps:
+            remedy = f"{X64_REMEDY}, or" if self.is_single else "Even with x64,"
             raise ValueError(
                 f"`tol` is {tol:g}, below the rounding error of the function's values, "
-                f"{self.eps:.1e}. {self.remedy('Even with x64, raise `tol`')}."
+                f"{self.eps:.1e}. {remedy} raise `tol`."
             )
 
-    def place(self, reference: Float[np.ndarray, " dim"]) -> str:
-        """A point of the box, to a thousandth of each side."""
-        digits = 3 - np.floor(np.log10(2 * half_widths(self.domain))).astype(int)
-        rounded = map(round, self._in_box(reference[None])[0].tolist(), digits.tolist())
-        return f"({', '.join(f'{x + 0.0:.15g}' for x in rounded)})"
+    def underflows(self, size: float, tol: float | None) -> bool:
+        """Whether underflow takes more than `tol` of a result of this size, or half its digits."""
+        return size < float(np.finfo(self.real_dtype).tiny) / (tol or math.sqrt(self.eps))
 
-    def _in_box(self, reference: Points) -> Points:
+    def check_underflow(self, tol: float | None) -> None:
+        if self._unrounded_scale and self.underflows(self._unrounded_scale, tol):
+            raise ValueError(
+                f"The largest sample is {self._unrounded_scale:.1e}, so small that "
+                f"{self.real_dtype} underflows. {self.scaling_remedy()} the function."
+            )
+
+    def scaling_remedy(self) -> str:
+        return f"{X64_REMEDY}, or scale" if self.is_single else "Scale"
+
+    def in_box(self, reference: Points) -> Points:
+        """The points as the function gets them."""
         points = np.empty_like(reference)
         for axis, bounds in enumerate(self.domain):
+            mapped = from_reference(bounds, reference[:, axis])
             # Adding zero turns −0.0 into 0.0.
-            points[:, axis] = from_reference(bounds, reference[:, axis]).astype(self._precision) + 0
+            points[:, axis] = mapped.astype(self.caller.precision) + 0
         return points
 
+    def to_reference(self, points: Points) -> Points:
+        return np.clip((points - centres(self.domain)) / half_widths(self.domain), -1, 1)
+
     def __call__(self, reference: Points) -> Values:
-        points = self._in_box(reference)
+        points = self.in_box(reference)
         unknown, groups = self._asked.find(points)
         first = first_occurrences(points)
         new = np.flatnonzero(unknown & (first == np.arange(len(points))))
         if len(new):
             asked = points if len(new) == len(points) else points[new]
-            groups.append((new, self._obtain(asked)))
-            self._asked.add(asked, groups[-1][1])
-            sizes = magnitudes(groups[-1][1])
+            values = self._rounded(asked, self._obtain(asked))
+            groups.append((new, values))
+            self._asked.add(asked, values)
+            sizes = magnitudes(values)
             if sizes.max() > self.scale or not self.count:
-                self.scale, self.peak = float(sizes.max()), reference[new[sizes.argmax()]].copy()
-            self.count, self.budget = self.count + len(new), self.budget - len(new)
-        return _assembled(len(points), groups)[first]
+                self.scale = float(sizes.max())
+                self.peak = reference[new[sizes.argmax()]].copy()
+            self.count += len(new)
+        return assembled(len(points), groups)[first]
+
+    def probe(self, points: Points) -> Values:
+        """The values at points of the box where the function may be singular, finite or not.
+
+        They count as samples, but are not kept, and do not change `scale`.
+        """
+        self.count += len(points)
+        size = self.caller.batch_size
+        with np.errstate(all="ignore"):
+            batches = [self.caller(points[i : i + size]) for i in range(0, len(points), size)]
+            values = np.concatenate(batches)
+            return values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
 
     def _obtain(self, points: Points) -> Values:
         """The values at different points, from the checkpoint or else from the function."""
         unknown, groups = self._stored.find(points)
         missing = np.flatnonzero(unknown)
-        for start in range(0, len(missing), self._batch):
-            rows = missing[start : start + self._batch]
-            groups.append((rows, self._keep(points[rows], self._evaluate(points[rows]))))
-        values = _assembled(len(points), groups)
-        with np.errstate(over="ignore"):
-            values = values.astype(jax.dtypes.canonicalize_dtype(values.dtype), copy=False)
-        check_finite(values, lambda: points)  # pyright: ignore[reportArgumentType]
-        self.eps = max(self.eps, float(np.finfo(values.dtype).eps))
-        return values
+        for start in range(0, len(missing), self.caller.batch_size):
+            rows = missing[start : start + self.caller.batch_size]
+            groups.append((rows, self._sample_batch(points[rows])))
+        return assembled(len(points), groups)
 
-    def _keep(self, points: Points, values: Values) -> Values:
-        """Store a batch's finite samples, and only then refuse the others."""
+    def _sample_batch(self, points: Points) -> Values:
+        """It stores the finite samples, and only then refuses the others."""
+        values = self.caller(points)
         finite = finite_rows(values)
         if self._checkpoint and finite.any():
             self._checkpoint.append(points[finite], values[finite])
@@ -168,58 +212,19 @@ class Sampler:
         except ValueError as error:
             failure = NotFiniteError(*error.args)
             if not np.isnan(values).any():
-                pole = points[finite.argmin()]
-                failure.pole = (pole - centres(self.domain)) / half_widths(self.domain)
+                failure.pole = self.to_reference(points[~finite])[0]
             raise failure from None
         return values
 
-    def _evaluate(self, points: Points) -> Values:
-        try:
-            values = self._untraced(points) if self._batched else self._traced(points)
-        except jax.errors.TracerArrayConversionError as error:
-            raise TypeError(
-                "`approximate` and `cubature` pick their points from concrete values, so they "
-                "cannot run under `jit`, `vmap` or `grad`. Call them outside, and inside use "
-                "`chebylat.interpolate(f, p.lattice)` or `chebylat.quadrature`."
-            ) from error
-        if self._layout not in (None, values.shape[1:]):
+    def _rounded(self, points: Points, values: Values) -> Values:
+        """Finite values in a type of JAX's, which with x64 off is single precision."""
+        sizes = magnitudes(values)
+        self._unrounded_scale = max(self._unrounded_scale, float(sizes.max()))
+        dtype = jax.dtypes.canonicalize_dtype(values.dtype)
+        self.eps = max(self.eps, float(np.finfo(dtype).eps))
+        if sizes.max() > float(np.finfo(dtype).max):
             raise ValueError(
-                f"The function's values changed shape, from {self._layout} to {values.shape[1:]}. "
-                "With `batched=True` it must return (m, *value_shape) for any number of points m."
+                f"The sample at the point {tuple(points[sizes.argmax()].tolist())} has the size "
+                f"{sizes.max():.1e}, which overflows {dtype}. {self.scaling_remedy()} the function."
             )
-        self._layout = values.shape[1:]
-        return values
-
-    def _untraced(self, points: Points) -> Values:
-        """With x64 off too, a simulator's doubles reach the checkpoint whole."""
-        results = []
-
-        def recorded(x: np.ndarray) -> Any:
-            results.append(self._f(x))
-            return results[0]
-
-        checked = np.array(sample(recorded if accepts(self._f, 1) else self._f, points, True))
-        raw = np.array(results[0])
-        return raw if raw.dtype in (np.float64, np.complex128) else checked
-
-    def _traced(self, points: Points) -> Values:
-        """Whole batches, or else single points: two compilations in all, and no padding to pay."""
-        if self._compiled is not None:
-            chunks = [points] if len(points) == self._batch else points[:, None]
-            try:
-                return np.concatenate([np.asarray(self._compiled(chunk)) for chunk in chunks])
-            except TypeError as error:
-                # `jit` also traces what does not depend on the point, which `vmap` alone leaves be.
-                if not isinstance(error.__cause__, jax.errors.JAXTypeError):
-                    raise
-                self._compiled = None
-        return np.asarray(sample(self._f, jax.device_put(points)))
-
-
-def _assembled(count: int, groups: list[tuple[np.ndarray, Values]]) -> Values:
-    """One array from groups of rows and their values."""
-    dtype = np.result_type(*{values.dtype for _, values in groups})
-    whole = np.empty((count, *groups[0][1].shape[1:]), dtype)
-    for rows, values in groups:
-        whole[rows] = values
-    return whole
+        return values.astype(dtype, copy=False)

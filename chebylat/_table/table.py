@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._accuracy.truncate import check_tolerance
+from .._accuracy.tolerance import check_tolerance
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._evaluate.angles import AngleGrid

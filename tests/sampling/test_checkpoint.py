@@ -1,5 +1,9 @@
+import errno
 import json
+import os
 import shutil
+import subprocess
+import sys
 import zlib
 from pathlib import Path
 
@@ -11,6 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import chebylat as cl
+from chebylat._sampling import locking
 from tests.support.battery import Counted
 from tests.support.cases import assert_close
 
@@ -112,6 +117,14 @@ def test_the_first_format_still_opens(tmp_path):
         (model, BOX, (b'"version": 1', b'"version": 2'), "newer"),
         (model, BOX, (b"complex128", b"object"), "not a chebylat checkpoint"),
         (model, BOX, (b"{", b"notes"), "not a chebylat checkpoint"),
+        (model, BOX, (b"[2]", b"[3]"), "no record matches"),
+        (model, BOX, (b"[2]", b"[]"), "no record matches"),
+        (model, BOX, (b"complex128", b"float64"), "no record matches"),
+        (model, BOX, (b"[2]", b"[20000]"), r"shape \(20000,\)"),
+        (model, BOX, (b"[2]", b"[1, 2]"), r"shape \(1, 2\)"),
+        (model, BOX, (b"[2]", b"[-2]"), "first line is damaged"),
+        (model, BOX, (b"}\n", b""), "first line is damaged"),
+        (model, BOX, (b"}\n", b"}\n\n"), "no record matches"),
     ],
 )
 def test_a_foreign_file_is_refused_and_left_whole(tmp_path, f, domain, edit, message):
@@ -142,3 +155,95 @@ def test_a_traced_function_in_single_precision_resumes(tmp_path):
         p, q = (cl.approximate(jnp.sin, BOX, checkpoint=tmp_path / "run") for _ in range(2))
     table = records(tmp_path / "run")
     assert p == q and len(np.unique(table["point"], axis=0)) == len(table)
+
+
+def test_a_record_without_the_newline_before_it_is_not_taken_for_a_header(tmp_path):
+    line, data = FIXTURE.read_bytes().split(b"\n", 1)
+    data = line + b" " + data[: records(FIXTURE).itemsize]
+    assert b"\n" not in data
+    (tmp_path / "run").write_bytes(data)
+    with pytest.raises(ValueError, match="first line is damaged"):
+        run(model, tmp_path / "run")
+    assert (tmp_path / "run").read_bytes() == data
+
+
+@given(st.floats(0, 1), st.integers(0, 3), st.binary(max_size=3), st.integers(0, 60))
+def test_no_damage_costs_a_whole_record(whole, share, removed, added, cut):
+    p, path = whole
+    data = path.read_bytes()
+    place = int(share**2 * len(data))
+    data = (data[:place] + added + data[place + removed :])[: len(data) - cut]
+    damaged = path.with_name("edited.samples")
+    damaged.write_bytes(data)
+    try:
+        assert run(model, damaged) == p
+    except ValueError as error:
+        assert "unchanged" in str(error) and damaged.read_bytes() == data
+    after = damaged.read_bytes()
+    assert all(row.tobytes() in after for row in records(path) if row.tobytes() in data)
+
+
+def test_shifted_records_are_refused(whole, tmp_path):
+    data = whole[1].read_bytes()
+    (tmp_path / "run").write_bytes(data[:1000] + data[1001:])
+    with pytest.raises(ValueError, match="added or removed"):
+        run(model, tmp_path / "run")
+
+
+def test_a_crash_that_leaves_zeros_is_resumed(whole, tmp_path):
+    p, path = whole
+    (tmp_path / "run").write_bytes(path.read_bytes()[:1000] + bytes(333))
+    assert run(model, tmp_path / "run") == p
+    f = Counted(model)
+    assert run(f, tmp_path / "run") == p and f.calls == [1]
+
+
+@pytest.mark.parametrize("turn", [1, 3])
+def test_a_second_run_is_refused_while_the_first_goes_on(whole, tmp_path, turn):
+    def meddling(x):
+        if len(first.calls) == turn:
+            with pytest.raises(ValueError, match="in use by another run"):
+                run(second, tmp_path / "run")
+        return model(x)
+
+    first, second = Counted(meddling), Counted(model)
+    assert run(first, tmp_path / "run") == whole[0] and not second.calls
+    assert (tmp_path / "run").read_bytes() == whole[1].read_bytes()
+
+
+HOLDER = """
+import os, sys
+from chebylat._sampling.checkpoint import Checkpoint
+checkpoint = Checkpoint(sys.argv[1], ((0, 1), (-1, 2)))
+# A forked worker, which outlives its parent until the pipe closes.
+if not os.fork():
+    print("locked", flush=True)
+sys.stdin.read()
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="it forks")
+def test_a_killed_run_leaves_no_lock(whole, tmp_path):
+    command = [sys.executable, "-c", HOLDER, tmp_path / "run"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        assert holder.stdout.readline() == b"locked\n"
+        with pytest.raises(ValueError, match="in use by another run"):
+            run(model, tmp_path / "run")
+        holder.kill()
+        holder.wait()
+        assert run(model, tmp_path / "run") == whole[0]
+    assert os.listdir(tmp_path) == ["run"]
+
+
+def test_with_no_locks_it_warns_and_spares_the_records_of_another_run(whole, tmp_path, monkeypatch):
+    def unsupported(file):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    def overtaken(x):
+        run(model, tmp_path / "run")
+        return model(x)
+
+    monkeypatch.setattr(locking, "_lock", unsupported)
+    with pytest.warns(match="cannot be locked"), pytest.raises(ValueError, match="in use"):
+        run(overtaken, tmp_path / "run")
+    assert (tmp_path / "run").read_bytes() == whole[1].read_bytes()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._accuracy.truncate import check_tolerance
+from .._accuracy.tolerance import check_tolerance
 from .._lattice.arguments import DomainLike
 from .._sampling.cache import Points, Values
 from .._sampling.sampler import NotFiniteError, Sampler
@@ -31,7 +31,8 @@ def cubature(
 ) -> tuple[Inexact[Array, "*value"], Float[Array, ""]]:
     """The integral of a smooth function over a box, and a cautious estimate of its error.
 
-    It raises each axis's order until the estimate is within `tol`, and never samples the faces.
+    It raises each axis's order until the estimate is within `tol`. A second rule and scattered
+    samples, which did not steer it, must then bear the value out. It never samples the faces.
     This runs on the host. Under `jax.jit` or `jax.grad`, use `quadrature`.
 
     Args:
@@ -40,7 +41,7 @@ def cubature(
         domain: One `(low, high)` per axis, for 1 to 8 axes.
         tol: The error allowed, relative to the integral of |f|, which is the largest component at
             each point. The default is the noise of the samples: their own, or else rounding.
-        max_points: The most samples to take, in all.
+        max_points: The most samples to take, in all. The check takes about half of them.
         batched: Call `f` untraced, on float64 NumPy arrays of shape `(m, dim)`.
 
     Returns:
@@ -49,7 +50,8 @@ def cubature(
     Raises:
         ConvergenceError: If a jump, a singularity, noise or `max_points` keeps the error above
             `tol`.
-        ValueError: If a sample is NaN, or `tol` is below the rounding error of its dtype.
+        ValueError: If a sample is NaN, the integral is out of its dtype's range, or `tol` is
+            below that dtype's rounding error.
     """
     sampler = _Interior(f, domain, batched, max_points)
     refinement = Refinement(sampler, None if tol is None else check_tolerance(tol))

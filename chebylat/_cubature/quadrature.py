@@ -1,4 +1,8 @@
-"""The best rule within a number of nodes."""
+"""The best rule within a number of nodes.
+
+Each code offers its largest rule. The one chosen has the least error on a model function, whose
+Legendre coefficients fall like exp(−rate ‖k‖_power).
+"""
 
 import bisect
 import functools
@@ -10,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._kernels.arrays import working_dtype
 from .._kernels.inputs import X64_REMEDY
-from .._lattice.arguments import MOST_NODES, DomainLike, check_domain, integer
+from .._lattice.arguments import DomainLike, check_domain, integer
 from .._lattice.box import check_resolved, from_reference, half_widths
 from .._lattice.codes import MOST_DIM
 from .._lattice.periods import Motif
@@ -19,8 +23,12 @@ from .rule import Rule, shifted
 
 # The eigenvalues of a longer rule would take seconds.
 _LONGEST = 2048
-# Rules are ranked on a spectrum that falls like exp(−rate ‖k‖_power).
-_RATE, _POWER = 1.0, 1.2
+# The model's numbers were tuned on benchmarks/integration.py. They decide which nodes a call
+# returns, which is a promise, so they are no longer open to tuning.
+_RATE = 1.0
+_POWER = 1.2
+# The most coordinates and weights of a rule. They fill 4 GiB in float64, and more to build.
+_MOST_ENTRIES = 2**29
 
 
 def _largest(motif: Motif, most: int) -> Rule | None:
@@ -50,7 +58,8 @@ def _log_error(rule: Rule) -> float:
 def best_rule(most: int, dim: int) -> Rule:
     # In 2-D the code gains nothing on Gauss, and in 3-D FCC nothing on BCC.
     motifs = motifs_for(dim)[: {2: 1, 3: 2}.get(dim)]
-    return min(filter(None, (_largest(shifted(motif), most) for motif in motifs)), key=_log_error)
+    rules = (_largest(shifted(motif), most) for motif in motifs)
+    return min(filter(None, rules), key=_log_error)
 
 
 def quadrature(
@@ -63,22 +72,30 @@ def quadrature(
     `weights @ jax.vmap(f)(points)`, which JAX can differentiate.
 
     Args:
-        max_points: The most nodes.
+        max_points: The most nodes, up to 2²⁹ / (dim + 1).
         dim: The number of axes, from 1 to 8.
         domain: One `(low, high)` per axis. The default is [-1, 1]^dim.
 
     Returns:
         The points, which lie inside the box, and their weights, which are positive.
     """
-    most, dim = min(integer(max_points, "max_points", 1), MOST_NODES), integer(dim, "dim", 1)
+    most = integer(max_points, "max_points", 1)
+    dim = integer(dim, "dim", 1)
     if dim > MOST_DIM:
         raise ValueError(
             f"`dim` must be from 1 to {MOST_DIM}; got {dim}. Beyond, use a sparse grid or "
             "Sobol points."
         )
-    domain, dtype = check_domain(domain, dim), working_dtype()
+    if most > (limit := _MOST_ENTRIES // (dim + 1)):
+        raise ValueError(
+            f"`max_points` may be at most {limit:,} in {dim}-D, where the rule fills 4 GiB; got "
+            f"{most:,}. Lower it, or split the box and add up the parts."
+        )
+    domain = check_domain(domain, dim)
+    dtype = working_dtype()
     check_resolved(domain, dtype)
-    rule, limits = best_rule(most, dim), np.finfo(dtype)
+    rule = best_rule(most, dim)
+    limits = np.finfo(dtype)
     with np.errstate(over="ignore"):
         weights = functools.reduce(np.multiply, 2 * half_widths(domain), rule.weights())
     if not float(limits.tiny) <= weights.min() <= weights.max() <= float(limits.max):
