@@ -24,7 +24,7 @@ def _quad(g: Callable, low: float, high: float, breaks: list[float]) -> float:
 
 
 def _product(factors: list[Callable], breaks: np.ndarray) -> Problem:
-    """Π g_i(u_i), where each g takes a coordinate and an array module, and is steep at its break."""
+    """Π g_i(u_i). Each g takes a coordinate and an array module, and is steep at its break."""
 
     def shape(u: Any, xp: Any) -> Any:
         return math.prod(g(u[..., axis], xp) for axis, g in enumerate(factors))
