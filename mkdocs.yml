@@ -20,6 +20,7 @@ nav:
       - transforms.md
       - architecture.md
       - performance.md
+      - trust.md
   - reference.md
 validation:
   omitted_files: warn

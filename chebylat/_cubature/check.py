@@ -75,6 +75,7 @@ class _Scattered:
     """The samples of the first part. One set serves every rule, as none is fitted to it."""
 
     def __init__(self, f: Sampler, looks_constant: bool) -> None:
+        self._f = f
         random = np.random.default_rng(0)
         least = affordable(points_to_find(_PROMISED_SHARE), f.left)
         even = spread_evenly(max(1, check_size(f, least, looks_constant)), f.dim, random)
@@ -84,11 +85,12 @@ class _Scattered:
         self._values = f(even)
         self._shares = np.ones(len(even))
         self._axes = np.ones(even.shape, bool)
-        self._add_rays(f)
+        self._add_rays()
         self._points = f.to_reference(self._box_points)
         self._spoilt: Bool[np.ndarray, " m"] | None = None
 
-    def _add_rays(self, f: Sampler) -> None:
+    def _add_rays(self) -> None:
+        f = self._f
         rays = self._rays
         if count := affordable(len(rays.points), f.left):
             values = f.probe(rays.points[:count])
@@ -125,7 +127,21 @@ class _Scattered:
         if self._spoilt is not None:
             excesses[self._spoilt] = 0
         worst = excesses.argmax()
-        return Finding(self._total(excesses), self._points[worst], self._axes[worst])
+        error = self._total(excesses)
+        if error > allowed and worst < self._even_count and 1 < self._f.dim <= self._f.left:
+            return Finding(error, self._points[worst], self._coarse_axes(rule, values, worst))
+        return Finding(error, self._points[worst], self._axes[worst])
+
+    def _coarse_axes(self, rule: Rule, values: Values, row: int) -> Bool[np.ndarray, " dim"]:
+        """The axes along which a move to the nearest node halves the error at a point."""
+        point = self._points[row]
+        points = np.tile(point, (len(point) + 1, 1))
+        for axis, x in enumerate(point):
+            nodes = rule.line(axis, anti=False)[0]
+            points[1 + axis, axis] = nodes[abs(nodes - x).argmin()]
+        samples = np.concatenate([self._values[row : row + 1], self._f(points[1:])])
+        errors = magnitudes(samples - (interpolate(rule, values, points) / 2).sum(axis=0))
+        return errors[1:] < errors[0] / 2
 
 
 class Check:

@@ -113,7 +113,10 @@ def nodes_needed(
         caps = [_order_for(sizes, level) + 1 for sizes in own]
         orders = np.where(flat, orders, np.minimum(orders, caps))
         if np.all(orders <= rule.orders):
-            orders[flat] = math.inf
+            # The estimate was too large all the same. On a short axis even a straight line looks
+            # flat, so the blame goes to the axes whose spectra end highest.
+            ends = np.array([sizes[-2:].max() for sizes in own])
+            orders[ends >= _FLAT * ends.max()] = math.inf
     return orders * rule.panels
 
 

@@ -188,9 +188,18 @@ class Sampler:
         self.count += len(points)
         size = self.caller.batch_size
         with np.errstate(all="ignore"):
-            batches = [self.caller(points[i : i + size]) for i in range(0, len(points), size)]
+            batches = [self._or_nan(points[i : i + size]) for i in range(0, len(points), size)]
             values = np.concatenate(batches)
             return values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
+
+    def _or_nan(self, points: Points) -> Values:
+        """Python's own floats raise an error where an array would hold a NaN or an infinity."""
+        try:
+            return self.caller(points)
+        except ArithmeticError:
+            if len(points) > 1:
+                return np.concatenate([self._or_nan(point) for point in points[:, None]])
+            return np.full_like(self(self.peak[None]), np.nan)
 
     def _obtain(self, points: Points) -> Values:
         """The values at different points, from the checkpoint or else from the function."""

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import chebylat as cl
+from chebylat._adaptive.check import Check
 from chebylat._adaptive.peaks import Peak, PeakSearch
 from chebylat._sampling.direct import as_function
+from chebylat._sampling.sampler import Sampler
 from tests.support.battery import Counted
 
 
@@ -48,16 +50,18 @@ def test_a_bump_is_never_overlooked_wherever_it_lies(dim, rate, rng):
             )
 
 
-@pytest.mark.parametrize(("dim", "rate", "x64"), [(1, 4e6, True), (2, 5000, False), (3, 400, True)])
-def test_a_traced_function_is_checked_on_a_thousandth_of_the_box(dim, rate, x64, rng, capsys):
-    f = bump_on_a_product(rng.uniform(-0.9, 0.9, dim), rate)
-    with jax.enable_x64(x64), pytest.MonkeyPatch.context() as patch:
-        # Resolving so narrow a bump is not the point here.
-        patch.setattr("chebylat._adaptive.search.Search._is_worth_repairing", lambda _: 1 / 0)
-        with pytest.raises(ZeroDivisionError):
-            cl.approximate(f, [(-1, 1)] * dim, tol=1e-3, start=2, progress=True)
-    first, checked = capsys.readouterr().err.splitlines()[:2]
-    assert float(first.split()[-1]) < 1e-5 and float(checked.split()[-1]) > 1e-3
+@pytest.mark.parametrize("dim", [1, 2, 3, 6])
+def test_a_traced_function_is_checked_on_a_thousandth_of_the_box(dim, rng):
+    sampler = Sampler(jnp.sum, [(-1, 1)] * dim, batched=False, max_points=40_000)
+    points, _ = Check(sampler, spoken_for=0).draw(looks_constant=False)
+    half_side = 0.001 ** (1 / dim)
+    for centre in rng.uniform(half_side - 1, 1 - half_side, (200, dim)):
+        assert abs(points - centre).max(axis=1).min() < half_side
+
+
+def test_a_traced_bump_on_two_thousandths_of_a_line_is_resolved():
+    f = bump_on_a_product(np.array([0.123]), 2e6)
+    assert_within(cl.approximate(f, [(-1, 1)], tol=1e-3), f, [0.123], 1e-3)
 
 
 def test_a_narrow_bump_is_resolved_in_single_precision():

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 
 import jax
 import numpy as np
@@ -148,3 +149,17 @@ def test_each_words_interpolant_reproduces_a_polynomial_on_each_panel(axes):
     x = np.random.default_rng(0).uniform(-1, 1, (50, len(axes)))
     for values in interpolate(rule, f(rule.points()), x):
         assert_close(values, f(x))
+
+
+def test_a_hidden_slab_refines_only_its_own_axis():
+    def f(x):
+        return x.mean(axis=1) + np.exp(-((100 * (x[:, 3] - 0.37)) ** 2))
+
+    assert_right(f, UNIT * 5, 0.5 + np.pi**0.5 / 100, 1e-4, max_points=500_000)
+
+
+def test_a_division_by_zero_next_to_a_face_is_ignored():
+    def f(x):
+        return np.array([math.sin(t) ** 2 / t**2 for t in x[:, 0].tolist()])
+
+    assert_right(f, UNIT, sici(2)[0] - np.sin(1) ** 2, 1e-10)
