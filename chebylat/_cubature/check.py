@@ -32,7 +32,7 @@ from .rule import Rule, rule_within
 # A feature that stands out on this share of the box is found. A bump that is above `tol` on 3%
 # stands out on less, since p is far less accurate than its integral.
 _PROMISED_SHARE = 0.01
-# Tuned on the tuning families of benchmarks/trust.py.
+# Tuned on the tuning families of benchmarks/trust.py, and judged on the others.
 # |f − p| may be this many times the largest |p₀ − p₁|.
 _INTERPOLATION_MARGIN = 2
 # The second rule has this many times the nodes of the first. In 2-D, where rules are small, it has
@@ -126,7 +126,7 @@ class _Scattered:
             self._spoilt = self._rays.spoilt(self._box_points)
         if self._spoilt is not None:
             excesses[self._spoilt] = 0
-        worst = excesses.argmax()
+        worst = int(excesses.argmax())
         error = self._total(excesses)
         if error > allowed and worst < self._even_count and 1 < self._f.dim <= self._f.left:
             return Finding(error, self._points[worst], self._coarse_axes(rule, values, worst))

@@ -6,35 +6,26 @@ a hopeless case ends early.
 """
 
 import math
-from dataclasses import dataclass
 from typing import NoReturn
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._accuracy.spectrum import magnitudes
-from .._lattice.box import half_widths
 from .._sampling import noise, roughness
-from .._sampling.cache import Point, Values
+from .._sampling.cache import Point
 from .._sampling.decay import TINY
 from .._sampling.failure import ConvergenceError, place, shortfall, too_rough
 from .._sampling.line import SUSPECT_DEGREE, Line
 from .._sampling.sampler import Sampler
 from . import growth, marginals
 from .check import Check, Finding
+from .estimate import ROUNDING, Estimate, estimate_of, integral_of, result_of
 from .rule import Rule
 
 # A rule leaves as many samples as it takes, for its check.
 _BUDGET_SHARE = 1 / 2
 
 # The rest is tuned, and judged by benchmarks/integration.py and benchmarks/trust.py.
-# The error that rounding leaves in a mean, in units of one value's. That of the points averages out
-# more, so it counts for this share.
-_ROUNDING = 16
-_SLOPE_SHARE = 1 / 8
-# The points' rounding is at most this share of the mean of |f|, or a pole's slope would excuse all.
-_MOST_ROUNDING = 1e-3
 # The least error to ask for, in units of the rounding and of the function's own noise.
 _ROUNDING_FLOOR = 2
 _NOISE_FLOOR = 4
@@ -59,50 +50,6 @@ _SLOWEST_POWER = 0.5
 _RATE_MARGIN = 2
 
 
-@dataclass(eq=False)
-class _Estimate:
-    """What one rule says of the mean of f over the box.
-
-    Attributes:
-        mass: The mean of |f|.
-        spectra: The size of each marginal's coefficients.
-        rounding: The error in `mean` from rounding alone.
-        error: The whole error. A check may raise it.
-        place: Where the function seems roughest. A check may know better.
-    """
-
-    rule: Rule
-    values: Values
-    mean: np.ndarray
-    mass: float
-    spectra: list[marginals.Sizes]
-    rounding: float
-    error: float
-    place: Point
-
-
-def _estimate(f: Sampler, rule: Rule) -> _Estimate:
-    points = rule.points()
-    values = f(points)
-    mass = float(rule.mean_of(magnitudes(values)))
-    spectra = marginals.spectra(rule, values)
-    slopes = [sizes @ np.arange(len(sizes)) for sizes in spectra] * np.array(rule.panels)
-    with np.errstate(over="ignore"):
-        slopes = np.minimum(slopes, _MOST_ROUNDING * mass / f.resolution)
-    rounding = _ROUNDING * noise.rounding(f, mass, _SLOPE_SHARE * slopes)
-    errors = [marginals.error_of(sizes) for sizes in spectra]
-    return _Estimate(
-        rule=rule,
-        values=values,
-        mean=rule.mean_of(values),
-        mass=mass,
-        spectra=spectra,
-        rounding=rounding,
-        error=max(sum(errors), rounding),
-        place=points[marginals.roughest_node(rule, values, int(np.argmax(errors)))],
-    )
-
-
 class Refinement:
     """Rules of growing orders. It works with means over the box, and its errors are absolute.
 
@@ -118,7 +65,7 @@ class Refinement:
         self.f = f
         self.tol = tol
         self.check = Check(f)
-        self.last: _Estimate | None = None
+        self.last: Estimate | None = None
         self.history: list[tuple[int, float]] = []
         self.noise = 0.0
         self.kink: Line | None = None
@@ -153,8 +100,8 @@ class Refinement:
             )
         return rule
 
-    def _apply(self, rule: Rule) -> _Estimate:
-        estimate = _estimate(self.f, rule)
+    def _apply(self, rule: Rule) -> Estimate:
+        estimate = estimate_of(self.f, rule)
         self.f.check_reachable(self.tol)
         if self.kink and self.last:
             # At a kink the error is erratic, and one estimate can be small by chance.
@@ -163,34 +110,34 @@ class Refinement:
         self.last = estimate
         return estimate
 
-    def _floor(self, last: _Estimate) -> float:
+    def _floor(self, last: Estimate) -> float:
         """The error below which more nodes cannot help."""
         return max(_ROUNDING_FLOOR * last.rounding, _NOISE_FLOOR * self.noise)
 
-    def _goal(self, last: _Estimate) -> float:
+    def _goal(self, last: Estimate) -> float:
         return self._floor(last) if self.tol is None else self.tol * last.mass
 
-    def _allowed(self, last: _Estimate) -> float:
+    def _allowed(self, last: Estimate) -> float:
         """The goal, unless rounding or noise alone puts that out of reach."""
         goal = self._goal(last)
         return goal if goal >= max(last.rounding, _NOISE_FLOOR * self.noise) else self._floor(last)
 
-    def _conclude(self, last: _Estimate) -> tuple[Array, Array]:
+    def _conclude(self, last: Estimate) -> tuple[Array, Array]:
         """Return a checked value, unless noise keeps it from the goal."""
         f = self.f
         f.check_underflow(self.tol)
         meets_tol = self.tol is not None and last.error <= self._goal(last)
         if not (meets_tol or noise.is_tolerable(f, self.tol, self.noise, last.mass, last.values)):
-            self._fail(last, f"{noise.too_noisy(f, max(self.noise, last.rounding / _ROUNDING))}.")
-        if f.underflows(float(_integral(f, np.array(last.mass))), self.tol) and last.mass:
+            self._fail(last, f"{noise.too_noisy(f, max(self.noise, last.rounding / ROUNDING))}.")
+        if f.underflows(float(integral_of(f, np.array(last.mass))), self.tol) and last.mass:
             raise ValueError(
                 f"The integral underflows {f.real_dtype}. {f.scaling_remedy()} the function or the "
                 "box."
             )
-        return _result(f, last.mean, last.error)
+        return result_of(f, last.mean, last.error)
 
     def _wanted_by_check(
-        self, last: _Estimate, finding: Finding, allowed: float
+        self, last: Estimate, finding: Finding, allowed: float
     ) -> Float[np.ndarray, " dim"]:
         """Take note of a failed check, and say how many nodes the axes that it suspects need."""
         last.error = finding.error
@@ -206,12 +153,12 @@ class Refinement:
         ratio = math.log(allowed / last.mass) / math.log(finding.error / last.mass)
         return np.where(axes | ~axes.any(), ratio * counts, counts)
 
-    def _next_rule(self, last: _Estimate, wanted: Float[np.ndarray, " dim"]) -> Rule:
+    def _next_rule(self, last: Estimate, wanted: Float[np.ndarray, " dim"]) -> Rule:
         counts = last.rule.counts
         axis = int(np.argmax(wanted / counts))
         is_due = counts[axis] >= max(_SUSPECT_NODES, _NEXT_LOOK * self.looked_at)
         is_slow = wanted[axis] > 2 * counts[axis]
-        if is_due and is_slow and not self.kink and self.f.left > 4 * roughness.COST:
+        if is_due and is_slow and not self.kink and self.f.left > roughness.AMPLE_BUDGET:
             self.looked_at = counts[axis]
             if self._finds_more_noise(last.place, axis):
                 # The same rule may now be good enough.
@@ -242,7 +189,7 @@ class Refinement:
                 break
         return False
 
-    def _could_suffice(self, last: _Estimate) -> bool:
+    def _could_suffice(self, last: Estimate) -> bool:
         """Whether the budget may reach the goal, if the error falls like a power of the nodes."""
         old_size, old_error = self.history[-_RULES_IN_RATE:][0]
         size = last.rule.size
@@ -250,18 +197,18 @@ class Refinement:
         if size > old_size:
             fall = math.log(old_error + TINY) - math.log(last.error + TINY)
             power = max(power, fall / math.log(size / old_size))
-        goal = max(self.tol or 0, _ROUNDING_FLOOR * _ROUNDING * self.f.eps) * last.mass
+        goal = max(self.tol or 0, _ROUNDING_FLOOR * ROUNDING * self.f.eps) * last.mass
         return last.error * (size / max(size, self.f.left)) ** power <= _RATE_MARGIN * goal
 
-    def _fail_for_room(self, last: _Estimate) -> NoReturn:
+    def _fail_for_room(self, last: Estimate) -> NoReturn:
         if not self.f.left or last.error == math.inf:
             self._fail(last, "`max_points` leaves no samples to check the value. Raise it.")
         if self.kink:
             self._fail(last, too_rough(self.f, self.kink.roughest, self.kink.axis))
         self._fail(last, too_rough(self.f, last.place, None))
 
-    def _fail(self, last: _Estimate, reason: str) -> NoReturn:
-        value, error = _result(self.f, last.mean, last.error)
+    def _fail(self, last: Estimate, reason: str) -> NoReturn:
+        value, error = result_of(self.f, last.mean, last.error)
         share = last.error / last.mass if last.error < last.mass else 1
         raise ConvergenceError(shortfall(share, self.tol, reason, "value"), value, float(error))
 
@@ -270,29 +217,6 @@ class Refinement:
         raise ConvergenceError(
             f"The function has a singularity: it is infinite at {place(self.f, pole)}. Split the "
             "box there, and change variables so that the integrand is smooth.",
-            _result(self.f, mean, math.inf)[0],
+            result_of(self.f, mean, math.inf)[0],
             math.inf,
         )
-
-
-def _integral(f: Sampler, mean: np.ndarray) -> np.ndarray:
-    """A mean times the box's volume, which may itself be out of range."""
-    fractions, exponents = np.frexp(half_widths(f.domain))
-    exponent = int(exponents.sum()) + f.dim
-    with np.errstate(over="ignore", invalid="ignore"):
-        scaled = mean * fractions.prod()
-        real = np.ldexp(scaled.real, exponent)
-        return real + 1j * np.ldexp(scaled.imag, exponent) if np.iscomplexobj(mean) else real
-
-
-def _result(f: Sampler, mean: np.ndarray, error: float) -> tuple[Array, Array]:
-    """The integral and its error, in the precision of the samples."""
-    dtype = np.result_type(f.real_dtype, np.complex64) if np.iscomplexobj(mean) else f.real_dtype
-    with np.errstate(over="ignore"):
-        value = np.asarray(_integral(f, mean), dtype)
-        bound = np.asarray(_integral(f, np.array(error)), f.real_dtype)
-    if np.isinf(value).any():
-        raise ValueError(
-            f"The integral overflows {dtype}. {f.scaling_remedy()} the function or the box."
-        )
-    return jnp.asarray(value), jnp.asarray(bound)

@@ -24,6 +24,8 @@ _HALF_WINDOW = 9
 _FINEST_STEP = 1e-9
 # The most samples that a closer look takes: 14 zooms lead from any line to the finest step.
 COST = (2 * _HALF_WINDOW + 1) * 14
+# A look on a new line, which has samples of its own, is taken only with this many samples left.
+AMPLE_BUDGET = 4 * COST
 # Between a smooth function's fall per zoom, 4⁶, and that at a jump in the third derivative, 4³.
 _SMOOTH_FALL = 600
 

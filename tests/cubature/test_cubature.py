@@ -54,7 +54,7 @@ def test_complex_tensors_and_integrals_that_cancel(x64, strict):
     assert missed <= float(error) < (1e-12 if x64 else 1e-3)
 
 
-def test_constants_are_doubted_and_narrow_bumps_found():
+def test_zero_is_integrated_and_a_narrow_bump_is_not_taken_for_a_constant():
     assert cl.cubature(lambda x: 0 * x[:, 0], [(0, 1)] * 2, batched=True) == (0, 0)
     for floor in (0, 1):
         value, error = cl.cubature(
