@@ -8,12 +8,12 @@ from jaxtyping import Array, Float
 from .._lattice.arguments import integer
 from .._lattice.lattice import Lattice
 from .._series.series import Series
+from ._checks.failures import Outcome, checked
+from ._checks.posedness import check_orders
 from ._compiling import compiled
 from ._discrete.forms import Strong
-from ._discrete.posedness import check_orders
 from ._discrete.setting import dtype_of, setting_of
-from ._solvers.failures import Outcome, checked
-from ._solvers.spectral import find_modes
+from ._solvers.modes import find_modes
 from ._statement.boundary import Boundary
 from ._statement.equation import trace_square
 
@@ -24,7 +24,8 @@ def attempt(
     lattice: Lattice, operator: Callable[..., Any], boundary: Boundary, count: int
 ) -> Outcome:
     """`eigenmodes`, with the iteration count, and a status in place of the solver's errors."""
-    setting, count = setting_of(lattice, boundary, constrained=False), integer(count, "count", 1)
+    setting = setting_of(lattice, boundary, constrained=False)
+    count = integer(count, "count", 1)
     layout = setting.layout
     if count > layout.size:
         raise ValueError(
@@ -45,6 +46,8 @@ def eigenmodes(
     throw: bool = True,
 ) -> tuple[Float[Array, " count"], Series]:
     """The lowest eigenvalues of a self-adjoint operator, ascending, and their modes.
+
+    Each pair is checked by its residual in the operator as it is written.
 
     Both are differentiable in whatever the operator and the conditions close over. At a repeated
     eigenvalue, only the derivative of a sum over all its copies has a meaning.

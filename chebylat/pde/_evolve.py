@@ -1,72 +1,41 @@
 """From a rate of change and an initial state to the states at later times."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._kernels.arrays import is_concrete, working_dtype
-from .._kernels.inputs import X64_REMEDY, as_numbers, check_real
+from .._kernels.arrays import working_dtype
 from .._lattice.lattice import Lattice, check_lattice
 from .._series.interpolate import tracing
 from .._series.series import Series
+from ._checks.failures import Outcome, checked
+from ._checks.posedness import check_orders
 from ._compiling import compiled
-from ._discrete.posedness import check_orders
 from ._discrete.setting import Setting, dtype_of, sample_boundary, setting_of
-from ._solvers.failures import Failure, Outcome, checked
 from ._statement.boundary import Boundary, check_boundary
 from ._statement.data import Data, Samples
 from ._statement.equation import Equation, trace_square
 from ._statement.program import Program, check_callable, trace
-
-# In units of the rounding error.
-_LEAST_TOLERANCE = 8
+from ._stepping.schedule import Schedule, check_schedule, check_times
 
 
-def _check_times(given: Any, dtype: np.dtype) -> Any:
-    times = check_real(as_numbers(given, "times"), "times")
-    if np.ndim(times) != 1 or not len(times):
-        raise ValueError(
-            "`times` must be a vector that begins with the initial time, such as `[0.0, 1.0]`; got "
-            f"shape {np.shape(times)}."
-        )
-    if not is_concrete(times):
-        return times.astype(dtype)
-    times = np.asarray(times, dtype)
-    if not (np.isfinite(times).all() and np.all(np.diff(times) > 0)):
-        raise ValueError(f"{Failure.TIMES.value[1]} In {dtype}, they are {times}.")
-    return times
-
-
-def _check_tolerance(given: Any, dtype: np.dtype) -> Any:
-    single = dtype == np.float32
-    default, least = 1e-4 if single else 1e-8, _LEAST_TOLERANCE * float(np.finfo(dtype).eps)
-    tol = check_real(as_numbers(default if given is None else given, "tol"), "tol")
-    if np.ndim(tol) or (is_concrete(tol) and not least <= float(tol) < 1):
-        raise ValueError(
-            f"`tol` must be one number from {least:.0e} to 1 in {dtype}; got {given}."
-            + (f" {X64_REMEDY}, to go lower." if single else "")
-        )
-    return tol
-
-
-@compiled
+@functools.partial(compiled, static_argnums=5)
 def _evolve(
     setting: Setting,
     rate: Equation,
     moving: Program | None,
     initial: Samples,
-    times: Array,
-    tol: Array,
+    schedule: Schedule,
+    most_steps: int,
 ) -> Outcome:
     # Diffrax takes a while to import, and nothing else needs it.
     from ._solvers.transient import step_in_time
 
-    tol = jnp.maximum(tol.astype(times.dtype), _LEAST_TOLERANCE * np.finfo(times.dtype).eps)
-    return step_in_time(setting, rate, moving, initial, times, tol)
+    return step_in_time(setting, rate, moving, initial, schedule, most_steps)
 
 
 def attempt(
@@ -76,27 +45,31 @@ def attempt(
     initial: Data,
     times: ArrayLike,
     tol: Any = None,
+    max_step: Any = None,
 ) -> Outcome:
-    """`evolve`, with the number of steps, and a status in place of the solver's errors."""
-    dim, first = check_lattice(lattice).dim, boundary
+    """`evolve`, with the number of trial steps, and a status in place of the solver's errors."""
+    dim = check_lattice(lattice).dim
+    first: Any = boundary
     if callable(boundary):
         check_callable(boundary, "boundary", ["t"])
         with tracing("`boundary`"):
-            first = boundary(_check_times(times, working_dtype())[0])
-    setting = setting_of(lattice, first, constrained=False)  # pyright: ignore[reportArgumentType]
-    start, shape = setting.sample(initial, "initial"), setting.layout.shape
+            first = boundary(check_times(times)[0].astype(working_dtype()))
+    setting = setting_of(lattice, first, constrained=False)
+    shape = setting.layout.shape
+    start = setting.sample(initial, "initial")
     equation = trace_square(rate, "rate", shape, dim, dtype_of(setting.faces, start), timed=True)
     check_orders(setting.layout, equation, strict=False)
-    real, moving = np.finfo(equation.dtype).dtype, None
+
+    real = np.finfo(equation.dtype).dtype
+    moving = None
     if callable(boundary):
         moving = trace(
             lambda t: sample_boundary(check_boundary(boundary(t), dim), setting.axes, shape),
             "boundary",
             jax.ShapeDtypeStruct((), real),
         )
-    return _evolve(
-        setting, equation, moving, start, _check_times(times, real), _check_tolerance(tol, real)
-    )
+    schedule, most_steps = check_schedule(times, tol, max_step, real)
+    return _evolve(setting, equation, moving, start, schedule, most_steps)
 
 
 def evolve(
@@ -106,12 +79,14 @@ def evolve(
     initial: Data,
     times: ArrayLike,
     *,
+    max_step: Any = None,
     tol: Any = None,
     throw: bool = True,
 ) -> Series:
     """The solution of ∂u/∂t = rate(t, x, u, grad, hess), by adaptive implicit steps.
 
-    It is differentiable, in either mode, in the data and in whatever the functions close over.
+    Each state is confirmed by a second solution, in steps of twice the length. The result is
+    differentiable, in either mode, in the data and in whatever the functions close over.
 
     Args:
         lattice: The lattice of the result, whose domain is the box.
@@ -120,16 +95,22 @@ def evolve(
         boundary: As for `solve_equation`, or a function of t that returns such a boundary.
         initial: The state at `times[0]`: a number, a function of a point or a series. It is
             projected, in L², on the functions that meet the Dirichlet and periodic conditions.
-        times: Increasing times. At most 4,096 steps are taken between two of them.
-        tol: About the error of the time steps, relative to the size of u. The default is 1e-8, or
-            1e-4 in float32.
+        times: Increasing times. At most 8,192 steps are taken between two of them, besides those
+            that `max_step` asks for.
+        max_step: The longest step. A source or a boundary value that lasts 1/200 of an interval of
+            `times` is found without it. For a shorter one, give its duration.
+        tol: About the error of the time steps in each component, relative to the largest size that
+            the component has had so far. The default is 1e-8, or 1e-4 in float32.
         throw: If False, a failure gives NaN, and the program holds no host callback.
 
     Returns:
         One series whose first value axis is time, so that `u[-1]` is the last state.
 
     Raises:
-        ValueError: If the times do not increase, or the conditions do not fit the equation.
-        RuntimeError: If the solution blows up or the steps run out. It tells the time reached.
+        ValueError: If the times do not increase or are blurred by rounding, or the conditions do
+            not fit the equation, as when an inflow has none.
+        RuntimeError: If the solution blows up, the steps run out, or a state cannot be confirmed,
+            as in a long chaotic run. It tells the time reached.
     """
-    return Series(lattice, checked(attempt(lattice, rate, boundary, initial, times, tol), throw))
+    outcome = attempt(lattice, rate, boundary, initial, times, tol, max_step)
+    return Series(lattice, checked(outcome, throw))

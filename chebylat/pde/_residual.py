@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
+from numpy.polynomial import chebyshev
 
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._kernels.arrays import columnwise, like, working_dtype
 from .._kernels.axis import Axis
+from .._kernels.programs import SOLVERS, jit_bounded
 from .._lattice.box import Box, from_reference
 from .._lattice.lattice import box_of, cell_of
 from .._series.calculus import differentiate_on
@@ -35,11 +37,10 @@ def _face_nodes(cell: Cell) -> list[Float[np.ndarray, " n"]]:
 
 def _jet(cell: Cell, box: Box, coefficients: Array, terms: list[Term]) -> dict[Term, Array]:
     """Derivatives at the nodes. The components that need one take it together."""
-    columns, jet = coefficients.reshape(cell.size, -1), {}
-    for orders, group in itertools.groupby(
-        sorted(terms, key=lambda t: t.orders), lambda t: t.orders
-    ):
-        group = list(group)
+    columns = coefficients.reshape(cell.size, -1)
+    jet = {}
+    for orders in sorted({term.orders for term in terms}):
+        group = [term for term in terms if term.orders == orders]
         own = jnp.stack([columns[:, term.component] for term in group], axis=1)
         own = own[:, 0] if len(group) == 1 else own
         for axis, order in enumerate(orders):
@@ -53,13 +54,12 @@ def _boundary_defects(
     cell: Cell, box: Box, dense: Array, faces: list[Face], periods: tuple[int, ...]
 ) -> list[Inexact[Array, "..."]]:
     """Each condition's weighted defect, with shape `(*grid, *value_shape)`."""
-    counts, widths = terms_of(cell).box, box.half_widths(dense.dtype)
-    values = list(
-        map(np.polynomial.chebyshev.chebvander, _face_nodes(cell), np.subtract(counts, 1))
-    )
+    counts = terms_of(cell).box
+    widths = box.half_widths(dense.dtype)
+    values = list(map(chebyshev.chebvander, _face_nodes(cell), np.subtract(counts, 1)))
 
     def trace(axis: int, side: int, order: int) -> Array:
-        """An outward derivative on a face."""
+        """An outward derivative on a face, from Tₙ⁽ᵈ⁾(1) = Πₖ<d (n² − k²) / (2k + 1)."""
         degree = np.arange(counts[axis], dtype=float)
         factors = [(degree**2 - k**2) / (2 * k + 1) for k in range(order)]
         row = np.prod([(2 * side - 1) ** degree, *factors], axis=0)
@@ -86,7 +86,7 @@ def _boundary_defects(
     return defects
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7))
+@functools.partial(jit_bounded, static_argnums=(6, 7), shelf=SOLVERS)
 def _residual(
     cell: Cell,
     box: Box,
@@ -134,20 +134,23 @@ def residual(
         and the jumps across periodic axes. A list gives those rows for each component in turn.
     """
     u = check_series(u, "u")
-    lattice, shape, dtype = u.lattice, u.coefficients.shape[1:], u.coefficients.dtype
-    cell, listed = cell_of(lattice), isinstance(boundary, list)
+    lattice = u.lattice
+    cell = cell_of(lattice)
+    shape = u.coefficients.shape[1:]
+    listed = isinstance(boundary, list)
     system = check_boundary(boundary, lattice.dim)
     if listed and shape != (len(system),):
         raise ValueError(
             f"`boundary` is a list of length {len(system)}, but u has values of shape {shape}. "
             "Give one boundary for each component of a vector, or one that is no list for all."
         )
-    x, axes = lattice.points, list(map(from_reference, lattice.domain, _face_nodes(cell)))
+    x = lattice.points
+    axes = list(map(from_reference, lattice.domain, _face_nodes(cell)))
     faces = [
         sample_faces(own, axes, f"boundary[{i}]" if listed else "boundary", () if listed else shape)
         for i, own in enumerate(system)
     ]
-    traced = trace_equation(equation, "equation", shape, lattice.dim, dtype)
+    traced = trace_equation(equation, "equation", shape, lattice.dim, u.coefficients.dtype)
     periods = tuple(
         tuple(
             is_periodic(own, axis) * max(1, traced.order(axis, i if listed else None))

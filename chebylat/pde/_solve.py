@@ -12,12 +12,12 @@ from jaxtyping import Array
 from .._kernels.arrays import is_concrete
 from .._lattice.lattice import Lattice, check_lattice
 from .._series.series import Series
+from ._checks.failures import Failure, Outcome, checked
 from ._compiling import compiled
 from ._discrete.forms import Elliptic, Strong
 from ._discrete.setting import Setting, dtype_of, setting_of
-from ._solvers.failures import Failure, Outcome, checked
-from ._solvers.newton import Method
-from ._solvers.steady import choose_method, solve_steady
+from ._iterations.newton import NewtonOptions
+from ._solvers.steady import choose_options, solve_steady
 from ._statement.boundary import Boundary, check_boundary
 from ._statement.data import Data, Samples, sample_on_grid
 from ._statement.equation import trace_square
@@ -55,17 +55,20 @@ def _is_definite(form: Elliptic, setting: Setting) -> bool:
 
 
 @functools.partial(compiled, static_argnums=3)
-def _solve(setting: Setting, form: Elliptic, guess: Samples | None, method: Method) -> Outcome:
+def _solve(
+    setting: Setting, form: Elliptic, guess: Samples | None, options: NewtonOptions
+) -> Outcome:
     data = form.source, form.diffusion, form.advection, form.reaction, guess, setting.faces
     finite = [jnp.isfinite(field).all() for field in jax.tree.leaves(data)]
-    a, eps = form.diffusion.field(form.dtype), float(np.finfo(form.dtype).eps)
+    a = form.diffusion.field(form.dtype)
+    eps = float(np.finfo(form.dtype).eps)
     failed = {
         Failure.NOT_FINITE: ~jnp.stack(finite).all(),
         Failure.DIFFUSION: jnp.any((a.real <= 0) | (a.imag != 0)),
         Failure.CONTRAST: a.real.min() < eps * a.real.max(),
     }
-    start = None if method.linear else guess
-    return solve_steady(setting, form, start, method, form.dtype, lambda *_: failed)
+    start = None if options.linear else guess
+    return solve_steady(setting, form, start, options, form.dtype, lambda *_: failed)
 
 
 def attempt(
@@ -79,23 +82,28 @@ def attempt(
     guess: Data | None = None,
 ) -> Outcome:
     """`solve`, with the iteration count, and a status in place of the solver's errors."""
-    _check_one_condition_each(boundary, dim := check_lattice(lattice).dim)
+    dim = check_lattice(lattice).dim
+    _check_one_condition_each(boundary, dim)
     setting = setting_of(lattice, boundary, constrained=False)
-    f, a = setting.sample(source, "source"), setting.sample(diffusion, "diffusion")
+    f = setting.sample(source, "source")
+    a = setting.sample(diffusion, "diffusion")
     b = None if advection is None else sample_on_grid(advection, setting.axes, "advection", (dim,))
     c = setting.sample(reaction, "reaction")
     start = None if guess is None else setting.sample(guess, "guess")
     _check_diffusion(a.values)
-    dtype, extra = dtype_of(f, a, b, c, start, setting.faces), None
+
+    dtype = dtype_of(f, a, b, c, start, setting.faces)
+    extra = None
     if nonlinearity is not None:
         extra = Strong(trace_square(nonlinearity, "nonlinearity", (), dim, dtype, depths=(2,)))
         dtype = extra.equation.dtype
     natural = any(any(ends.natural) for ends in setting.layout.ends[0])
     form = Elliptic(f, a, b, c, extra, natural, dtype)
-    method = choose_method(setting.layout, dtype, elliptic=True, linear=extra is None)
-    return _solve(
-        setting, form, start, Method(0, linear=True) if _is_definite(form, setting) else method
-    )
+    if _is_definite(form, setting):
+        options = NewtonOptions(cycle=0, linear=True)
+    else:
+        options = choose_options(setting.layout, dtype, elliptic=True, linear=extra is None)
+    return _solve(setting, form, start, options)
 
 
 def solve(

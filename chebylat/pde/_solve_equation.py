@@ -6,20 +6,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._lattice.lattice import Lattice
 from .._series.series import Series
+from ._checks.failures import Failure, Outcome, checked
+from ._checks.posedness import check_orders, is_underdetermined
 from ._compiling import compiled
-from ._discrete.forms import Strong
+from ._discrete.forms import Coefficients, Strong, own_orders
 from ._discrete.galerkin import Fields, Galerkin
 from ._discrete.layout import Layout, layout_of
-from ._discrete.posedness import check_orders, is_underdetermined
-from ._discrete.separable import Coefficients, own_orders
 from ._discrete.setting import Setting, dtype_of, setting_of
-from ._solvers.failures import Failure, Outcome, checked
-from ._solvers.newton import Method
-from ._solvers.steady import choose_method, solve_steady
+from ._iterations.newton import NewtonOptions
+from ._solvers.steady import choose_options, solve_steady
 from ._statement.boundary import Boundary, check_boundary
 from ._statement.data import Data, Samples
 from ._statement.equation import trace_square
@@ -28,14 +28,15 @@ from ._statement.equation import trace_square
 def _looks_elliptic(layout: Layout, form: Strong) -> bool:
     """Whether it is a scalar of one even order, with its conditions shared between the ends."""
     orders = set(own_orders(form.terms, 0, layout.cell.dim))
-    even = all(
-        len({*map(sum, zip(e.essential, e.natural, strict=True))}) == 1 for e in layout.ends[0]
-    )
+    counts = [np.add(ends.essential, ends.natural) for ends in layout.ends[0]]
+    even = all(low == high for low, high in counts)
     return len(layout.ends) == 1 and layout.cell.dim > 1 and orders in ({2}, {4}) and even
 
 
 @functools.partial(compiled, static_argnums=3)
-def _solve(setting: Setting, form: Strong, guess: Samples | None, method: Method) -> Outcome:
+def _solve(
+    setting: Setting, form: Strong, guess: Samples | None, options: NewtonOptions
+) -> Outcome:
     def faults(space: Galerkin, jet: Fields, terms: Coefficients) -> dict[Failure, Array]:
         finite = [jnp.isfinite(field).all() for field in form(space, jet).values()]
         return {
@@ -43,7 +44,7 @@ def _solve(setting: Setting, form: Strong, guess: Samples | None, method: Method
             Failure.UNDERDETERMINED: is_underdetermined(space, form.equation, terms),
         }
 
-    return solve_steady(setting, form, guess, method, form.equation.dtype, faults)
+    return solve_steady(setting, form, guess, options, form.equation.dtype, faults)
 
 
 def attempt(
@@ -51,17 +52,18 @@ def attempt(
 ) -> Outcome:
     """`solve_equation`, with the iteration count, and a status in place of the solver's errors."""
     setting = setting_of(lattice, boundary, constrained=True)
-    start, shape = None if guess is None else setting.sample(guess, "guess"), setting.layout.shape
+    start = None if guess is None else setting.sample(guess, "guess")
+    shape = setting.layout.shape
     traced = trace_square(equation, "equation", shape, lattice.dim, dtype_of(setting.faces, start))
     check_orders(setting.layout, traced, strict=True)
+    # A component that its own row does not read enforces that row, as a pressure does.
     rows = enumerate(traced.couplings)
     multipliers = [i for i, terms in rows if all(term.component != i for term in terms)]
     layout = layout_of(lattice, check_boundary(boundary, lattice.dim), shape, multipliers)
     form = Strong(traced)
-    method = choose_method(
-        layout, traced.dtype, elliptic=_looks_elliptic(layout, form), linear=False
-    )
-    return _solve(dataclasses.replace(setting, layout=layout), form, start, method)
+    elliptic = _looks_elliptic(layout, form)
+    options = choose_options(layout, traced.dtype, elliptic=elliptic, linear=False)
+    return _solve(dataclasses.replace(setting, layout=layout), form, start, options)
 
 
 def solve_equation(
@@ -77,6 +79,8 @@ def solve_equation(
     The equation is a scalar or a system, linear or not, real or complex, up to fourth order. A
     component that is fixed only up to a constant, such as a pressure, gets zero mean. Derivatives
     in the data, and in whatever the functions close over, cost one more linear solve.
+
+    Each component converges on its own scale, so they may have unlike units.
 
     Args:
         lattice: The lattice of the result, whose domain is the box.

@@ -14,27 +14,26 @@ from .._kernels.arrays import working_dtype
 from .._kernels.inputs import as_inexact
 from .._lattice.lattice import Lattice
 from .._series.series import Series
+from ._checks.posedness import check_orders
 from ._compiling import compiled
-from ._discrete.forms import Strong
+from ._discrete.forms import Strong, own_orders
 from ._discrete.galerkin import Galerkin, in_precision
+from ._discrete.interval import HIGHEST_ORDER
 from ._discrete.layout import from_real, quadrature_axes, to_real
-from ._discrete.posedness import check_orders
-from ._discrete.scaling import Scaling, orders_from_conditions
-from ._discrete.separable import Separable, own_orders, stiffness_for
 from ._discrete.setting import Setting, dtype_of, setting_of
-from ._solvers.implicit import solve_linear
-from ._solvers.newton import Method
+from ._iterations.implicit import solve_linear
+from ._iterations.newton import NewtonOptions
+from ._preconditioners.scaling import Scaling, orders_from_conditions
+from ._preconditioners.separable import Separable, stiffness_for
 from ._statement.boundary import Boundary
 from ._statement.data import Data, Samples, sample_on_grid
 from ._statement.equation import trace_square
-
-_HIGHEST_ORDER = 4
 
 
 @functools.partial(compiled, static_argnums=1)
 def _build(setting: Setting, dtype: np.dtype) -> tuple[Galerkin, Scaling]:
     orders = orders_from_conditions(setting.layout)
-    static = Galerkin.bare(setting, stiffness_for(orders), _HIGHEST_ORDER, dtype)
+    static = Galerkin.bare(setting, stiffness_for(orders), HIGHEST_ORDER, dtype)
     separable, space = Separable.fit(static, orders, {})
     return space.with_data(setting.faces, dtype), Scaling.of(space, separable, orders)
 
@@ -58,12 +57,14 @@ def _project(space: Galerkin, scaling: Scaling, samples: Samples, dtype: np.dtyp
     space, scaling = in_precision((space, scaling), dtype)
     size = space.layout.size
 
-    def scale(vector: Array, power: int) -> Array:
-        return to_real(scaling.unknowns(from_real(vector, size), power))
+    def apply(vector: Array) -> Array:
+        return to_real(scaling.unknowns(from_real(vector, size)))
+
+    def precondition(vector: Array, transposed: bool) -> Array:
+        return to_real(scaling.rough_parameters(from_real(vector, size)))
 
     load = to_real(space.project(samples, dtype))
-    y = solve_linear(lambda v: scale(v, 1), load, lambda v, _: scale(v, -1), Method(0))
-    return from_real(y, size)
+    return from_real(solve_linear(apply, load, precondition, NewtonOptions(cycle=0)), size)
 
 
 @final
@@ -95,7 +96,8 @@ class Space(eqx.Module):
         )
 
     def _parameters(self, given: ArrayLike) -> Inexact[Array, " size"]:
-        y, size = as_inexact(given, "y"), self._galerkin.layout.size
+        y = as_inexact(given, "y")
+        size = self._galerkin.layout.size
         if y.shape != (size,):
             raise ValueError(
                 f"`y` must have shape ({size},), like `space.zeros()`; got {y.shape}. Use "
@@ -123,14 +125,15 @@ class Space(eqx.Module):
         return Series(self.lattice, _coefficients(self._galerkin, self._scaling, y))
 
     def residual(self, equation: Callable[..., Any], y: ArrayLike) -> Inexact[Array, " size"]:
-        """The equation's scaled moments: as many as `y`, and zero at the Galerkin solution.
+        """The equation's scaled Galerkin residual, which has the shape of `y`.
 
         Args:
             equation: As for `solve_equation`. Training is fastest if the coefficients of its
                 highest derivatives are about 1.
             y: The parameters.
         """
-        y, layout = self._parameters(y), self._galerkin.layout
+        y = self._parameters(y)
+        layout = self._galerkin.layout
         traced = trace_square(equation, "equation", layout.shape, self.lattice.dim, y.dtype)
         check_orders(layout, traced, strict=False)
         return _residual(self._galerkin, self._scaling, Strong(traced), y)

@@ -1,1 +1,1 @@
-"""The one discretisation: conditions give a space, and a space and an equation give moments."""
+"""The one discretisation: conditions give a space, and an equation on it a Galerkin residual."""

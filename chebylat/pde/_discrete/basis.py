@@ -14,7 +14,9 @@ from jaxtyping import Array, Float, Inexact, Shaped
 from ..._kernels.arrays import PRECISION, like, matmul
 from .interval import Interval, interval
 
-Orders = tuple[int, ...]
+# How often a partial derivative is taken along each axis.
+MultiIndex = tuple[int, ...]
+# Values on the quadrature grid. An axis along which they are constant may have length 1.
 Field = Inexact[Array, "*grid"]
 
 
@@ -30,15 +32,17 @@ def contract(
 
 
 def along_axis(matrix: Shaped[np.ndarray | Array, "new old"], array: Field, axis: int) -> Field:
+    """Apply a matrix to one axis, which keeps its place."""
     return jnp.moveaxis(contract([matrix], jnp.moveaxis(array, axis, 0)), -1, axis)
 
 
 def total(arrays: Iterable[Array]) -> Array:
+    """A sum that, unlike Python's, does not start by adding zero."""
     return functools.reduce(operator.add, arrays)
 
 
 class Basis(eqx.Module):
-    """Graded functions on one axis of a box.
+    """Graded functions on one axis of a box: the k-th has degree k.
 
     Attributes:
         interval: The static basis that these were made from.
@@ -54,6 +58,7 @@ class Basis(eqx.Module):
 
     @staticmethod
     def scaled(interval: Interval, half_width: Float[Array, ""], order: int) -> "Basis":
+        """The static basis on an axis of that half width, with derivatives up to `order`."""
         tables = [like(interval.table(k), half_width) / half_width**k for k in range(order + 1)]
         # XLA would fold products of constants, far more slowly than it runs them.
         return Basis(interval, lax.optimization_barrier(tables))
@@ -69,6 +74,7 @@ class Basis(eqx.Module):
 
     @property
     def to_chebyshev(self) -> Float[Array, "count count"]:
+        """From coefficients in this basis to Chebyshev coefficients."""
         static = like(self.interval.to_chebyshev, self.tables[0])
         return static if self.to_static is None else matmul(static, self.to_static)
 
@@ -99,10 +105,10 @@ def synthesise(
     return {orders: partial(orders) for orders in wanted}
 
 
-def analyse(bases: Sequence[Basis], fields: Mapping[Orders, Field]) -> Inexact[Array, "*box"]:
+def analyse(bases: Sequence[Basis], fields: Mapping[MultiIndex, Field]) -> Inexact[Array, "*box"]:
     """The sum of each field's means against that derivative of the products of `bases`."""
     for basis in bases:
-        parts: dict[Orders, list[Array]] = {}
+        parts: dict[MultiIndex, list[Array]] = {}
         for orders, field in fields.items():
             parts.setdefault(orders[1:], []).append(contract([basis.test(orders[0])], field))
         fields = {orders: total(arrays) for orders, arrays in parts.items()}

@@ -1,22 +1,39 @@
-"""Equations as fields to average against the test functions and their derivatives."""
+"""Equations in weak form: fields to average against a test function v and its derivatives.
+
+A form gives the fields Fₐ of  mean(Σₐ Fₐ(x, u, ∇u, …) ∂ᵃv),  for multi-indices a.
+"""
 
 import abc
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._kernels.arrays import like
+from .. import _tolerances as tolerances
 from .._statement.data import Samples
 from .._statement.equation import Equation, Term, term_along
 from .basis import Field
-from .galerkin import LAYER, Fields, Galerkin, Unknowns
+from .galerkin import FACE_TERM, Fields, Galerkin, Unknowns
+from .interval import HIGHEST_ORDER
 
 # A derivative of a test function, and one of u.
 Pair = tuple[Term, Term]
+# The coefficient of each derivative of u in each row of a linear equation.
+Coefficients = Mapping[tuple[int, Term], Field]
+
+
+def own_orders(terms: Container[tuple[int, Term]], i: int, dim: int) -> list[int]:
+    """The highest unmixed derivative of component i along each axis, in its own row."""
+
+    def highest(axis: int) -> int:
+        orders = range(1, HIGHEST_ORDER + 1)
+        return max((k for k in orders if (i, term_along(i, dim, axis, k)) in terms), default=0)
+
+    return list(map(highest, range(dim)))
 
 
 class Form(eqx.Module):
@@ -24,7 +41,8 @@ class Form(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def reads(self) -> list[Term]: ...
+    def reads(self) -> list[Term]:
+        """The derivatives of u that it needs."""
 
     @property
     @abc.abstractmethod
@@ -32,19 +50,24 @@ class Form(eqx.Module):
         """Each row, with each derivative of u that it holds in its strong form."""
 
     @abc.abstractmethod
-    def __call__(self, space: Galerkin, jet: Fields) -> dict[Term, Field]: ...
+    def __call__(self, space: Galerkin, jet: Fields) -> dict[Term, Field]:
+        """The factor of each derivative of v."""
 
     @abc.abstractmethod
-    def linearised(self, space: Galerkin, jet: Fields) -> "Linear": ...
+    def linearised(self, space: Galerkin, jet: Fields) -> "Linear":
+        """Its derivative in u, at the u that has this jet."""
 
     def is_affine(self, space: Galerkin) -> Bool[Array, ""]:
+        """Whether it is linear in u but for a source."""
         return jnp.bool_(True)
 
     def moments(self, space: Galerkin, y: Unknowns) -> Unknowns:
+        """The Galerkin residual of the function with unknowns `y`."""
         return space.moments(self(space, space.fields(y, self.reads))).astype(y.dtype)
 
 
 def _summed(terms: Iterable[tuple]) -> dict:
+    """The sum of the fields that share each key."""
     sums: dict = {}
     for key, field in terms:
         sums[key] = sums[key] + field if key in sums else field
@@ -52,6 +75,7 @@ def _summed(terms: Iterable[tuple]) -> dict:
 
 
 def _strong(test: Term, term: Term) -> tuple[int, Term]:
+    """The row, and the derivative of u, once those of v are moved over by parts."""
     return test.component, Term(term.component, tuple(np.add(term.orders, test.orders).tolist()))
 
 
@@ -72,7 +96,7 @@ class Linear(Form):
 
     @property
     def terms(self) -> list[tuple[int, Term]]:
-        return [_strong(*pair) for pair in self.factors if pair[1].orders != LAYER]
+        return [_strong(*pair) for pair in self.factors if pair[1].orders != FACE_TERM]
 
     def __call__(self, space: Galerkin, jet: Fields) -> dict[Term, Field]:
         plain = [(test, factor * jet[term]) for (test, term), factor in self.factors.items()]
@@ -101,12 +125,12 @@ class Linear(Form):
         return _summed(
             (_strong(test, term), negated[id(factor)] if sum(test.orders) % 2 else factor)
             for (test, term), factor in self.factors.items()
-            if term.orders != LAYER
+            if term.orders != FACE_TERM
         )
 
 
 class Strong(Form):
-    """A user's equation, against the test functions themselves."""
+    """A user's equation, against the test functions themselves, at a `time` if it takes one."""
 
     equation: Equation
     time: tuple[Float[Array, ""], ...] = ()
@@ -127,9 +151,10 @@ class Strong(Form):
         return {term_along(i, len(grid)): row for i, row in enumerate(rows)}
 
     def linearised(self, space: Galerkin, jet: Fields) -> Linear:
-        reads, dtype, dim = self.reads, self.equation.dtype, space.layout.cell.dim
+        reads = self.reads
         if not reads:
             return Linear({}, {})
+        dtype = self.equation.dtype
         jet = {term: jet[term] for term in reads}
         directions = np.eye(len(reads), dtype=dtype)
         if dtype.kind == "c":
@@ -139,39 +164,54 @@ class Strong(Form):
             tangents = {t: jnp.full_like(jet[t], direction[i]) for i, t in enumerate(reads)}
             return jax.jvp(lambda jet: self(space, jet), (jet,), (tangents,))[1]
 
-        slopes, factors, mirrored = jax.vmap(slope)(jnp.asarray(directions)), {}, {}
+        slopes = jax.vmap(slope)(jnp.asarray(directions))
+        factors = {}
+        mirrored = {}
         for row, terms in enumerate(self.equation.couplings):
-            test = term_along(row, dim)
+            test = term_along(row, space.layout.cell.dim)
             for term in terms:
-                factors[test, term] = real = slopes[test][reads.index(term)]
+                along_real = slopes[test][reads.index(term)]
                 if dtype.kind == "c":
-                    turned = 1j * slopes[test][len(reads) + reads.index(term)]
-                    factors[test, term], mirrored[test, term] = (
-                        (real - turned) / 2,
-                        (real + turned) / 2,
-                    )
+                    # Wirtinger's derivatives, in u and in its conjugate.
+                    along_imaginary = slopes[test][len(reads) + reads.index(term)]
+                    factors[test, term] = (along_real - 1j * along_imaginary) / 2
+                    mirrored[test, term] = (along_real + 1j * along_imaginary) / 2
+                else:
+                    factors[test, term] = along_real
         return Linear(factors, mirrored)
 
-    def is_affine(self, space: Galerkin, linear: bool = False) -> Bool[Array, ""]:
-        """Whether the equation is affine in u at some random states, or `linear` over its type."""
-        random, dtype = np.random.default_rng(0), self.equation.dtype
-        parts = random.normal(size=(2, 2, len(self.reads))) * [[1], [5]]
-        states = parts[0] + 1j * parts[1] if dtype.kind == "c" else parts[0]
-        shares = np.array(
-            [1.5 + 0.5j if dtype.kind == "c" else 1.5, -2.5] if linear else [2.5, -1.5]
-        )
-        states = jnp.asarray(np.concatenate([states, (shares @ states)[None]]).astype(dtype))
+    def is_affine(self, space: Galerkin) -> Bool[Array, ""]:
+        """Whether it has the same derivative at zero as at random states, of size 1 and huge.
 
-        def at(state: Array) -> Array:
-            return jnp.stack(list(self(space, dict(zip(self.reads, state, strict=True))).values()))
+        Each coefficient is compared with itself, so the answer does not depend on the units.
+        """
+        if not self.reads:
+            return jnp.bool_(True)
+        dtype = self.equation.dtype
+        huge = float(np.finfo(dtype).max) ** 0.5
+        draws = np.random.default_rng(0).normal(size=(2, len(self.reads)))
+        random = draws[0] + 1j * draws[1] if dtype.kind == "c" else draws[0]
+        states = np.outer([0, 1, -1, huge, -huge], random).astype(dtype)
 
-        first, second, mixed = values = jax.vmap(at)(states)
-        misfit = abs(like(shares[0], first) * first + like(shares[1], first) * second - mixed)
-        return jnp.all(misfit <= 1000 * float(np.finfo(dtype).eps) * abs(values).max())
+        def coefficients(state: Array) -> Array:
+            linear = self.linearised(space, dict(zip(self.reads, state, strict=True)))
+            return jnp.stack(jax.tree.leaves(linear))
+
+        def agrees(state: Array) -> Array:
+            misfit = abs(coefficients(state) - at_zero)
+            # A NaN passes: it is a term that is switched off, as in 0 × exp(u).
+            return ~jnp.any(misfit > tolerances.same_coefficient(dtype) * abs(at_zero))
+
+        at_zero = coefficients(jnp.asarray(states[0]))
+        return jnp.isfinite(at_zero).all() & lax.map(agrees, jnp.asarray(states[1:])).all()
 
 
 class Elliptic(Form):
-    """−∇·(a∇u) + b·∇u + c u + N − f, with the flux against ∇v so that a may have jumps."""
+    """−∇·(a∇u) + b·∇u + c u + N − f, with the flux against ∇v so that a needs no derivative.
+
+    Attributes:
+        natural: Whether any face has a Neumann or Robin condition.
+    """
 
     source: Samples
     diffusion: Samples
@@ -183,11 +223,14 @@ class Elliptic(Form):
 
     @property
     def linear(self) -> Linear:
-        dim, a = self.source.dim, self.diffusion.field(self.dtype)
-        value, slopes = term_along(0, dim), [term_along(0, dim, axis, 1) for axis in range(dim)]
+        """All but N and f."""
+        dim = self.source.dim
+        a = self.diffusion.field(self.dtype)
+        value = term_along(0, dim)
+        slopes = [term_along(0, dim, axis, 1) for axis in range(dim)]
         factors = {(slope, slope): a for slope in slopes}
         if self.natural:
-            factors[value, Term(0, LAYER)] = a
+            factors[value, Term(0, FACE_TERM)] = a
         if self.advection is not None:
             velocity = jnp.unstack(self.advection.field(self.dtype), axis=-1)
             factors |= {(value, slope): b for slope, b in zip(slopes, velocity, strict=True)}

@@ -1,4 +1,11 @@
-"""A space of functions on a box, and the moments of an equation on it."""
+"""A space of functions on a box, and the Galerkin residual of an equation on it.
+
+A function is u = lift + Σ yₖ φₖ, where the φₖ are the free products of the axes' functions. The
+*moments* of a field F are its means against them, mₖ = mean(F φₖ), by Gauss-Lobatto quadrature. The
+moments of an equation's left side are its Galerkin residual, which is zero at the solution. This is
+the Galerkin method with numerical integration of Canuto, Hussaini, Quarteroni and Zang, *Spectral
+Methods: Fundamentals in Single Domains* (2006).
+"""
 
 import dataclasses
 import functools
@@ -17,24 +24,28 @@ from .._statement.boundary import Face
 from .._statement.data import Samples
 from .._statement.equation import Term, highest_order, term_along
 from .basis import Basis, Field, along_axis, analyse, contract, synthesise, total
-from .interval import interval, nodal_derivative, spike
+from .interval import Ends, discrete_delta, interval, nodal_derivative
 from .layout import Layout
 from .lift import lift
 from .setting import Setting
 
 Unknowns = Inexact[Array, " size"]
+# Derivatives of u on the grid. Those that an equation reads are its *jet*.
 Fields = Mapping[Term, Field]
 _Tree = TypeVar("_Tree")
 
-# In place of a term's orders: alpha u − g on the natural faces, as a spike in the normal direction.
-LAYER = ()
+# In place of a term's orders: alpha u − g on the natural faces, times a discrete delta across them.
+FACE_TERM = ()
 
 
 class Galerkin(eqx.Module):
     """The functions that meet a boundary's conditions, on a grid that integrates their products.
 
-    Essential conditions are in the bases. A natural one enters as a spike of its defect in the
-    higher normal derivatives. The equation's own coefficient then turns that spike into the face
+    Essential conditions are in the bases. A natural one enters the second normal derivative, as
+
+        ∂²u/∂n² − (∂u/∂n + alpha u − g) δ,
+
+    with a discrete delta on the face. The equation's own coefficient then turns that into the face
     term of the weak form, whatever the equation is.
 
     Attributes:
@@ -56,13 +67,16 @@ class Galerkin(eqx.Module):
         setting: Setting, stiffness: Sequence[Sequence[int]], order: int, dtype: DTypeLike
     ) -> "Galerkin":
         """The space before its data, with tables up to `order` and an `Interval.stiffness` each."""
-        layout, real = setting.layout, np.finfo(dtype).dtype
+        layout = setting.layout
+        real = np.finfo(dtype).dtype
         half_widths = setting.box.half_widths(real)
-        scaled = functools.cache(
-            lambda axis, *kind: Basis.scaled(
-                interval(layout.box[axis], *kind), half_widths[axis], max(order, kind[1], 1)
-            )
-        )
+
+        # Components with the same conditions share their tables.
+        @functools.cache
+        def scaled(axis: int, ends: Ends, energy_order: int) -> Basis:
+            static = interval(layout.box[axis], ends, energy_order)
+            return Basis.scaled(static, half_widths[axis], max(order, energy_order, 1))
+
         bases = [
             list(map(scaled, range(layout.cell.dim), ends, own))
             for ends, own in zip(layout.ends, stiffness, strict=True)
@@ -77,6 +91,7 @@ class Galerkin(eqx.Module):
         return Galerkin.bare(setting, stiffness, highest_order(reads), dtype)
 
     def with_data(self, faces: list[list[Face]], dtype: DTypeLike) -> "Galerkin":
+        """The space whose functions meet these boundary data."""
         lifts = [
             lift(self.layout, i, self.bases[i], own, self.half_widths, dtype)
             for i, own in enumerate(faces)
@@ -96,6 +111,7 @@ class Galerkin(eqx.Module):
         return dataclasses.replace(self, lifts=lifts)
 
     def without_data(self) -> "Galerkin":
+        """The space of corrections, whose boundary data are zero."""
         return dataclasses.replace(self, lifts=[None] * len(self.bases), homogeneous=True)
 
     @property
@@ -111,6 +127,7 @@ class Galerkin(eqx.Module):
         return contract(rows, field).reshape(())
 
     def natural_faces(self, component: int) -> list[Face]:
+        """The Neumann and Robin conditions that hold weakly."""
         ends = self.layout.ends[component]
         return [face for face in self.faces[component] if ends[face.axis].natural[face.side]]
 
@@ -133,13 +150,15 @@ class Galerkin(eqx.Module):
         defect += 0 if face.alpha is None else face.alpha.field(box.dtype) * trace(0)
         return defect + (2 * face.side - 1) * trace(1) if slope else defect
 
-    def _spiked(self, defect: Field, face: Face, orders: Sequence[int]) -> Field:
+    def _times_delta(self, defect: Field, face: Face, orders: Sequence[int]) -> Field:
         """A derivative of the field whose integral against v is that of defect × v on the face."""
-        nodes, widths = self.layout.grid, self.half_widths.astype(defect.dtype)
+        nodes = self.layout.grid
+        widths = self.half_widths.astype(defect.dtype)
         for axis, order in enumerate(orders):
             matrix = np.linalg.matrix_power(nodal_derivative(nodes[axis]), order)
             if axis == face.axis:
-                profile = along(matrix @ spike(nodes[axis], face.side), axis, len(nodes))
+                delta = matrix @ discrete_delta(nodes[axis], face.side)
+                profile = along(delta, axis, len(nodes))
                 defect = defect * like(profile, defect) / widths[axis] ** (order + 1)
             elif order:
                 defect = along_axis(matrix, defect, axis) / widths[axis] ** order
@@ -147,20 +166,22 @@ class Galerkin(eqx.Module):
 
     def fields(self, y: Unknowns, terms: Iterable[Term]) -> dict[Term, Field]:
         """Derivatives of the function with unknowns `y`, on the grid."""
-        terms, fields = list(terms), {}
+        terms = list(terms)
+        fields = {}
         for i, box in enumerate(self.expanded(y)):
             wanted = [orders for component, orders in terms if component == i]
-            tables = [basis.tables for basis in self.bases[i]]
-            own = synthesise(tables, box, filter(None, wanted))
+            derivatives = [orders for orders in wanted if orders != FACE_TERM]
+            own = synthesise([basis.tables for basis in self.bases[i]], box, derivatives)
             for face in self.natural_faces(i):
-                if LAYER in wanted:
-                    layer = self._spiked(self._defect(i, box, face, False), face, [0] * box.ndim)
-                    own[LAYER] = own.get(LAYER, 0) + layer
-                if higher := [orders for orders in wanted if orders and orders[face.axis] >= 2]:
-                    defect = self._defect(i, box, face, True)
+                if FACE_TERM in wanted:
+                    defect = self._defect(i, box, face, slope=False)
+                    face_term = self._times_delta(defect, face, [0] * box.ndim)
+                    own[FACE_TERM] = own.get(FACE_TERM, 0) + face_term
+                if higher := [orders for orders in derivatives if orders[face.axis] >= 2]:
+                    defect = self._defect(i, box, face, slope=True)
                     for orders in higher:
                         rest = [k - 2 * (axis == face.axis) for axis, k in enumerate(orders)]
-                        own[orders] -= self._spiked(defect, face, rest)
+                        own[orders] -= self._times_delta(defect, face, rest)
             fields |= {Term(i, orders): field for orders, field in own.items()}
         return fields
 
@@ -179,7 +200,8 @@ class Galerkin(eqx.Module):
 
         Each derivative of v and of u then gives one matrix per axis, which halves the products.
         """
-        (bases,), (box,) = self.bases, self.expanded(y)
+        (bases,) = self.bases
+        (box,) = self.expanded(y)
         keys = [tuple(zip(test.orders, term.orders, strict=True)) for test, term in factors]
         tables = [
             {pair: matmul(basis.test(pair[0]), basis.tables[pair[1]]) for pair in sorted({*pairs})}
@@ -190,16 +212,21 @@ class Galerkin(eqx.Module):
 
     def project(self, samples: Samples, dtype: DTypeLike) -> Unknowns:
         """The unknowns of the function of the space that is nearest to the samples, in L²."""
-        layout, boxes = self.layout, []
-        values = [term_along(i, layout.cell.dim) for i in range(len(self.bases))]
-        base = self.fields(jnp.zeros(layout.size, dtype), values)
-        for i, field in enumerate(samples.components(len(values), dtype)):
+        layout = self.layout
+        lifted = self.values(jnp.zeros(layout.size, dtype))
+        boxes = []
+        for i, field in enumerate(samples.components(len(lifted), dtype)):
             plain = [basis.orthonormal for basis in self.bases[i]]
             tests = [line.table(0).T * line.weights for line in plain]
-            shares = jnp.where(layout.masks[i], contract(tests, field - base[values[i]]), 0)
+            shares = jnp.where(layout.masks[i], contract(tests, field - lifted[i]), 0)
             back = (b.reading(b.interval.convert_from(b.orthonormal)) for b in self.bases[i])
             boxes.append(contract(back, shares))
         return layout.pack(boxes)
+
+    def values(self, y: Unknowns) -> list[Field]:
+        """Each component on the grid."""
+        terms = [term_along(i, self.layout.cell.dim) for i in range(len(self.bases))]
+        return list(self.fields(y, terms).values())
 
     def means(self, y: Unknowns) -> Inexact[Array, " components"]:
         """The mean of each component."""

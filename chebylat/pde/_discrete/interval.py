@@ -1,4 +1,9 @@
-"""Quadrature and graded polynomial bases on [-1, 1], as static tables."""
+"""Quadrature and graded polynomial bases on [-1, 1], as static tables.
+
+The functions with zeros of order p at −1 and q at 1 are (x + 1)ᵖ (x − 1)^q Pₖ(x), for the Jacobi
+polynomials of the weight (1 + x)²ᵖ (1 − x)²^q. They are orthogonal in L², and meet the essential
+conditions. See Shen, Tang and Wang, *Spectral Methods* (2011), on generalised Jacobi polynomials.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -11,10 +16,17 @@ from numpy.polynomial import chebyshev, legendre, polynomial
 Table = Float[np.ndarray, "nodes count"]
 Square = Float[np.ndarray, "count count"]
 
+# The highest derivative that an equation can read.
+HIGHEST_ORDER = 4
+
 
 @functools.lru_cache(maxsize=32)
 def lobatto(count: int) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, " count"]]:
-    """Increasing Gauss-Lobatto nodes, and weights that average degree 2 count − 3 exactly."""
+    """Increasing Gauss-Lobatto nodes, and weights that average degree 2 count − 3 exactly.
+
+    The inner nodes are the zeros of L', for Legendre's L of degree count − 1. They are the
+    eigenvalues of a Jacobi matrix (Golub and Welsch, 1969), and the weights go as 1 / L².
+    """
     k = np.arange(1, count - 2)
     recurrence = np.diag(np.sqrt(k * (k + 2) / ((2 * k + 1) * (2 * k + 3))), -1)
     x = np.concatenate([[-1], np.linalg.eigvalsh(recurrence)[: count - 2], [1]])
@@ -27,14 +39,16 @@ def lobatto(count: int) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, 
 
 @functools.lru_cache(maxsize=32)
 def nodal_derivative(count: int) -> Square:
-    """From values at the Lobatto nodes to slopes there."""
+    """From values at the Lobatto nodes to slopes there, by the barycentric formula."""
     x, weights = lobatto(count)
-    shares = (-1.0) ** np.arange(count) * np.sqrt(weights)
-    matrix = shares / shares[:, None] / (x[:, None] - x + np.eye(count)) * (1 - np.eye(count))
+    barycentric = (-1.0) ** np.arange(count) * np.sqrt(weights)
+    identity = np.eye(count)
+    matrix = barycentric / barycentric[:, None] / (x[:, None] - x + identity) * (1 - identity)
+    # A constant has no slope, which gives the diagonal.
     return matrix - np.diag(matrix.sum(axis=1))
 
 
-def spike(count: int, side: int) -> Float[np.ndarray, " count"]:
+def discrete_delta(count: int, side: int) -> Float[np.ndarray, " count"]:
     """The values at the Lobatto nodes whose integral against any v is v at one end."""
     return (np.arange(count) == side * (count - 1)) / (2 * lobatto(count)[1])
 
@@ -55,6 +69,7 @@ class Ends:
 
     @property
     def count(self) -> int:
+        """How many conditions there are. A periodic axis counts as two."""
         return sum(self.essential) + sum(self.natural) + 2 * self.periodic
 
     @property
@@ -69,20 +84,31 @@ class Ends:
         return degree != 1 if self.periodic else degree >= sum(self.essential)
 
 
-def _jacobi(x: np.ndarray, zeros: tuple[int, int], count: int, depth: int) -> np.ndarray:
-    """Orthogonal polynomials with zeros of the given orders at −1 and 1: (depth, nodes, count)."""
-    b, a = 2 * zeros[0], 2 * zeros[1]
+def _jacobi(x: np.ndarray, zeros: tuple[int, int], count: int) -> np.ndarray:
+    """Orthogonal polynomials with zeros of the given orders at −1 and 1: (order, nodes, count).
+
+    They follow  bₖ₊₁ pₖ₊₁ = (x − aₖ) pₖ − bₖ pₖ₋₁,  whose d-th derivative gains the term d pₖ⁽ᵈ⁻¹⁾.
+    """
+    alpha = 2 * zeros[1]
+    beta = 2 * zeros[0]
+    orders = np.arange(HIGHEST_ORDER + 1)
     first = polynomial.polyfromroots([-1] * zeros[0] + [1] * zeros[1])
-    now = np.stack([polynomial.polyval(x, polynomial.polyder(first, k)) for k in range(depth)])
+    now = np.stack([polynomial.polyval(x, polynomial.polyder(first, d)) for d in orders])
+    # In factors, the values are exactly zero at the ends.
     now[0] = (x + 1) ** zeros[0] * (x - 1) ** zeros[1]
-    before, coupling, table = np.zeros_like(now), 0.0, np.empty((count, *now.shape))
-    orders = np.arange(depth)[:, None]
+    before = np.zeros_like(now)
+    b = 0.0
+    table = np.empty((count, *now.shape))
     for k in range(count):
-        table[k], s, n = now, 2 * k + a + b, k + 1
-        centre = (b * b - a * a) / (s * (s + 2)) if s else 0.0
-        after = (x - centre) * now + orders * np.roll(now, 1, axis=0) - coupling * before
-        coupling = (4 * n * (n + a) * (n + b) * (n + a + b) / (s + 1) / (s + 3)) ** 0.5 / (s + 2)
-        before, now = now, after / coupling
+        table[k] = now
+        s = 2 * k + alpha + beta
+        a = (beta**2 - alpha**2) / (s * (s + 2)) if s else 0.0
+        after = (x - a) * now + orders[:, None] * np.roll(now, 1, axis=0) - b * before
+        n = k + 1
+        product = 4 * n * (n + alpha) * (n + beta) * (n + alpha + beta)
+        b = (product / (s + 1) / (s + 3)) ** 0.5 / (s + 2)
+        before = now
+        now = after / b
     return table.transpose(1, 2, 0)
 
 
@@ -111,24 +137,27 @@ class Interval:
         return self.ends.free(self.count)
 
     @cached_property
-    def _raw(self) -> Float[np.ndarray, "5 nodes more"]:
+    def _raw(self) -> Float[np.ndarray, "orders nodes more"]:
         """Derivatives of enough functions to interpolate the nodes and the essential slopes."""
         zeros = (1, 1) if self.ends.periodic else self.ends.essential
-        x, fixed = lobatto(self.count + 1)[0], sum(zeros)
+        x, _ = lobatto(self.count + 1)
+        fixed = sum(zeros)
         size = len(x) + self.ends.essential.count(2)
-        parts = _jacobi(x, (0, 0), fixed, 5), _jacobi(x, zeros, size - fixed, 5)
-        return np.concatenate(parts, axis=2)
+        for_data = _jacobi(x, (0, 0), fixed)
+        vanishing = _jacobi(x, zeros, size - fixed)
+        return np.concatenate([for_data, vanishing], axis=2)
 
     def _derivative(self, order: int) -> Table:
         table = self._raw[order, :, : self.count]
         if self.ends.periodic:
-            # A jump in a lower derivative counts as a spike, shared by the two ends.
+            # A jump in a lower derivative counts as a discrete delta, shared by the two ends.
             nodes = self.count + 1
-            share = (spike(nodes, 0) + spike(nodes, 1)) / 2
-            slope = nodal_derivative(nodes) - np.outer(share, np.eye(nodes)[-1] - np.eye(nodes)[0])
+            delta = (discrete_delta(nodes, 0) + discrete_delta(nodes, 1)) / 2
+            slope = nodal_derivative(nodes) - np.outer(delta, np.eye(nodes)[-1] - np.eye(nodes)[0])
             for lower in reversed(range(1, order)):
                 jump = np.diff(self._raw[lower, [0, -1], : self.count], axis=0)[0]
-                table, share = table - np.outer(share, jump), slope @ share
+                table = table - np.outer(delta, jump)
+                delta = slope @ delta
         return table
 
     @cached_property

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,6 +22,11 @@ from .interval import Ends, lobatto
 
 Mask = Bool[np.ndarray, "*box"]
 
+# Derived from memory. An axis has over ten tables of its count squared, which is then 8 GB. A
+# solver holds dozens of fields, each of which is then 1 GB.
+_MOST_FUNCTIONS = 10_001
+_MOST_GRID_NODES = 2**27
+
 
 @functools.lru_cache(maxsize=16)
 def reproduced(cell: Cell) -> Mask:
@@ -31,8 +37,27 @@ def reproduced(cell: Cell) -> Mask:
     return mask
 
 
+def _check_size(lattice: Lattice) -> None:
+    """Refuse a lattice whose tables would not fit in memory, before any is built."""
+    cell = cell_of(lattice)
+    if max(cell.classes) > _MOST_FUNCTIONS:
+        raise ValueError(
+            f"{lattice} is too large for a PDE: it has degree {max(cell.classes) - 1:,} or more "
+            f"along one axis, whose matrices are dense, and the limit is {_MOST_FUNCTIONS - 1:,}. "
+            "Lower the degree, or stretch the coordinate to resolve a thin layer."
+        )
+    # The grid has about one node for each coordinate that the lattice's nodes have.
+    nodes = math.prod(n * cell.stagger(axis) // 2 + 2 for axis, n in enumerate(cell.periods))
+    if nodes > _MOST_GRID_NODES:
+        raise ValueError(
+            f"{lattice} is too large for a PDE: the tensor grid that integrates its modes has "
+            f"about {nodes:.1e} nodes, and the limit is {_MOST_GRID_NODES:.1e}. Lower the degree."
+        )
+
+
 def quadrature_axes(lattice: Lattice) -> list[Float[np.ndarray, " n"]]:
     """The coordinates of a grid that integrates the product of any two modes exactly."""
+    _check_size(lattice)
     check_resolved(lattice.domain, working_dtype())
     nodes = (lobatto(count + 1)[0] for count in reproduced(cell_of(lattice)).shape)
     return list(map(from_reference, lattice.domain, nodes))
@@ -42,6 +67,7 @@ def _ends(conditions: Conditions, axis: int) -> Ends:
     if is_periodic(conditions, axis):
         return Ends(periodic=True)
     faces = conditions[axis, 0], conditions[axis, 1]
+    # Beside a Dirichlet condition, one on the slope is essential too.
     low, high = (len(face) if face and isinstance(face[0], Dirichlet) else 0 for face in faces)
     return Ends((low, high), (len(faces[0]) > low, len(faces[1]) > high))
 
@@ -66,13 +92,16 @@ class Layout:
 
     @property
     def box(self) -> tuple[int, ...]:
+        """The number of functions on each axis: the shape of the modes' bounding box."""
         return reproduced(self.cell).shape
 
     @property
     def grid(self) -> tuple[int, ...]:
+        """The number of quadrature nodes on each axis."""
         return tuple(count + 1 for count in self.box)
 
     def free_products(self, component: int) -> Mask:
+        """The free products in the whole bounding box."""
         lines = map(Ends.free, self.ends[component], self.box)
         return functools.reduce(np.logical_and.outer, lines)
 
@@ -91,6 +120,11 @@ class Layout:
         return int(np.sum(self.masks))
 
     @property
+    def sizes(self) -> tuple[int, ...]:
+        """The number of unknowns of each component. They lie one after another."""
+        return tuple(int(mask.sum()) for mask in self.masks)
+
+    @property
     def is_tensor(self) -> bool:
         """Whether the unknowns are all the free products."""
         return all(np.array_equal(m, self.free_products(i)) for i, m in enumerate(self.masks))
@@ -103,10 +137,12 @@ class Layout:
         return np.flatnonzero(~np.all(inner, axis=0)[padded])
 
     def pack(self, boxes: Sequence[Inexact[Array, "*box"]]) -> Inexact[Array, " size"]:
+        """The unknowns, from each component's coefficients on the bounding box."""
         pairs = zip(boxes, self.masks, strict=True)
         return jnp.concatenate([take(box.ravel(), np.flatnonzero(mask)) for box, mask in pairs])
 
     def unpack(self, vector: Inexact[Array, " size"]) -> list[Inexact[Array, "*box"]]:
+        """Undo `pack`, with zeros where there is no unknown."""
         masks = np.array(self.masks)
         places = np.where(masks, masks.cumsum().reshape(masks.shape), 0)
         padded = jnp.pad(vector, (1, 0))
@@ -141,11 +177,12 @@ def layout_of(
         shape: The shape of u.
         multipliers: If the system may hold constraints, the components known to enforce one. These,
             and any with fewer conditions than the rest, get fewer degrees. For a pressure this is
-            the classical stable pair, which has no spurious mode.
+            the P_N–P_(N−2) pair of Maday and Patera, which has no spurious mode.
     """
     ends = tuple(tuple(_ends(each, axis) for axis in range(lattice.dim)) for each in system)
     counts = np.array([[line.count for line in lines] for lines in ends])
     trims = np.zeros_like(counts) if multipliers is None else counts.max(axis=0) - counts
+    # Along a periodic axis a multiplier gives up one degree, which the derivative loses.
     for i, axis in itertools.product(*map(range, trims.shape)):
         if ends[i][axis].periodic and (trims[i].any() or i in (multipliers or ())):
             trims[i, axis] = 1
@@ -159,9 +196,23 @@ def layout_of(
 
 
 def to_real(vector: Inexact[Array, " size"]) -> Float[Array, " reals"]:
-    """The solvers see real vectors, since an equation need not be holomorphic."""
-    return jnp.concatenate([vector.real, vector.imag]) if jnp.iscomplexobj(vector) else vector
+    """The solvers see real vectors, since an equation need not be holomorphic.
+
+    Each real part lies beside its imaginary part, so that a component stays in one piece.
+    """
+    if not jnp.iscomplexobj(vector):
+        return vector
+    return jnp.stack([vector.real, vector.imag], axis=1).ravel()
 
 
 def from_real(vector: Float[Array, " reals"], size: int) -> Inexact[Array, " size"]:
-    return vector if len(vector) == size else lax.complex(vector[:size], vector[size:])
+    """Undo `to_real`, for `size` unknowns."""
+    if len(vector) == size:
+        return vector
+    return lax.complex(*jnp.unstack(vector.reshape(size, 2), axis=1))
+
+
+def real_sizes(layout: Layout, dtype: np.dtype) -> tuple[int, ...]:
+    """How many entries each component has in a vector from `to_real`."""
+    parts = 2 if dtype.kind == "c" else 1
+    return tuple(parts * size for size in layout.sizes)

@@ -1,1 +1,1 @@
-"""Solvers that work on moments: for steady states, time steps and eigenvalues."""
+"""The compiled programs, which join a discretisation, a preconditioner, an iteration and checks."""

@@ -1,149 +1,175 @@
-"""The compiled program that makes a form's moments zero."""
+"""The compiled program that makes a form's Galerkin residual zero, by Newton's method.
+
+A component that the problem fixes only up to a constant, such as a pressure, makes the Jacobian
+singular. Its row gets the *mean penalty* c × mean(u). That makes the Jacobian regular, and the
+penalty's value at the solution measures how far the data are from compatible.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Inexact
 
-from .._discrete.forms import Form
+from .._checks.compatibility import is_incompatible
+from .._checks.failures import Failure, Outcome, status_of
+from .._discrete.coupling import coupling_of
+from .._discrete.forms import Coefficients, Form, own_orders
 from .._discrete.galerkin import Fields, Galerkin, Unknowns
-from .._discrete.layout import Layout, from_real, to_real
-from .._discrete.separable import Coefficients, Separable, own_orders, stiffness_for
+from .._discrete.layout import Layout, from_real, real_sizes, to_real
 from .._discrete.setting import Setting
-from .._discrete.spectrum import constant_gain, spectra
+from .._iterations.implicit import Problem, find_root
+from .._iterations.newton import Linearisation, NewtonOptions, Tolerance
+from .._iterations.vectors import Vector
+from .._preconditioners.separable import Separable, stiffness_for
+from .._preconditioners.steady import inverse_symbols, least_eigenvalues
 from .._statement.data import Samples
 from .._statement.equation import highest_order, term_along
-from .balance import is_incompatible
-from .failures import Failure, Outcome, status_of
-from .implicit import Problem, find_root
-from .krylov import Vector, norm
-from .newton import Local, Method, Tolerance
 
+# These steer the work, and are tuned on `benchmarks/pde.py`.
+# Up to this many real unknowns, an equation that is not elliptic is factorised.
 _MOST_DENSE = 2500
-# Entries of GMRES's basis, where the separable preconditioner is good and where it is not.
-_SHORT_BASIS, _LONG_BASIS = 2**19, 2**25
+_LEAST_CYCLE = 32
+# The most vectors and entries in GMRES's basis, where the separable preconditioner is good,
+_MOST_SHORT_CYCLE = 128
+_MOST_SHORT_ENTRIES = 2**19
+# and where it is not.
+_MOST_LONG_CYCLE = 1024
+_MOST_LONG_ENTRIES = 2**25
 
 
-def choose_method(layout: Layout, dtype: np.dtype, *, elliptic: bool, linear: bool) -> Method:
-    size = layout.size * (2 if dtype.kind == "c" else 1)
-    if not elliptic and size <= _MOST_DENSE:
-        return Method(min(size + 1, 32), dense=True, probe=True, linear=linear)
-    # On a line a boundary layer can take every vector, and they are short.
-    entries = _SHORT_BASIS if elliptic and layout.cell.dim > 1 else _LONG_BASIS
-    most = 1024 if entries == _LONG_BASIS else 128
-    return Method(min(size + 1, max(32, min(most, entries // size))), probe=True, linear=linear)
+def choose_options(
+    layout: Layout, dtype: np.dtype, *, elliptic: bool, linear: bool
+) -> NewtonOptions:
+    """How to solve the linear equations of a problem that is not known to be definite."""
+    blocks = real_sizes(layout, dtype)
+    size = sum(blocks)
+    dense = not elliptic and size <= _MOST_DENSE
+    if dense:
+        cycle = _LEAST_CYCLE
+    elif elliptic and layout.cell.dim > 1:
+        cycle = min(_MOST_SHORT_CYCLE, _MOST_SHORT_ENTRIES // size)
+    else:
+        # On a line too, where a boundary layer can take every vector, and they are short.
+        cycle = min(_MOST_LONG_CYCLE, _MOST_LONG_ENTRIES // size)
+    cycle = min(size + 1, max(_LEAST_CYCLE, cycle))
+    return NewtonOptions(cycle, blocks, dense=dense, probe=True, linear=linear)
 
 
 class _Steady(Problem):
-    """A form, with a reaction to the mean of each component that is fixed only up to a constant.
-
-    That makes the Jacobian regular, and measures how far the data are from compatible.
-    """
+    """A form's Galerkin residual, with its mean penalties."""
 
     space: Galerkin
     form: Form
     separable: Separable
-    anchors: Inexact[Array, " components"] | None
+    mean_penalties: Inexact[Array, " components"] | None
 
-    def _moments(self, form: Form, space: Galerkin, y: Unknowns) -> Vector:
-        if self.anchors is None:
+    def _residual(self, form: Form, space: Galerkin, y: Unknowns) -> Vector:
+        if self.mean_penalties is None:
             return to_real(form.moments(space, y))
-        fields, dim = form(space, space.fields(y, form.reads)), space.layout.cell.dim
-        for i, pull in enumerate(self.anchors * space.means(y)):
-            fields[term_along(i, dim)] = fields.get(term_along(i, dim), 0) + pull
+        fields = form(space, space.fields(y, form.reads))
+        for i, penalty in enumerate(self.mean_penalties * space.means(y)):
+            value = term_along(i, space.layout.cell.dim)
+            fields[value] = fields.get(value, 0) + penalty
         return to_real(space.moments(fields).astype(y.dtype))
 
-    def near(self, y: Vector) -> Local:
-        space, bare, size = self.space, self.space.without_data(), self.space.layout.size
+    def linearise(self, y: Vector) -> Linearisation:
+        space = self.space
+        size = space.layout.size
         u = from_real(y, size)
         linear = self.form.linearised(space, space.fields(u, self.form.reads))
+        residual = self._residual(self.form, space, u)
 
-        def jacobian(vector: Vector) -> Vector:
-            return self._moments(linear, bare, from_real(vector, size))
+        def jacobian(change: Vector) -> Vector:
+            return self._residual(linear, space.without_data(), from_real(change, size))
 
-        gains = self.gains
-        if not self.method.linear:
-            gains = _gains(
-                *lax.stop_gradient((space, self.separable, linear.strong(), self.anchors)), u.dtype
-            )
-        return Local(self._moments(self.form, space, u), jacobian, gains)
+        if self.options.linear:
+            return Linearisation(residual, jacobian, self.preconditioner)
+        frozen, terms, penalties = lax.stop_gradient((space, linear.strong(), self.mean_penalties))
+        inverses = inverse_symbols(frozen, self.separable, terms, penalties, u.dtype)
+        return Linearisation(residual, jacobian, inverses, coupling_of(frozen, terms))
 
-    def precondition(self, gains: list[Array], defect: Vector, transposed: bool = False) -> Vector:
-        # On real and imaginary parts, the transpose of a complex factor is its conjugate.
-        gains, layout = [gain.conj() for gain in gains] if transposed else gains, self.space.layout
-        boxes = layout.unpack(from_real(defect, layout.size))
-        return to_real(layout.pack(self.separable.apply(gains, boxes)))
+    def precondition(
+        self, preconditioner: list[Array], residual: Vector, transposed: bool = False
+    ) -> Vector:
+        layout = self.space.layout
+        if transposed:
+            # On real and imaginary parts, the transpose of a complex factor is its conjugate.
+            preconditioner = [inverse.conj() for inverse in preconditioner]
+        boxes = layout.unpack(from_real(residual, layout.size))
+        return to_real(layout.pack(self.separable.apply(preconditioner, boxes)))
 
 
-def _gains(
-    space: Galerkin, separable: Separable, terms: Any, anchors: Any, dtype: Any
-) -> list[Array]:
-    return [1 / values for values in spectra(space, separable, terms, anchors, dtype)]
+def _free_constants(
+    space: Galerkin, terms: Coefficients, affine: Bool[Array, ""]
+) -> Bool[Array, " components"] | None:
+    """The components to which a constant can be added, or None if there surely is none."""
+    pinned = [any(any(line.essential) for line in ends) for ends in space.layout.ends]
+    if all(pinned):
+        return None
+
+    def is_free(i: int) -> Array:
+        if pinned[i]:
+            return jnp.bool_(False)
+        value = term_along(i, space.layout.cell.dim)
+        reactions = [field for (_, term), field in terms.items() if term == value]
+        alphas = [face.alpha.values for face in space.faces[i] if face.alpha is not None]
+        vanishing = [jnp.all(field == 0) for field in reactions + alphas]
+        # A nonlinear reaction can vanish at the start alone, as u³ does.
+        always = affine | (not reactions)
+        return jnp.stack([always, *vanishing]).all()
+
+    return jnp.stack([is_free(i) for i in range(len(pinned))])
 
 
 def solve_steady(
     setting: Setting,
     form: Form,
     guess: Samples | None,
-    method: Method,
+    options: NewtonOptions,
     dtype: np.dtype,
     faults: Callable[[Galerkin, Fields, Coefficients], dict[Failure, Array]],
 ) -> Outcome:
     """The solution's coefficients. `faults` judges the problem from the state at the start."""
-    layout, dim = setting.layout, setting.layout.cell.dim
-    orders = [own_orders(form.terms, i, dim) for i in range(len(layout.ends))]
+    layout = setting.layout
+    orders = [own_orders(form.terms, i, layout.cell.dim) for i in range(len(layout.ends))]
     static = Galerkin.bare(setting, stiffness_for(orders), highest_order(form.reads), dtype)
 
     def start_in(space: Galerkin) -> Unknowns:
-        return jnp.zeros(layout.size, dtype) if guess is None else space.project(guess, dtype)
+        start = jnp.zeros(layout.size, dtype) if guess is None else space.project(guess, dtype)
+        return lax.stop_gradient(start)
 
     # The bases and the preconditioner do not change the solution, so they need no derivatives.
-    frozen, known = lax.stop_gradient((static.with_data(setting.faces, dtype), form))
-    jet = frozen.fields(lax.stop_gradient(start_in(frozen)), form.reads)
-    terms = known.linearised(frozen, jet).strong()
-    separable, space = Separable.fit(frozen, orders, terms)
-    space = space.with_data(setting.faces, dtype)
-    failed, affine = faults(frozen, jet, terms), known.is_affine(frozen)
+    frozen_space = lax.stop_gradient(static.with_data(setting.faces, dtype))
+    frozen_form = lax.stop_gradient(form)
+    jet = frozen_space.fields(start_in(frozen_space), form.reads)
+    terms = frozen_form.linearised(frozen_space, jet).strong()
+    failed = faults(frozen_space, jet, terms)
+    affine = frozen_form.is_affine(frozen_space)
 
-    floats, anchors = _floating(frozen, terms, affine), None
-    if floats is not None:
-        anchors = jnp.where(floats, constant_gain(frozen, separable, terms, dtype), 0)
-    gains = _gains(frozen, separable, terms, anchors, dtype)
-    start = to_real(lax.stop_gradient(start_in(space)))
-    # A solution of zero has no size of its own, so the data and the start lend it one.
-    sizes = [abs(data).max() for data in frozen.lifts if data is not None]
-    scale = sum(sizes, float(np.finfo(dtype).eps) ** 0.6 * norm(start))
-    problem = _Steady(method, gains, space, form, separable, anchors)
-    root = find_root(problem, start, Tolerance.rounding(start, scale))
-    failed[Failure.LINEAR] = affine & ~(root.converged & root.regular)
+    separable, space = Separable.fit(frozen_space, orders, terms)
+    space = space.with_data(setting.faces, dtype)
+    free = _free_constants(frozen_space, terms, affine)
+    penalties = None
+    if free is not None:
+        penalties = jnp.where(free, least_eigenvalues(frozen_space, separable, terms, dtype), 0)
+    inverses = inverse_symbols(frozen_space, separable, terms, penalties, dtype)
+
+    # The unknowns can be zero where the lift is the whole solution, so the lift lends them a size.
+    real = np.finfo(dtype).dtype
+    lifted = [0 if lift is None else abs(lift).max() for lift in frozen_space.lifts]
+    tolerance = Tolerance.rounding(real, jnp.array(lifted, real))
+    problem = _Steady(options, inverses, space, form, separable, penalties)
+    root = find_root(problem, to_real(start_in(space)), tolerance)
     failed[Failure.NEWTON] = ~(root.converged & root.regular)
+    failed[Failure.LINEAR] = affine & failed[Failure.NEWTON]
 
     y = from_real(root.value, layout.size)
     coefficients = space.coefficients(y)
-    if floats is not None and anchors is not None:
-        means = jnp.where(floats, space.means(y), 0)
-        checked = lax.stop_gradient((space, form, y, anchors * means))
-        failed[Failure.INCOMPATIBLE] = is_incompatible(*checked)
+    if free is not None and penalties is not None:
+        means = jnp.where(free, space.means(y), 0)
+        solution = lax.stop_gradient((space, form, y, penalties * means))
+        failed[Failure.INCOMPATIBLE] = is_incompatible(*solution)
         coefficients = coefficients.at[0].add(-means.reshape(layout.shape))
     return Outcome(coefficients, status_of(failed), root.iterations)
-
-
-def _floating(
-    space: Galerkin, terms: Any, affine: Bool[Array, ""]
-) -> Bool[Array, " components"] | None:
-    """The components to which a constant can be added, or None if there surely is none."""
-    dim, flags = space.layout.cell.dim, []
-    for i, ends in enumerate(space.layout.ends):
-        if any(any(line.essential) for line in ends):
-            flags.append(None)
-            continue
-        reactions = [field for (_, term), field in terms.items() if term == term_along(i, dim)]
-        alphas = [face.alpha.values for face in space.faces[i] if face.alpha is not None]
-        zero = [jnp.all(field == 0) for field in reactions + alphas]
-        flags.append(jnp.stack([affine | (not reactions), *zero]).all())
-    if all(flag is None for flag in flags):
-        return None
-    return jnp.stack([jnp.bool_(False) if flag is None else flag for flag in flags])

@@ -31,16 +31,24 @@ class Failure(enum.Enum):
         ValueError,
         "`times` must be finite and strictly increasing. Sort them, and drop any repeats.",
     )
+    MAX_STEP = (ValueError, "`max_step` must be one positive number, or None for no limit.")
+    ROUNDED_TIMES = (
+        ValueError,
+        "`times` lie so far from zero that rounding blurs the time between them. Measure the time "
+        "from the start, as in `times - times[0]`, before it is rounded, or use float64.",
+    )
     UNDEFINED = (
         ValueError,
         "The equation or its data are not finite at the start. They must be finite on the closed "
         "box, faces included: multiply through by a divisor that vanishes there, or start from a u "
-        "at which the equation is defined.",
+        "at which the equation is defined. If all are finite, a derivative or a product of them "
+        "overflows, in float32 at 3e38: use float64, or units in which u and the box are nearer 1.",
     )
     DIFFUSION = (
         ValueError,
         "`diffusion` must be positive on the closed box, or the equation is not elliptic. Mind the "
-        "sign in −∇·(a∇u), and write an unknown diffusion as an exponential.",
+        "sign in −∇·(a∇u), and write an unknown diffusion as an exponential. In float32, one below "
+        "1e-38 underflows to zero: use float64, or other units.",
     )
     CONTRAST = (
         ValueError,
@@ -63,11 +71,11 @@ class Failure(enum.Enum):
         "An eigenvalue problem must be linear, so its boundary data must be zero. Write "
         "`Dirichlet(0.0)`, `Neumann(0.0)` or `Robin(alpha, 0.0)`.",
     )
-    NOT_SELF_ADJOINT = (
+    NO_DERIVATIVE = (
         ValueError,
-        "The operator is not self-adjoint with these conditions. Drop any advection, and write a "
-        "variable diffusion as −∇·(a∇u), which is −a Δu − ∇a·∇u. If it is so already, raise the "
-        "degree to resolve its coefficients.",
+        "The operator has boundary conditions, but the coefficient of every derivative is zero. In "
+        "float32 one below 1e-38 underflows, as ħ²/2m does in SI units: use float64, or units in "
+        "which the coefficients are nearer 1.",
     )
     UNBOUNDED = (
         ValueError,
@@ -101,7 +109,21 @@ class Failure(enum.Enum):
     EIGENVALUES = (
         RuntimeError,
         "The eigenvalue iteration did not converge. The coefficients may vary too much for this "
-        "precision: use float64, shrink the box around the modes, or ask for more of them.",
+        "precision: use float64, shrink the box around the modes, or ask for more of them. Check "
+        "too that the operator is self-adjoint.",
+    )
+    NOT_SELF_ADJOINT = (
+        ValueError,
+        "The operator is not self-adjoint with these conditions: the modes found do not satisfy it "
+        "as it is written. Drop any advection, and write a variable diffusion as −∇·(a∇u), which "
+        "is −a Δu − ∇a·∇u, for an a without jumps. If it is so already, raise the degree to "
+        "resolve its coefficients, or ask for fewer modes.",
+    )
+    OPEN_INFLOW = (
+        ValueError,
+        "At t = {time:.6g} the flow enters through a face that has no condition, so nothing says "
+        "what it brings. Give a Dirichlet condition at the inflow and `None` at the outflow: "
+        "`-grad[0]` carries u towards side 1, so its data belong on side 0.",
     )
     BLOW_UP = (
         RuntimeError,
@@ -112,7 +134,15 @@ class Failure(enum.Enum):
     STEP_LIMIT = (
         RuntimeError,
         "The step limit between two of `times` was reached at t = {time:.6g}. Put more `times` in "
-        "between, or raise `tol`.",
+        "between, or raise `tol` or `max_step`.",
+    )
+    UNCONFIRMED = (
+        RuntimeError,
+        "The state at t = {time:.6g} could not be confirmed: with the shortest steps that rounding "
+        "and the step limit allow, halving them still changes it by more than `tol`. For a long "
+        "run, put more `times` in between, raise `tol` or use float64. If t is large, measure it "
+        "from the start. No steps follow a chaotic solution for long: take shorter runs, each from "
+        "the last state.",
     )
 
 
@@ -125,11 +155,17 @@ class Outcome(NamedTuple):
     time: Float[Array, ""] | None = None
 
 
+def status_for(failure: Failure) -> Int[Array, ""]:
+    """The status that stands for a failure: its place among them."""
+    return jnp.int32(list(Failure).index(failure))
+
+
 def status_of(failed: dict[Failure, Bool[Array, ""]]) -> Int[Array, ""]:
-    """The place of the first failure, or −1 for none."""
+    """The status of the first failure, or −1 for none."""
     status = jnp.int32(-1)
-    for place, failure in reversed(list(enumerate(Failure))):
-        status = jnp.where(failed[failure], place, status) if failure in failed else status
+    for failure in reversed(Failure):
+        if failure in failed:
+            status = jnp.where(failed[failure], status_for(failure), status)
     return status
 
 

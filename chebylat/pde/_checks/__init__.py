@@ -1,0 +1,1 @@
+"""Whether a problem is well posed and its result can be trusted, and the errors if not."""

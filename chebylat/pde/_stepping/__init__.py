@@ -1,0 +1,1 @@
+"""Steps in time, whose result is confirmed by a second solution in steps of half the length."""

@@ -1,0 +1,132 @@
+"""Tangents in fixed directions, which ride along so that steps also suit a derivative.
+
+Steps that suit u can be far too long for its derivative: at a control of zero, u rests and its
+derivative does not. Steps that depend on the caller's tangent cannot be transposed, so reverse mode
+cannot use it. Instead, fixed pseudo-random directions in the inputs that are being differentiated
+stand for it, and the step control and the check see their tangents beside u.
+
+A *stack* is an array whose first axis holds u and then these tangents. For a second derivative,
+another level of directions gives each of those its own tangents.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Inexact
+
+from ..._kernels.arrays import along, like
+from .._discrete.forms import Coefficients
+from .._discrete.layout import from_real, to_real
+from .._iterations.vectors import Vector
+from .._preconditioners.separable import derivative_terms
+from .dynamics import Dynamics
+
+# For the place of each differentiated leaf of the dynamics, its change in each direction.
+Directions = dict[int, Inexact[Array, "directions ..."]]
+# One entry for each order of derivative.
+Levels = tuple[Directions, ...]
+
+# Each direction costs a linear solve for every stage. Up to this many numbers get one each, so that
+# their units do not matter. Beyond that, several share a direction.
+_MOST_DIRECTIONS = 4
+# Without damping, a tangent's eigenfunction k counts with the weight exp(−(k / this)²). Tuned.
+_SMOOTH_MODES = 4
+
+
+def directions_in(dynamics: Dynamics, tangents: Any) -> Directions:
+    """Directions in the leaves whose tangent is not None."""
+    leaves, structure = jax.tree.flatten(lax.stop_gradient(dynamics))
+    changes = structure.flatten_up_to(tangents)
+    # A slot is one entry of a small array, or a whole large one.
+    slots = {}
+    count = 0
+    for place, leaf in enumerate(leaves):
+        if changes[place] is not None:
+            is_small = leaf.size <= _MOST_DIRECTIONS
+            slots[place] = count + is_small * np.arange(leaf.size).reshape(leaf.shape)
+            count += leaf.size if is_small else 1
+    count = max(1, min(count, _MOST_DIRECTIONS))
+
+    random = np.random.default_rng(0)
+    directions = {}
+    for place, slot in slots.items():
+        leaf = leaves[place]
+        # Away from zero, so that no entry is left out by chance.
+        parts = random.uniform(0.5, 1.5, (2, *leaf.shape)) * random.choice(
+            [-1, 1], (2, *leaf.shape)
+        )
+        change = parts[0] + 1j * parts[1] if jnp.iscomplexobj(leaf) else parts[0]
+        belongs = slot % count == along(np.arange(count), 0, 1 + leaf.ndim)
+        size = abs(leaf).max(initial=0)
+        size = jnp.where((size > 0) & jnp.isfinite(size), size, 1)
+        directions[place] = size.astype(leaf.dtype) * like(belongs * change, leaf)
+    return directions
+
+
+def with_tangents(
+    function: Callable[[Dynamics, Any], tuple[Any, Any]],
+    dynamics: Dynamics,
+    levels: Levels,
+    stacks: Any,
+) -> tuple[Any, Any]:
+    """`function(dynamics, arguments)` on stacks. Its first result is stacked, its second is u's."""
+    if not levels:
+        results, extra = function(dynamics, jax.tree.map(lambda stack: stack[0], stacks))
+        return jax.tree.map(lambda result: result[None], results), extra
+    *lower, directions = levels
+    leaves, structure = jax.tree.flatten(dynamics)
+    moved = {place: leaves[place] for place in directions}
+    count = len(next(iter(directions.values())))
+
+    def inner(moved: dict[int, Array], stacks: Any) -> tuple[Any, Any]:
+        own = structure.unflatten([moved.get(place, leaf) for place, leaf in enumerate(leaves)])
+        return with_tangents(function, own, tuple(lower), stacks)
+
+    grouped = jax.tree.map(lambda stack: stack.reshape(1 + count, -1, *stack.shape[1:]), stacks)
+    values = jax.tree.map(lambda group: group[0], grouped)
+    slopes = jax.tree.map(lambda group: group[1:], grouped)
+
+    def push(direction: dict[int, Array], slopes: Any) -> tuple[Any, Any, Any]:
+        return jax.jvp(inner, (moved, values), (direction, slopes), has_aux=True)
+
+    values, slopes, extra = jax.vmap(push, out_axes=(None, 0, None))(directions, slopes)
+    stacked = jax.tree.map(lambda value, slope: jnp.concatenate([value, *slope]), values, slopes)
+    return stacked, extra
+
+
+def is_damped(dynamics: Dynamics, terms: Coefficients) -> Bool[Array, ""]:
+    """Whether the short waves of each row with a derivative decay faster than they oscillate."""
+    separable = dynamics.separable
+    terms = derivative_terms(terms)
+    damped = jnp.bool_(True)
+    for i in sorted({row for row, _ in terms}):
+        symbol = separable.symbol(terms, i, i)
+        if symbol is None:
+            return jnp.bool_(False)
+        oscillation = abs(symbol.imag) + separable.odd_symbol(terms, i)
+        for (row, term), field in terms.items():
+            if row == i and sum(term.orders) == 1:
+                oscillation += abs(field).max() * separable.waves(i, term.orders.index(1))
+        damped &= (symbol.real + oscillation).sum() < 0
+    return damped
+
+
+def smooth_part(dynamics: Dynamics, tangent: Vector) -> Vector:
+    """The long waves of a tangent.
+
+    A random direction excites every mode. If nothing damps them, following the shortest takes far
+    more steps than any derivative of a smooth solution needs, so only the long ones are followed.
+    """
+    layout = dynamics.layout
+
+    def weights(i: int) -> Array:
+        squares = (np.indices(dynamics.separable.shape(i)) ** 2).sum(axis=0)
+        return like(np.exp(-squares / _SMOOTH_MODES**2), tangent)
+
+    diagonals = [weights(i) for i in range(len(layout.ends))]
+    boxes = layout.unpack(from_real(tangent, layout.size))
+    return to_real(layout.pack(dynamics.separable.apply(diagonals, boxes)))

@@ -1,0 +1,147 @@
+"""The tolerances that decide whether a PDE's result is returned, and how accurate it is.
+
+Numbers that only steer the work stand beside the code that they steer. A power of eps below is a
+share of the digits, so it suits both precisions. Those marked as tuned were chosen on the problems
+of `tests/pde`, and the families of `benchmarks/trust.py` judge them.
+"""
+
+import numpy as np
+from jax.typing import DTypeLike
+
+
+def _eps(dtype: DTypeLike) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+# Every solver
+
+
+def trusted_error(dtype: DTypeLike) -> float:
+    """The largest relative error that rounding may leave in a result: 5e-7, or 2e-3 in float32.
+
+    This is the documented promise. Beyond it a problem is refused as ill-conditioned.
+    """
+    return _eps(dtype) ** 0.4
+
+
+def inherited_size(dtype: DTypeLike) -> float:
+    """The share of what other components could drive that counts as a component's own size.
+
+    Derived: it admits noise of eps^0.65 of the others, which is 270 eps in float32. That covers
+    the rounding of a derivative, and lets a component that is zero but for rounding converge.
+    """
+    return _eps(dtype) ** 0.25
+
+
+def same_coefficient(dtype: DTypeLike) -> float:
+    """The relative difference up to which two coefficients are one. Derived: rounding, amply."""
+    return 1000 * _eps(dtype)
+
+
+def vanishing_coefficient(dtype: DTypeLike) -> float:
+    """A coefficient below this share of its largest value is zero. Derived: a few roundings."""
+    return 16 * _eps(dtype)
+
+
+# An outflow needs no condition if its boundary layer is thinner than this many times w / n², for n
+# functions on a half width w. Derived: the nearest node is 7.3 w / n² from the face.
+UNSEEN_LAYER = 8
+
+
+# Newton's method
+
+
+def least_error(dtype: DTypeLike) -> float:
+    """The relative error below which no linear solve need go. Derived: a few roundings."""
+    return 4 * _eps(dtype)
+
+
+def last_newton_step(dtype: DTypeLike) -> float:
+    """A relative step that ends the iteration. Derived: the next would be its square, below eps."""
+    return _eps(dtype) ** 0.6
+
+
+def least_forcing(dtype: DTypeLike) -> float:
+    """The least relative residual asked of one Krylov solve. Tuned: rounding stalls lower ones."""
+    return _eps(dtype) ** 0.7
+
+
+# A step that keeps more than this share of the last one has stalled. Derived: at a double root,
+# Newton's steps halve, and they must count as stalled.
+LEAST_CONTRACTION = 1 / 3
+
+
+# Compatible data
+
+
+def least_imbalance(dtype: DTypeLike) -> float:
+    """The relative imbalance that rounding alone excuses. Tuned."""
+    return _eps(dtype) ** 0.5
+
+
+# The most imbalance that a solution's truncation excuses, and that rough data do. Tuned.
+MOST_TRUNCATION = 1e-2
+MOST_QUADRATURE_ERROR = 0.2
+# The error of a truncated series, over its last two coefficients. Tuned.
+TAIL_FACTOR = 4
+
+
+# Eigenmodes
+
+
+def mode_target(dtype: DTypeLike) -> float:
+    """The error in a mode at which an iteration stops. Tuned: rounding stalls lower ones."""
+    return _eps(dtype) ** 0.75
+
+
+def mode_near_target(dtype: DTypeLike) -> float:
+    """The error from which a stall is taken for rounding at once. Tuned."""
+    return _eps(dtype) ** 0.6
+
+
+def mode_accepted(dtype: DTypeLike) -> float:
+    """The largest error of a stalled iteration. Derived: the value's error is its square."""
+    return _eps(dtype) ** 0.45
+
+
+def repeated_eigenvalue(dtype: DTypeLike) -> float:
+    """The relative gap below which two eigenvalues are one. Derived: well above their error."""
+    return _eps(dtype) ** 0.6
+
+
+# The largest error of a mode that its truncation excuses. Derived: with the square of it, the
+# eigenvalue of the operator as written still has four digits.
+MOST_MODE_ERROR = 1e-2
+# A leading coefficient may have the wrong sign by this share of its size. Derived: it is the
+# rounding of a coefficient that vanishes somewhere, in float32.
+WRONG_SIGN = 1e-6
+
+
+# Steps in time
+
+
+def default_time_tolerance(dtype: DTypeLike) -> float:
+    """The documented default of `tol`: about half of the digits."""
+    return 1e-4 if np.finfo(dtype).bits == 32 else 1e-8
+
+
+def least_time_tolerance(dtype: DTypeLike) -> float:
+    """The least `tol`. Derived: a step adds up eight stages, each with its rounding."""
+    return 8 * _eps(dtype)
+
+
+# The two solutions may differ by this many `tol`. Derived: the fine one's error is 1/31 of that at
+# the method's order, and 1/3 if stiffness reduces the order to two.
+CONFIRMING_DIFFERENCE = 16
+# The rate is sampled at least this often in each interval. Derived: so a pulse of 1/200 is seen.
+PULSE_SAMPLES = 256
+# The error of a step across a jump, over what the null rules show of it. Tuned.
+JUMP_ERROR = 4
+# The rounding error of a step, over that of one stage. Tuned.
+ROUNDING_PER_STEP = 2
+# A step's rounding includes what that of other components drives within this many steps. Tuned.
+SPREADING_STEPS = 4
+# The rounding error of a null rule, over that of a step, with a margin. Tuned.
+ROUNDING_IN_NULL_RULES = 8
+# Times must lie this many roundings after the first. Derived: so a duration has two digits.
+LEAST_ROUNDINGS_ELAPSED = 128
