@@ -76,6 +76,59 @@ def test_derivatives_follow_perturbation_theory():
     assert np.isnan([values[3], slopes[3]]).all()
 
 
+@pytest.mark.parametrize("contrast", [4.0, 1.001])
+@pytest.mark.parametrize("degree", [12, 48])
+def test_a_density_that_jumps_is_not_taken_for_self_adjoint(degree, contrast):
+    def string(x, u, grad, hess):
+        return -hess[0, 0] / jnp.where(x[0] < 0.4, 1.0, contrast)
+
+    with pytest.raises(ValueError, match="not self-adjoint"):
+        eigenmodes(cl.cartesian(degree, 1, domain=[(0, 1)]), string, ZERO, 1)
+
+
+def test_a_variable_diffusion_passes_even_in_its_unresolved_modes():
+    def operator(x, u, grad, hess):
+        return -((1 + x[0]) ** 2) * hess[0, 0] - 2 * (1 + x[0]) * grad[0]
+
+    values, _ = eigenmodes(LINE, operator, ZERO, 19)
+    assert_close(values[:3], 1 / 4 + (np.pi * np.arange(1, 4) / np.log(2)) ** 2, 1e-11)
+
+
+def morse(depth):
+    """Its levels are −(depth − n − ½)², and it reaches 6e18 on the lower face."""
+
+    def operator(x, u, grad, hess):
+        return depth**2 * (jnp.exp(-2 * x[0]) - 2 * jnp.exp(-x[0])) * u - hess[0, 0]
+
+    return eigenmodes(cl.cartesian(300, 1, domain=[(-20, 20)]), operator, ZERO, 2)[0]
+
+
+def test_a_huge_potential_keeps_its_lowest_levels_and_their_slopes():
+    values, slopes = jax.jvp(morse, (5.0,), (1.0,))
+    assert_close(values, [-20.25, -12.25], 1e-10)
+    assert_close(slopes, [-9.0, -7.0], 1e-8)
+
+
+def test_a_potential_too_huge_for_the_precision_is_refused():
+    with jax.enable_x64(False), pytest.raises(RuntimeError, match="use float64"):
+        morse(5.0)
+
+
+def test_a_quantum_well_in_si_units_is_right_or_refused():
+    factor = 1.054571817e-34**2 / (2 * 9.1093837e-31)
+    well = cl.cartesian(20, 1, domain=[(0, 1e-9)])
+
+    def levels(factor):
+        return eigenmodes(well, lambda x, u, grad, hess: -factor * hess[0, 0], ZERO, 2)[0]
+
+    assert_close(levels(factor), factor * (np.pi * np.array([1, 2]) / 1e-9) ** 2)
+    with jax.enable_x64(False):
+        for given in (factor, jnp.asarray(factor)):
+            with pytest.raises(ValueError, match="underflows"):
+                levels(given)
+        assert_close(levels(1e-37), 1e-37 * (np.pi * np.array([1, 2]) / 1e-9) ** 2, 1e-5)
+
+
 def test_a_complex_operator_in_single_precision():
     def magnetic(x, u, grad, hess):
         return -hess[0, 0] - 2j * grad[0] + u
@@ -94,6 +147,10 @@ def test_a_complex_operator_in_single_precision():
         (membrane, Dirichlet(1.0), 2, "data must be zero"),
         (lambda x, u, grad, hess: grad[0] - hess[0, 0], ZERO, 2, "not self-adjoint"),
         (lambda x, u, grad, hess: -(1 + x[0]) * hess[0, 0], ZERO, 2, "not self-adjoint"),
+        (lambda x, u, grad, hess: 1e-3 * grad[0] - hess[0, 0], ZERO, 2, "not self-adjoint"),
+        (lambda x, u, grad, hess: 1j * u - hess[0, 0], ZERO, 2, "not self-adjoint"),
+        (lambda x, u, grad, hess: 1e-30 * u**3 - hess[0, 0], ZERO, 2, "not linear"),
+        (lambda x, u, grad, hess: u - 0.0 * x[0] * hess[0, 0], ZERO, 2, "every derivative is zero"),
         (lambda x, u, grad, hess: u**3 - hess[0, 0], ZERO, 2, "not linear"),
         (lambda x, u, grad, hess: 1 - hess[0, 0], ZERO, 2, "not linear"),
         (lambda x, u, grad, hess: hess[0, 0], ZERO, 2, "no lowest eigenvalue"),

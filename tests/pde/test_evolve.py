@@ -48,7 +48,7 @@ def test_heat_with_moving_data_in_steps_that_do_not_grow_with_the_degree(lattice
     for lattice in lattices:
         outcome = attempt(lattice, heat, moving_faces(lattice.dim), lambda x: warmth(0, x), times)
         u = cl.Series(lattice, outcome.result)
-        assert distance(u, lambda x: jax.vmap(warmth, (0, None))(times, x)) < 100 * 1e-8
+        assert distance(u, lambda x: jax.vmap(warmth, (0, None))(times, x)) < 1e-8
         steps.append(outcome.work)
     assert steps[-1] < 1.25 * steps[0] < 200
 
@@ -104,9 +104,11 @@ def test_the_wave_equation_keeps_its_energy():
 
     lattice, times = cl.hexagonal(14, domain=SQUARE), np.linspace(0, 1.5, 4)
     u = evolve(lattice, wave, [ZERO, ZERO], lambda x: standing(0, x), times)
-    assert distance(u, lambda x: jax.vmap(standing, (0, None))(times, x)) < 1e-6
+    assert (
+        distance(u, lambda x: jax.vmap(standing, (0, None))(times, x)) < np.sqrt(2) * np.pi * 1e-8
+    )
     energy = cl.integral(cl.gradient(u[:, 0]) ** 2).sum(axis=-1) + cl.integral(u[:, 1] ** 2)
-    assert_close(energy, np.full(4, np.pi**2 / 2), 1e-7)
+    assert_close(energy, np.full(4, np.pi**2 / 2), 2 * 1e-8)
 
 
 def test_schroedinger_keeps_its_norm():
@@ -117,8 +119,8 @@ def test_schroedinger_keeps_its_norm():
     u = evolve(
         ring, lambda t, x, u, _, hess: 1j * hess[0, 0], Periodic(), lambda x: packet(0, x), times
     )
-    assert distance(u, lambda x: packet(times, x)) < 1e-6
-    assert_close(cl.integral(u.real**2 + u.imag**2), np.full(3, 2.5 * np.pi), 1e-7)
+    assert distance(u, lambda x: packet(times, x)) < 1.5 * 1e-8
+    assert_close(cl.integral(u.real**2 + u.imag**2), np.full(3, 2.5 * np.pi), 1e-8)
 
 
 def final_heat(diffusion, end, **options):
@@ -140,7 +142,7 @@ def test_derivatives_in_both_modes_and_nan_for_a_failed_member_alone():
         return derivatives(lambda *given: final_heat(*given, throw=False), diffusion, end)
 
     found = jax.jit(jax.vmap(job, (None, 0)))(0.3, jnp.array([0.5, -1.0]))
-    assert_close(found[0], derivatives(closed_form, 0.3, 0.5), 1e-6)
+    assert_close(found[0], derivatives(closed_form, 0.3, 0.5), 1e-8)
     assert np.isnan(found[1]).all()
 
 
@@ -150,6 +152,16 @@ def test_single_precision_and_a_start_that_breaks_the_conditions(strict):
         assert u.coefficients.dtype == np.float32
         assert abs(u(jnp.zeros(1))).max() < 1e-5
         assert abs(u[1](jnp.array([0.5])) - 4 / np.pi * np.exp(-0.2 * np.pi**2)) < 1e-4
+
+
+def test_one_time_gives_the_initial_state():
+    u = evolve(LINE, heat, ZERO, arch, [3.0])
+    assert_close(u(jnp.array([0.5])), [1.0], 1e-13)
+
+
+def test_the_precision_follows_the_data_and_not_the_times():
+    u = evolve(LINE, heat, ZERO, np.float32(1), np.array([0, 0.2]))
+    assert u.coefficients.dtype == np.float32
 
 
 def time_in(error):
@@ -178,6 +190,9 @@ def test_the_step_limit_tells_the_time():
         ({"times": [0, 1, 1]}, ValueError, "strictly increasing"),
         ({"times": [0, np.inf]}, ValueError, "must be finite"),
         ({"times": 1.0}, ValueError, "must be a vector"),
+        ({"max_step": 0.0}, ValueError, "`max_step` must be one positive"),
+        ({"max_step": [1.0]}, ValueError, "`max_step` must be one positive"),
+        ({"max_step": 1e-9}, ValueError, r"1e\+09 steps .* the limit is"),
         ({"tol": 1e-20}, ValueError, "`tol` must be one number"),
         ({"rate": lambda x, u, grad, hess: u}, TypeError, r"rate\(t, x, u, grad, hess\)"),
         ({"initial": np.nan}, ValueError, "`initial` is not finite"),

@@ -212,6 +212,64 @@ def test_the_forms_of_other_solvers_are_refused_by_name(faces, form):
         solve(SMALL, 1.0, faces)
 
 
+@pytest.mark.parametrize(
+    ("lattice", "message"),
+    [
+        (cl.best_lattice(10, 8), r"4.3e\+08 nodes, and the limit is 1.3e\+08"),
+        (cl.cartesian(10**5, 1), "degree 100,000 or more .* the limit is 10,000"),
+    ],
+    ids=["grid", "axis"],
+)
+def test_a_lattice_too_large_is_refused_before_any_table_is_built(lattice, message):
+    with pytest.raises(ValueError, match=message):
+        solve(lattice, 1.0, ZERO)
+
+
+def test_single_precision_data_may_be_huge():
+    with jax.enable_x64(False):
+        u = solve(cl.cartesian(10, 1), 2e24, Dirichlet(1e24))
+        assert_close(u(jnp.zeros(1)), 2e24, 1e-6)
+
+
+def flux_through_two_layers(position, contrast):
+    """Of −(a u')' = 0 from u(0) = 0 to u(1) = 1, where a jumps from 1 to the contrast."""
+    return 1 / (position + (1 - position) / contrast)
+
+
+@pytest.mark.parametrize("degree", [16, 64])
+def test_a_jump_in_the_diffusion_converges_slowly_and_its_position_has_no_derivative(degree):
+    def at_quarter(position):
+        def diffusion(x):
+            return jnp.where(x[0] < position, 1.0, 100.0)
+
+        line = cl.cartesian(degree, 1, domain=[(0, 1)])
+        return solve(line, 0.0, Dirichlet(lambda x: x[0]), diffusion=diffusion)(jnp.array([0.25]))
+
+    value, slope = jax.value_and_grad(at_quarter)(0.4)
+    assert 0.005 < abs(value / (0.25 * flux_through_two_layers(0.4, 100)) - 1) < 0.1
+    assert slope == 0
+
+
+def test_two_layers_matched_by_their_flux_are_exact_and_differentiable():
+    """The recipe of the manual."""
+    unit = cl.cartesian(10, 1, domain=[(0, 1)])
+
+    def flux(diffusion, width, low, high, side):
+        ends = {(0, 0): Dirichlet(low), (0, 1): Dirichlet(high)}
+        u = solve(unit, 0.0, ends, diffusion=diffusion / width**2)
+        return diffusion / width * cl.derivative(u, 0)(jnp.array([side]))
+
+    def through(position):
+        def mismatch(value):
+            return flux(1.0, position, 0.0, value, 1.0) - flux(100.0, 1 - position, value, 1.0, 0.0)
+
+        value = -mismatch(0.0) / (mismatch(1.0) - mismatch(0.0))
+        return flux(1.0, position, 0.0, value, 1.0)
+
+    expected = jax.value_and_grad(flux_through_two_layers)(0.4, 100)
+    assert_close(jax.value_and_grad(through)(0.4), expected)
+
+
 def test_a_thin_boundary_layer():
     line, ends = cl.cartesian(400, 1), {(0, 0): ZERO, (0, 1): Dirichlet(1.0)}
     u = solve(line, 0.0, ends, diffusion=5e-4, advection=[1.0])

@@ -2,6 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 import chebylat as cl
 from chebylat.pde import Dirichlet, Neumann, Periodic, Robin, solve_equation
@@ -158,6 +161,52 @@ def test_derivatives_of_a_system_in_its_data():
         jax.jit(jax.jacrev(f, (0, 1, 2)))(1.3, 0.4, 2.0) for f in (ends, closed_form)
     )
     assert_close(found, expected, 1e-10)
+
+
+# The middle of the lower solution of v'' + 3 exp(v) = 0, which is 2 log cosh(θ / 4).
+THETA = scipy.optimize.brentq(lambda theta: theta - 6**0.5 * np.cosh(theta / 4), 0, 4)
+BRATU = 2 * np.log(np.cosh(THETA / 4))
+
+
+@pytest.mark.parametrize("slope", [0.0, 1.0], ids=["apart", "coupled"])
+@given(st.lists(st.integers(-30, 30), min_size=4, max_size=4))
+@example([5, -6, 5, -6])
+def test_a_small_component_converges_beside_a_large_one(slope, decades):
+    large, small, first_row, second_row = (10.0**power for power in decades)
+
+    def equation(x, u, grad, hess):
+        second = hess[1, 0, 0] / small + 3 * jnp.exp(u[1] / small) + slope * grad[0, 0] / large
+        return jnp.stack([first_row * hess[0, 0, 0] / large, second_row * second])
+
+    u = solve_equation(LINE, equation, [Dirichlet(large), ZERO])
+    np.testing.assert_allclose(u(jnp.array([0.5])), [large, BRATU * small], rtol=1e-11)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
+def test_a_component_that_only_a_square_drives_starts_from_zero(unit):
+    def equation(x, u, grad, hess):
+        return jnp.stack([hess[0, 0, 0] + 2, hess[1, 0, 0] + unit * u[0] ** 2])
+
+    u = solve_equation(LINE, equation, [ZERO, ZERO])
+    np.testing.assert_allclose(u(jnp.array([0.5])), [1 / 4, unit * 11 / 1920], rtol=1e-13)
+
+
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+def test_components_that_are_zero_but_for_rounding_converge(precision):
+    def channel(x, u, grad, hess):
+        return navier_stokes(10)(x, u, grad, hess) - jnp.array([0.2, 0, 0])
+
+    walls = faces(Periodic(), ZERO)
+    with jax.enable_x64(precision is np.float64):
+        u = solve_equation(cl.hexagonal(10), channel, [walls, walls, None])
+        assert_close(u(jnp.array([0.3, 0.5])), [0.75, 0, 0], 20 * np.finfo(precision).eps)
+
+
+def test_a_nonlinearity_in_tiny_units_still_fixes_the_constant():
+    def equation(x, u, grad, hess):
+        return hess[0, 0] - 1e-20 * u**3 + 8e10
+
+    assert_close(solve_equation(LINE, equation, INSULATED, guess=1e10).values, np.full(21, 2e10))
 
 
 def test_a_complex_equation_that_is_not_holomorphic_in_single_precision(strict):

@@ -1,4 +1,6 @@
 import functools
+import pickle
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -166,3 +168,16 @@ def test_bad_input_is_refused():
         space.residual(plate, space.zeros())
     with pytest.raises(ValueError, match="Raise the degree"):
         Space(cl.cartesian(1, 1), ZERO)
+
+
+def test_a_released_pickle_opens():
+    """It names the private classes inside a space, some of which have moved."""
+    space = pickle.loads((Path(__file__).parents[1] / "fixtures/space.pickle").read_bytes())
+    fresh = Space(cl.hexagonal(4), faces([Dirichlet(1.0), Robin(1.0, 2.0)], Periodic()))
+    y = np.cos(np.arange(len(fresh.zeros())))
+
+    def poisson(x, u, grad, hess):
+        return laplacian(hess)
+
+    assert_close(space.series(y).coefficients, fresh.series(y).coefficients)
+    assert_close(space.residual(poisson, y), fresh.residual(poisson, y))
