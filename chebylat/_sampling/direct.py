@@ -109,7 +109,7 @@ def at_nodes(p: Series) -> Inexact[np.ndarray, "size *value"]:
         return np.asarray(p.values)
     dense = terms_of(cell).to_dense_in_numpy(np.asarray(p.coefficients))
     grids = (_contract(dense, [table.T for table in _tables(cell, grid)]) for grid in cell.grids)
-    rows = [grid.reshape(*shape, -1) for grid in grids]
+    rows = [grid.reshape(*shape, math.prod(grid.shape[len(shape) :])) for grid in grids]
     return np.moveaxis(np.concatenate(rows, axis=-1), -1, 0)
 
 

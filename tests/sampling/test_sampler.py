@@ -83,3 +83,11 @@ def test_a_change_of_units_changes_no_result(dim, seed, x64):
     x = rng.uniform(-1, 1, (100, dim))
     assert_close(direct.as_function(q)(x) / size, direct.as_function(p)(x), 2 * tol)
     assert float(b) / size / sides.prod() == pytest.approx(float(a), rel=tol)
+
+
+def test_values_may_be_empty():
+    def f(x):
+        return np.zeros((len(x), 0))
+
+    assert cl.approximate(f, SQUARE, batched=True).coefficients.shape == (1, 0)
+    assert cl.cubature(f, SQUARE, batched=True)[0].shape == (0,)
