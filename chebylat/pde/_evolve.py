@@ -18,6 +18,7 @@ from ._compiling import compiled
 from ._discrete.setting import Setting, dtype_of, sample_boundary, setting_of
 from ._statement.boundary import Boundary, check_boundary
 from ._statement.data import Data, Samples
+from ._statement.dependence import reads_time
 from ._statement.equation import Equation, trace_square
 from ._statement.program import Program, check_callable, trace
 from ._stepping.schedule import Schedule, check_schedule, check_times
@@ -68,6 +69,7 @@ def attempt(
             "boundary",
             jax.ShapeDtypeStruct((), real),
         )
+        moving = moving if reads_time(moving) else None
     schedule, most_steps = check_schedule(times, tol, max_step, real)
     return _evolve(setting, equation, moving, start, schedule, most_steps)
 

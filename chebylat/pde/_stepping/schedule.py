@@ -96,8 +96,9 @@ def check_schedule(times: Any, tol: Any, max_step: Any, dtype: np.dtype) -> tupl
     lengths = times[1:] - times[:-1]
     max_step = _check_max_step(max_step)
     most_steps = _most_steps(lengths, max_step)
-    exact_lengths = times.dtype.itemsize > dtype.itemsize
+    exact_lengths = np.bool_(times.dtype.itemsize > dtype.itemsize)
     with np.errstate(over="ignore"):
-        times, lengths = times.astype(dtype), lengths.astype(dtype)
+        times = times.astype(dtype)
+        lengths = lengths.astype(dtype)
     schedule = Schedule(times, lengths, exact_lengths, _check_tolerance(tol, dtype), max_step)
     return schedule, most_steps
