@@ -18,7 +18,7 @@ import numpy as np
 from .families import Family
 from .harness import table
 
-MODULES: list[str] = ["sampling_held_out", "sampling_tuning"]
+MODULES: list[str] = ["sampling_held_out", "sampling_tuning", "stepping", "steady", "modes"]
 # For each call: the number of cases, and the error in units of `tol` beyond which one is wrong.
 CALLS = {
     "approximate": (1000, 3),
