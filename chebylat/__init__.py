@@ -15,6 +15,7 @@ from ._lattice.codes import best_lattice, bravais
 from ._lattice.families import bcc, cartesian, fcc, hexagonal, octagonal, padua
 from ._lattice.lattice import Lattice
 from ._lebesgue import lebesgue_constant
+from ._old_paths import register_old_paths
 from ._roots import roots
 from ._sampling import ConvergenceError
 from ._series.calculus import curl, derivative, divergence, gradient, hessian, laplacian
@@ -73,3 +74,4 @@ __all__ = [
 
 # Pickles name a class by its module, so they must see the public one.
 Lattice.__module__ = Series.__module__ = Table.__module__ = __name__
+register_old_paths()

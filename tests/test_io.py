@@ -186,3 +186,13 @@ def test_bad_arguments_are_refused(tmp_path):
         cl.save(tmp_path / "absent/p.npz", p)
     with pytest.raises(FileNotFoundError):
         cl.load(tmp_path / "p.npz")
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [("_adaptive.sampler", "NotFiniteError"), ("pde._solvers.failures", "SingularError")],
+)
+def test_an_error_that_a_release_pickled_opens(module, name):
+    error = pickle.loads(f"cchebylat.{module}\n{name}\n(Vthe cause\ntR.".encode())
+    assert isinstance(error, ValueError)
+    assert str(error) == "the cause"

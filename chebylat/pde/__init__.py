@@ -7,7 +7,6 @@ far any series is from solving it.
 
 from ._eigenmodes import eigenmodes
 from ._evolve import evolve
-from ._old_paths import register_old_paths
 from ._residual import residual
 from ._solve import solve
 from ._solve_equation import solve_equation
@@ -30,4 +29,3 @@ __all__ = [
 # Pickles name a class by its module, so they must see the public one.
 for _public in (Dirichlet, Neumann, Periodic, Robin, Space):
     _public.__module__ = __name__
-register_old_paths()
