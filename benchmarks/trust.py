@@ -79,7 +79,8 @@ def run_cases(families: list[Family], numbers: Iterable[int], verbose: bool) -> 
             case = f"{family.call} {number}, {family.name}, {outcome.precision.__name__}"
             detail = outcome.refusal[:200] or f"{outcome.error:.2g} tol"
             print(f"{case}: {verdict}, {detail}", file=sys.stderr, flush=True)
-        if (number + 1) % CASES_PER_CLEARING == 0:
+        # The PDE families reuse a few programs, which take seconds to compile.
+        if family.call in ("approximate", "cubature") and (number + 1) % CASES_PER_CLEARING == 0:
             jax.clear_caches()
         yield outcome
 

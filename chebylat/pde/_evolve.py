@@ -97,8 +97,8 @@ def evolve(
         boundary: As for `solve_equation`, or a function of t that returns such a boundary.
         initial: The state at `times[0]`: a number, a function of a point or a series. It is
             projected, in L², on the functions that meet the Dirichlet and periodic conditions.
-        times: Increasing times. At most 8,192 steps are taken between two of them, besides those
-            that `max_step` asks for.
+        times: Increasing times. At most 8,192 steps are tried between two of them, besides those
+            that `max_step` asks for, if neither is traced.
         max_step: The longest step. A source or a boundary value that lasts 1/200 of an interval of
             `times` is found without it. For a shorter one, give its duration.
         tol: About the error of the time steps in each component, relative to the largest size that

@@ -114,6 +114,25 @@ def test_a_potential_too_huge_for_the_precision_is_refused():
         morse(5.0)
 
 
+@pytest.mark.parametrize("offset", [1e12, -1e12])
+def test_a_huge_constant_potential_leaves_the_modes_as_they_are(offset):
+    values, modes = eigenmodes(LINE, lambda x, u, grad, hess: offset * u - hess[0, 0], ZERO, 2)
+    assert_close(values, offset + (np.pi * np.array([1, 2])) ** 2, 1e-15)
+    assert_close(abs(modes[0](jnp.array([0.3]))), np.sqrt(2) * np.sin(0.3 * np.pi))
+
+
+def test_a_mixed_derivative_may_not_outweigh_the_others():
+    def lowest(mixed):
+        def operator(x, u, grad, hess):
+            return mixed * hess[0, 1] - laplacian(hess)
+
+        return eigenmodes(cl.hexagonal(8), operator, ZERO, 1)[0]
+
+    assert 0 < lowest(1.9) < np.pi**2 / 2
+    with pytest.raises(ValueError, match="no lowest eigenvalue"):
+        lowest(3.0)
+
+
 def test_a_quantum_well_in_si_units_is_right_or_refused():
     factor = 1.054571817e-34**2 / (2 * 9.1093837e-31)
     well = cl.cartesian(20, 1, domain=[(0, 1e-9)])

@@ -1,6 +1,7 @@
 """Whether an operator and its conditions make a linear eigenproblem with a lowest eigenvalue."""
 
 from collections.abc import Iterable
+from itertools import combinations
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -8,7 +9,7 @@ from jaxtyping import Array, Bool
 from .. import _tolerances as tolerances
 from .._discrete.forms import Coefficients, Linear, Strong, own_orders
 from .._discrete.galerkin import Galerkin
-from .._statement.equation import term_along
+from .._statement.equation import Term, term_along
 from .failures import Failure
 from .posedness import is_underdetermined
 
@@ -28,10 +29,23 @@ def _is_linear(space: Galerkin, form: Strong, linear: Linear) -> Bool[Array, ""]
     return form.is_affine(space) & ~_anywhere([*(f != 0 for f in sources.values()), *conjugates])
 
 
+def _is_hyperbolic(terms: Coefficients, i: int, dim: int) -> Bool[Array, ""]:
+    """Whether a u_xx + b u_xy + c u_yy has b² > 4 a c, on any two axes of a row of second order."""
+    axes = [axis for axis, order in enumerate(own_orders(terms, i, dim)) if order == 2]
+    wrong = []
+    for pair in combinations(axes, 2):
+        mixed = terms.get((i, Term(i, tuple(int(axis in pair) for axis in range(dim)))))
+        if mixed is not None:
+            first, second = (jnp.sqrt(abs(terms[i, term_along(i, dim, k, 2)])) for k in pair)
+            wrong.append(abs(mixed) - 2 * first * second > tolerances.WRONG_SIGN * abs(mixed).max())
+    return _anywhere(wrong)
+
+
 def _is_unbounded(terms: Coefficients, count: int, dim: int) -> Bool[Array, ""]:
-    """Whether any highest derivative has an odd order, or the wrong sign."""
+    """Whether any highest derivative has an odd order or the wrong sign, in some direction."""
     wrong = []
     for i in range(count):
+        wrong.append(_is_hyperbolic(terms, i, dim))
         for axis, order in enumerate(own_orders(terms, i, dim)):
             if not order:
                 continue

@@ -33,6 +33,7 @@ from .._iterations.newton import NewtonOptions
 from .._iterations.vectors import Scalar
 from .._preconditioners.separable import Separable, derivative_terms
 from .._preconditioners.steady import least_eigenvalues
+from .._statement.equation import term_along
 
 # These steer the work, and are tuned on `benchmarks/pde.py`.
 # The whole matrix serves up to this many unknowns, or this many for each vector of LOBPCG. On a
@@ -185,6 +186,20 @@ def _eigenvalue_unit(
     return jnp.where(largest > 0, largest, 1)
 
 
+def _without_offset(linear: Linear, count: int, dim: int) -> tuple[Linear, Scalar | float]:
+    """The form less the constant in its potential, whose rounding would blur the modes, and that.
+
+    The constant is the potential's value nearest to zero, so no eigenvalue grows by much.
+    """
+    pairs = [(term_along(i, dim), term_along(i, dim)) for i in range(count)]
+    if not all(pair in linear.factors for pair in pairs):
+        return linear, 0.0
+    potentials = lax.stop_gradient(jnp.stack([linear.factors[pair].real for pair in pairs]))
+    offset = jnp.clip(0, potentials.min(), potentials.max())
+    lowered = {pair: linear.factors[pair] - offset for pair in pairs}
+    return Linear(linear.factors | lowered, linear.mirrored), offset
+
+
 def _normalised(space: Galerkin, vectors: Rows) -> Inexact[Array, "size count ..."]:
     """The coefficients of the modes, with a fixed sign, and of norm 1 on the box."""
     sizes = lax.stop_gradient(abs(vectors))
@@ -212,12 +227,13 @@ def find_modes(setting: Setting, form: Strong, count: int) -> Outcome:
     unit += nan_unless(status_of(failed) < 0, unit.dtype)
     symbols = [separable.symbol(derivative_terms(terms), i, i) for i in components]
     symbols = [jnp.zeros_like(unit) if own is None else abs(own) / unit for own in symbols]
-    scaled = jax.tree.map(lambda factor: factor / unit, linear)
+    lowered, offset = _without_offset(linear, len(components), layout.cell.dim)
+    scaled = jax.tree.map(lambda factor: factor / unit, lowered)
     operator = _Operator(space, scaled, separable, symbols, dtype)
 
     values, vectors, found = _lowest(operator, count)
     confirmed = _residuals_are_small(lax.stop_gradient(operator), found, count)
     failed[Failure.EIGENVALUES] = ~found.converged
     failed[Failure.NOT_SELF_ADJOINT] = ~confirmed
-    result = unit * values, _normalised(space, vectors)
+    result = offset + unit * values, _normalised(space, vectors)
     return Outcome(result, status_of(failed), found.iterations)

@@ -1,1 +1,1 @@
-"""Steps in time, whose result is confirmed by a second solution in steps of half the length."""
+"""Steps in time, whose result is confirmed by a second solution in steps of twice the length."""

@@ -6,6 +6,7 @@ At each output time, the coarse and the fine solution must differ by at most
 
 in each component. The fine one is then the result. If they differ by more, all starts again with a
 tighter step tolerance. A state that has been confirmed is kept, so none depends on a later time.
+`control.py` defines the peak and the outlook.
 """
 
 import functools

@@ -2,6 +2,7 @@
 
 A derivative has two phases. First the steps are chosen and checked, with tangents riding along.
 Then the fine solution takes those steps again, and Diffrax differentiates that, with checkpoints.
+All intervals take the last attempt's steps, so a later time can refine an earlier state.
 """
 
 from typing import Any, ClassVar

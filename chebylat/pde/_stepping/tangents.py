@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Inexact
 
-from ..._kernels.arrays import along, like
+from ..._kernels.arrays import like, matmul
 from .._discrete.forms import Coefficients
 from .._discrete.layout import from_real, to_real
 from .._iterations.vectors import Vector
@@ -31,39 +31,54 @@ Directions = dict[int, Inexact[Array, "directions ..."]]
 Levels = tuple[Directions, ...]
 
 # Each direction costs a linear solve for every stage. Up to this many numbers get one each, so that
-# their units do not matter. Beyond that, several share a direction.
-_MOST_DIRECTIONS = 4
+# their units do not matter. More than that share a few.
+_MOST_OWN_DIRECTIONS = 16
+_SHARED_DIRECTIONS = 4
 # Without damping, a tangent's eigenfunction k counts with the weight exp(−(k / this)²). Tuned.
 _SMOOTH_MODES = 4
+
+
+def _changes_of(leaf: Array, random: np.random.Generator) -> Inexact[Array, "changes ..."]:
+    """One change for each entry of a small array, or two random ones of a whole large array.
+
+    Of those two, one is in proportion to the entries, which suits unlike units. The other is of one
+    size throughout, which also moves the entries that are zero or tiny.
+    """
+    sizes = jnp.nan_to_num(abs(leaf), posinf=0)
+    largest = sizes.max(initial=0)
+    largest = jnp.where(largest > 0, largest, 1)
+    if leaf.size <= _MOST_OWN_DIRECTIONS:
+        entries = like(np.eye(leaf.size).reshape(leaf.size, *leaf.shape), sizes)
+        scales = entries * jnp.where(sizes > 0, sizes, largest)[None]
+    else:
+        scales = jnp.stack([sizes, jnp.full_like(sizes, largest)])
+    # Away from zero, so that no entry is left out by chance.
+    shape = (2, *scales.shape)
+    parts = random.uniform(0.5, 1.5, shape) * random.choice([-1, 1], shape)
+    factors = parts[0] + 1j * parts[1] if jnp.iscomplexobj(leaf) else parts[0]
+    return scales.astype(leaf.dtype) * like(factors, leaf)
 
 
 def directions_in(dynamics: Dynamics, tangents: Any) -> Directions:
     """Directions in the leaves whose tangent is not None."""
     leaves, structure = jax.tree.flatten(lax.stop_gradient(dynamics))
-    changes = structure.flatten_up_to(tangents)
-    # A slot is one entry of a small array, or a whole large one.
-    slots = {}
-    count = 0
-    for place, leaf in enumerate(leaves):
-        if changes[place] is not None:
-            is_small = leaf.size <= _MOST_DIRECTIONS
-            slots[place] = count + is_small * np.arange(leaf.size).reshape(leaf.shape)
-            count += leaf.size if is_small else 1
-    count = max(1, min(count, _MOST_DIRECTIONS))
-
     random = np.random.default_rng(0)
+    changes = {
+        place: _changes_of(leaves[place], random)
+        for place, tangent in enumerate(structure.flatten_up_to(tangents))
+        if tangent is not None and leaves[place].size
+    }
+    total = sum(map(len, changes.values()))
+    count = total if total <= _MOST_OWN_DIRECTIONS else _SHARED_DIRECTIONS
+
+    # The changes are dealt out to the directions in turn.
     directions = {}
-    for place, slot in slots.items():
-        leaf = leaves[place]
-        # Away from zero, so that no entry is left out by chance.
-        parts = random.uniform(0.5, 1.5, (2, *leaf.shape)) * random.choice(
-            [-1, 1], (2, *leaf.shape)
-        )
-        change = parts[0] + 1j * parts[1] if jnp.iscomplexobj(leaf) else parts[0]
-        belongs = slot % count == along(np.arange(count), 0, 1 + leaf.ndim)
-        size = abs(leaf).max(initial=0)
-        size = jnp.where((size > 0) & jnp.isfinite(size), size, 1)
-        directions[place] = size.astype(leaf.dtype) * like(belongs * change, leaf)
+    dealt = 0
+    for place, own in changes.items():
+        takes = np.arange(count)[:, None] == (dealt + np.arange(len(own))) % count
+        summed = matmul(like(takes, own), own.reshape(len(own), -1))
+        directions[place] = summed.reshape(count, *own.shape[1:])
+        dealt += len(own)
     return directions
 
 

@@ -38,11 +38,16 @@ def test_a_pulse_in_tiny_units_beside_a_diffusion_that_does_not_matter():
     def final(parameters):
         def rate(t, x, u, grad, hess):
             pulse = jnp.where(abs(t - 0.435) < 0.0025, 200.0, 0.0)
-            return parameters[0] * hess[0, 0] - u + 1e-12 * parameters[1] * pulse
+            return (
+                parameters[0] * hess[0, 0]
+                - u
+                + 1e-12 * parameters[-1] * pulse
+                + parameters[1:-1].sum()
+            )
 
         return evolve(LINE, rate, INSULATED, 1.0, [0, 1])(MIDDLE)[-1]
 
-    in_diffusion, in_pulse = jax.jacfwd(final)(jnp.array([0.3, 0.0]))
+    in_diffusion, *_, in_pulse = jax.jacfwd(final)(jnp.array([0.3, 0, 0, 0, 0, 0]))
     assert abs(in_diffusion) < 1e-13
     assert_close(in_pulse, 1e-12 * np.exp(0.435 - 1) * 400 * np.sinh(0.0025), 2 * TOL)
 
@@ -58,6 +63,19 @@ def test_a_wave_at_rest_in_its_initial_state():
         return evolve(LINE, rate, [ZERO, ZERO], initial, [0, 0.8], tol=1e-6)(MIDDLE)[-1, 0]
 
     assert abs(jax.jacfwd(final)(0.0) - np.cos(0.8 * np.pi)) < 1e-6
+
+
+def test_max_step_resolves_a_short_wave_that_only_the_derivative_holds():
+    def final(amplitude):
+        def initial(x):
+            return amplitude * jnp.sin(20 * np.pi * x[0]) + 0j
+
+        line = cl.cartesian(60, 1, domain=[(0, 1)])
+        options = {"tol": 1e-4, "max_step": 1e-4}
+        u = evolve(line, lambda t, x, u, _, h: 1j * h[0, 0], ZERO, initial, [0, 0.004], **options)
+        return u(np.array([0.025]))[-1]
+
+    assert_close(jax.jacfwd(final)(0.0), np.exp(-0.004j * (20 * np.pi) ** 2), 1e-4)
 
 
 def test_a_second_derivative_where_the_first_rests_too():
