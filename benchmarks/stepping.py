@@ -64,7 +64,7 @@ def rows() -> Iterator[list]:
         elapsed, error = finite_differences(count, reference)
         if elapsed > _PATIENCE_SECONDS:
             return
-        factor = f"{elapsed / np.median(warm):.0f}"
+        factor = f"{elapsed / np.median(warm):.1f}"
         yield [f"`solve_ivp`, {count}² cells", milliseconds(elapsed), "", f"{error:.0e}", factor]
 
 
