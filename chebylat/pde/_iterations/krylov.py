@@ -22,7 +22,7 @@ from .vectors import Operator, Scalar, Vector, norm
 _MOST_ITERATIONS = 3000
 # GMRES gives up after a cycle that leaves more than this share of the residual.
 _STAGNATION = 0.99
-# How many vectors Gram-Schmidt takes at once. These are tuned, on `benchmarks/pde.py`.
+# How many vectors Gram-Schmidt takes at once. Tuned, and judged by `benchmarks/pde.py`.
 _SHORT_CYCLE = 128
 _BLOCK_OF_SHORT_CYCLE = 8
 _BLOCK_OF_LONG_CYCLE = 32

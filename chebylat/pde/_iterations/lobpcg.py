@@ -23,7 +23,7 @@ from .vectors import Scalar
 # A rough inverse of the operator, shifted to suit eigenvalues that are spread over a given width.
 Inverse = Callable[[Scalar, Inexact[Array, " size"]], Inexact[Array, " size"]]
 
-# These steer the work, and are tuned on `benchmarks/pde.py`.
+# These steer the work. They are tuned, and judged by `benchmarks/pde.py`.
 _MOST_ITERATIONS = 1000
 _LEAST_SPARE_VECTORS = 6
 # An iteration makes progress if it takes the error below this share of its best so far.

@@ -37,7 +37,7 @@ Flag = Bool[Array, ""]
 _ARMIJO_SHARE = 1e-4
 _LEAST_DAMPING = 2.0**-30
 # The forcing terms of a step, of a last step that only measures the error, and of the probe. They
-# are tuned, on `benchmarks/pde.py`.
+# are tuned, and judged by `benchmarks/pde.py`.
 _FORCING = 1e-4
 _LAST_FORCING = 1e-2
 _PROBE_FORCING = 1e-4

@@ -35,7 +35,7 @@ from .._preconditioners.separable import Separable, derivative_terms
 from .._preconditioners.steady import least_eigenvalues
 from .._statement.equation import term_along
 
-# These steer the work, and are tuned on `benchmarks/pde.py`.
+# These steer the work. They are tuned, and judged by `benchmarks/pde.py`.
 # The whole matrix serves up to this many unknowns, or this many for each vector of LOBPCG. On a
 # line it serves for longer, since there a steep potential is common, and stalls LOBPCG.
 _MOST_DENSE = 400

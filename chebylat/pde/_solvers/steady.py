@@ -27,7 +27,7 @@ from .._preconditioners.steady import inverse_symbols, least_eigenvalues
 from .._statement.data import Samples
 from .._statement.equation import highest_order, term_along
 
-# These steer the work, and are tuned on `benchmarks/pde.py`.
+# These steer the work. They are tuned, and judged by `benchmarks/pde.py`.
 # Up to this many real unknowns, an equation that is not elliptic is factorised.
 _MOST_DENSE = 2500
 _LEAST_CYCLE = 32

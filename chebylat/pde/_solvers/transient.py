@@ -22,7 +22,7 @@ from .._stepping.derivatives import integrate
 from .._stepping.dynamics import Dynamics, Span
 from .._stepping.schedule import Schedule
 
-# These steer the work, and are tuned on `benchmarks/stepping.py` and the tests.
+# These steer the work. They are tuned, and judged by `benchmarks/stepping.py` and the tests.
 # Every stage factorises anew, so only up to this many real unknowns does that pay.
 _MOST_DENSE = 300
 _MOST_CYCLE = 64
