@@ -40,6 +40,11 @@ def nan_unless(valid: Bool[Array, "..."], dtype: DTypeLike) -> Inexact[Array, ".
     return jnp.sqrt(valid.astype(np.finfo(dtype).dtype) - 1).astype(dtype)
 
 
+def select(condition: Bool[Array, ""], new: Any, old: Any) -> Any:
+    """`jnp.where` on two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
 def like(table: Any, array: Shaped[Array, "..."]) -> Inexact[Array, "..."]:
     """A static table in the type of `array`."""
     return jnp.asarray(np.asarray(table, array.dtype))

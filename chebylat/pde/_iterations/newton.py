@@ -18,13 +18,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..._kernels.arrays import like
+from ..._kernels.arrays import like, select
 from .. import _tolerances as tolerances
 from .krylov import Approximation, solve_krylov
 from .lu import LU
@@ -174,10 +173,6 @@ class _Sizes(NamedTuple):
     own: PerBlock
     with_rounding: PerBlock
     units: Units
-
-
-def _select(condition: Flag, new: Any, old: Any) -> Any:
-    return jax.tree.map(functools.partial(jnp.where, condition), new, old)
 
 
 @dataclass(frozen=True)
@@ -364,7 +359,7 @@ class _Newton:
             unsettled=jnp.where(small, 0, step),
         )
         return _State(
-            point=_select(accepted, point, state.point),
+            point=select(accepted, point, state.point),
             damping=jnp.where(accepted, 1, state.damping / 2),
             merit_units=jnp.where(accepted, woken, merit_units),
             lu=lu,

@@ -154,7 +154,7 @@ def _attempt(stacked: Stacked, limits: Limits, first: _Progress, last: Attempt) 
         crossing = cross_interval(stacked, index, progress.y, record, accuracy, limits, running)
         record = crossing.record
 
-        elapsed = span.start - dynamics.spans.start[0] + span.length
+        elapsed = dynamics.elapsed(span, 1.0)
         agree = _agree(stacked, crossing, limits.tol, elapsed) | (index < last.confirmed)
         status = jnp.where(running, _status(crossing, agree, before.peak), progress.status)
         after = _Progress(

@@ -11,7 +11,6 @@ A component that starts from zero has no peak yet, so a share of its *outlook* s
 the size which the sources ahead, and the trial steps so far, suggest it reaches in the interval.
 """
 
-import functools
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
@@ -21,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._kernels.arrays import select
 from .. import _tolerances as tolerances
 from .._iterations.newton import Tolerance
 from .._iterations.units import Coupling
@@ -221,11 +221,7 @@ class _Controller(diffrax.AbstractStepSizeController):
         # A last step that was cut to fit says nothing about the next.
         next_step = jnp.where(start >= 1, jnp.maximum(next_step, before.next_step), next_step)
 
-        record = jax.tree.map(
-            functools.partial(jnp.where, keep),
-            after._replace(mesh=None),
-            before._replace(mesh=None),
-        )
+        record = select(keep, after._replace(mesh=None), before._replace(mesh=None))
         record = record._replace(
             outlook=jnp.where(settled, after.outlook, before.outlook),
             next_step=next_step,

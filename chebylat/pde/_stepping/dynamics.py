@@ -114,6 +114,10 @@ class Dynamics(eqx.Module):
     def span(self, index: Array) -> Span:
         return Span(*(entry[index] for entry in self.spans))
 
+    def elapsed(self, span: Span, share: Scalar | float) -> Scalar:
+        """The time from the first output to `share` of a span."""
+        return span.start - self.spans.start[0] + share * span.length
+
     def space_at(self, t: Scalar) -> Galerkin:
         if self.moving is None:
             return self.space

@@ -220,6 +220,6 @@ def _survey(
     from_rate = damp(weight * rate_errors(dynamics, t, y, linear, noise))
 
     space, terms = lax.stop_gradient((dynamics.space, terms))
-    elapsed = span.start - dynamics.spans.start[0] + (share + length) * span.length
+    elapsed = dynamics.elapsed(span, share + length)
     open_inflow = has_open_inflow(space, terms, lax.stop_gradient(elapsed))
     return (missed, jnp.stack([noise, from_rate])), (coupling_of(space, terms), open_inflow)
