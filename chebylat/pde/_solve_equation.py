@@ -1,6 +1,5 @@
 """From any equation or system up to fourth order to its solution."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,11 +15,11 @@ from ._checks.posedness import check_orders, is_underdetermined
 from ._compiling import compiled
 from ._discrete.forms import Coefficients, Strong, own_orders
 from ._discrete.galerkin import Fields, Galerkin
-from ._discrete.layout import Layout, layout_of
-from ._discrete.setting import Setting, dtype_of, setting_of
+from ._discrete.layout import Layout
+from ._discrete.setting import Setting, dtype_of, setting_of, with_multipliers
 from ._iterations.newton import NewtonOptions
 from ._solvers.steady import choose_options, solve_steady
-from ._statement.boundary import Boundary, check_boundary
+from ._statement.boundary import Boundary
 from ._statement.data import Data, Samples
 from ._statement.equation import trace_square
 
@@ -56,14 +55,12 @@ def attempt(
     shape = setting.layout.shape
     traced = trace_square(equation, "equation", shape, lattice.dim, dtype_of(setting.faces, start))
     check_orders(setting.layout, traced, strict=True)
-    # A component that its own row does not read enforces that row, as a pressure does.
-    rows = enumerate(traced.couplings)
-    multipliers = [i for i, terms in rows if all(term.component != i for term in terms)]
-    layout = layout_of(lattice, check_boundary(boundary, lattice.dim), shape, multipliers)
+    setting = with_multipliers(setting, lattice, boundary, traced, range(len(traced.couplings)))
+    layout = setting.layout
     form = Strong(traced)
     elliptic = _looks_elliptic(layout, form)
     options = choose_options(layout, traced.dtype, elliptic=elliptic, linear=False)
-    return _solve(dataclasses.replace(setting, layout=layout), form, start, options)
+    return _solve(setting, form, start, options)
 
 
 def solve_equation(

@@ -1,6 +1,5 @@
 """Whether an operator and its conditions make a linear eigenproblem with a lowest eigenvalue."""
 
-from collections.abc import Iterable
 from itertools import combinations
 
 import jax.numpy as jnp
@@ -11,22 +10,8 @@ from .._discrete.forms import Coefficients, Linear, Strong, own_orders
 from .._discrete.galerkin import Galerkin
 from .._statement.equation import Term, term_along
 from .failures import Failure
+from .linearity import anywhere, is_linear
 from .posedness import is_underdetermined
-
-
-def _anywhere(flags: Iterable[Array]) -> Bool[Array, ""]:
-    return jnp.stack([jnp.bool_(False), *(jnp.any(flag) for flag in flags)]).any()
-
-
-def _is_linear(space: Galerkin, form: Strong, linear: Linear) -> Bool[Array, ""]:
-    """Whether it is affine, has no source, and does not read the conjugate of u."""
-    dtype = form.equation.dtype
-    sources = form(space, {term: jnp.zeros((), dtype) for term in form.reads})
-    conjugates = [
-        abs(mirrored) > tolerances.same_coefficient(dtype) * abs(linear.factors[pair])
-        for pair, mirrored in linear.mirrored.items()
-    ]
-    return form.is_affine(space) & ~_anywhere([*(f != 0 for f in sources.values()), *conjugates])
 
 
 def _is_hyperbolic(terms: Coefficients, i: int, dim: int) -> Bool[Array, ""]:
@@ -38,7 +23,7 @@ def _is_hyperbolic(terms: Coefficients, i: int, dim: int) -> Bool[Array, ""]:
         if mixed is not None:
             first, second = (jnp.sqrt(abs(terms[i, term_along(i, dim, k, 2)])) for k in pair)
             wrong.append(abs(mixed) - 2 * first * second > tolerances.WRONG_SIGN * abs(mixed).max())
-    return _anywhere(wrong)
+    return anywhere(wrong)
 
 
 def _is_unbounded(terms: Coefficients, count: int, dim: int) -> Bool[Array, ""]:
@@ -52,7 +37,7 @@ def _is_unbounded(terms: Coefficients, count: int, dim: int) -> Bool[Array, ""]:
             field = (-1) ** (order // 2) * terms[i, term_along(i, dim, axis, order)]
             negative = field.real < -tolerances.WRONG_SIGN * abs(field).max()
             wrong.append(field != 0 if order % 2 else negative)
-    return _anywhere(wrong)
+    return anywhere(wrong)
 
 
 def eigenproblem_faults(space: Galerkin, form: Strong, linear: Linear) -> dict[Failure, Array]:
@@ -60,13 +45,13 @@ def eigenproblem_faults(space: Galerkin, form: Strong, linear: Linear) -> dict[F
     layout = space.layout
     terms = linear.strong()
     has_conditions = any(line.count for ends in layout.ends for line in ends)
-    has_derivative = _anywhere(c != 0 for (_, term), c in terms.items() if any(term.orders))
+    has_derivative = anywhere(c != 0 for (_, term), c in terms.items() if any(term.orders))
     data = [face.g.values for faces in space.faces for face in faces]
     return {
-        Failure.UNDEFINED: _anywhere(~jnp.isfinite(field) for field in terms.values()),
+        Failure.UNDEFINED: anywhere(~jnp.isfinite(field) for field in terms.values()),
         Failure.UNDERDETERMINED: is_underdetermined(space, form.equation, terms),
-        Failure.NOT_LINEAR: ~_is_linear(space, form, linear),
-        Failure.INHOMOGENEOUS: _anywhere(values != 0 for values in data),
+        Failure.NOT_LINEAR: ~is_linear(space, form, linear),
+        Failure.INHOMOGENEOUS: anywhere(values != 0 for values in data),
         Failure.NO_DERIVATIVE: has_conditions & ~has_derivative,
         Failure.UNBOUNDED: _is_unbounded(terms, len(layout.ends), layout.cell.dim),
     }

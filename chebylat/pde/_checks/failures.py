@@ -37,6 +37,11 @@ class Failure(enum.Enum):
         "`times` lie so far from zero that rounding blurs the time between them. Measure the time "
         "from the start, as in `times - times[0]`, before it is rounded, or use float64.",
     )
+    MASS = (
+        ValueError,
+        "`mass` must be linear in u, with finite coefficients and no source. If a coefficient "
+        "depends on u, divide the equation by it, or make what it measures the unknown.",
+    )
     UNDEFINED = (
         ValueError,
         "The equation or its data are not finite at the start. They must be finite on the closed "

@@ -1,6 +1,8 @@
 """From a user's lattice and boundary to the arguments of a compiled program."""
 
+import dataclasses
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +14,7 @@ from ..._lattice.box import Box
 from ..._lattice.lattice import Lattice, box_of, check_lattice
 from .._statement.boundary import Boundary, Conditions, Face, check_boundary, sample_faces
 from .._statement.data import Axes, Data, Samples, sample_on_grid
+from .._statement.equation import Equation
 from .layout import Layout, layout_of, quadrature_axes
 
 
@@ -42,6 +45,19 @@ def setting_of(lattice: Lattice, boundary: Boundary, *, constrained: bool) -> Se
     shape = (len(system),) if isinstance(boundary, list) else ()
     layout = layout_of(lattice, system, shape, () if constrained else None)
     return Setting(layout, box_of(lattice), axes, sample_boundary(system, axes, shape))
+
+
+def with_multipliers(
+    setting: Setting, lattice: Lattice, boundary: Boundary, equation: Equation, rows: Iterable[int]
+) -> Setting:
+    """The setting of a system in which these `rows` may be constraints.
+
+    A component that its own row does not read enforces that row, as a pressure does.
+    """
+    multipliers = [i for i in rows if all(term.component != i for term in equation.couplings[i])]
+    system = check_boundary(boundary, lattice.dim)
+    layout = layout_of(lattice, system, setting.layout.shape, multipliers)
+    return dataclasses.replace(setting, layout=layout)
 
 
 def dtype_of(*data: Any) -> np.dtype:
