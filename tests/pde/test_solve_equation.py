@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from hypothesis import strategies as st
 
 import chebylat as cl
 from chebylat.pde import Dirichlet, Neumann, Periodic, Robin, solve_equation
+from chebylat.pde._solve_equation import attempt
 from tests.support.cases import assert_close, random_points
 from tests.support.equations import (
     CLAMPED,
@@ -41,7 +44,7 @@ def test_kovasznay_flow():
     assert distance(u, kovasznay) < 1e-10
 
 
-def test_stokes_flow_in_three_dimensions_without_a_matrix():
+def test_stokes_flow_in_three_dimensions_without_the_whole_matrix():
     def flow(x):
         return jnp.append(jnp.sin(jnp.roll(x, 1) + jnp.roll(x, 2) / 2), jnp.sin(x.sum() / 2))
 
@@ -49,7 +52,8 @@ def test_stokes_flow_in_three_dimensions_without_a_matrix():
         return solve_equation(cl.bcc(13), solved_by(flow, stokes), walls_of(flow, 3)).coefficients
 
     program = jax.jit(solution).lower()
-    assert "getrf" not in program.as_text()
+    factorised = re.findall(r"getrf.*?\(tensor<(\d+)x", program.as_text())
+    assert max(map(int, factorised)) < cl.bcc(13).size
     assert distance(cl.Series(cl.bcc(13), program.compile()()), flow) < 1e-10
 
 
@@ -63,6 +67,15 @@ def test_the_driven_cavity_from_rest_agrees_between_lattices():
     x = random_points(first.lattice, 200)
     assert_close(first(x), second(x), 1e-4)
     assert first(jnp.array([0.5, 0.5]))[0] < -0.1
+
+
+def test_a_flow_too_large_to_factorise_takes_few_iterations():
+    """The separable preconditioner alone takes over 3,000."""
+    lattice = cl.cartesian(31, 2, domain=[(-0.5, 1), (-0.5, 1.5)])
+    equation = solved_by(kovasznay, navier_stokes(150))
+    outcome = attempt(lattice, equation, walls_of(kovasznay, 2), kovasznay)
+    assert outcome.status < 0 and outcome.work < 1500
+    assert distance(cl.Series(lattice, outcome.result), kovasznay) < 1e-10
 
 
 def test_the_clamped_plate():

@@ -87,6 +87,14 @@ class Failure(enum.Enum):
         "The operator has no lowest eigenvalue, as its highest derivative has the wrong sign or an "
         "odd order. For the Laplacian, write `-jnp.trace(hess)`.",
     )
+    KRYLOV = (
+        SingularError,
+        "The iterative linear solver stalled, which does not show that there is no solution. "
+        "Either its preconditioner does not suit the equation, as with very strong advection or "
+        "contrast, short waves or a system of first order, or the linearised operator is singular "
+        "or nearly so. Lower the degree to tell which: up to 2,500 unknowns, `solve_equation` "
+        "solves a system directly, even one of a single component. In float32, try float64.",
+    )
     LINEAR = (
         SingularError,
         "The linear solve did not converge to a trustworthy answer. The operator is singular or "

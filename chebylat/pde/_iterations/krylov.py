@@ -19,7 +19,7 @@ from ..._kernels.arrays import matmul
 from .vectors import Operator, Scalar, Vector, norm
 
 # A budget: a solve that needs more has a preconditioner that does not suit it.
-_MOST_ITERATIONS = 3000
+MOST_ITERATIONS = 3000
 # GMRES gives up after a cycle that leaves more than this share of the residual.
 _STAGNATION = 0.99
 # How many vectors Gram-Schmidt takes at once. Tuned, and judged by `benchmarks/pde.py`.
@@ -36,6 +36,16 @@ class Approximation(NamedTuple):
     iterations: Int[Array, ""]
 
 
+class _Goal(NamedTuple):
+    """The reduction to reach, and the most iterations to spend on it."""
+
+    reduction: Scalar
+    budget: Int[Array, ""] | int
+
+    def is_open(self, found: Approximation) -> Bool[Array, ""]:
+        return (found.reduction > self.reduction) & (found.iterations < self.budget)
+
+
 def _length(vector: Vector) -> Scalar:
     """The norm of a vector that is known to be of moderate size."""
     return jnp.sqrt(matmul(vector, vector))
@@ -49,7 +59,7 @@ class _ConjugateState(NamedTuple):
 
 
 def _conjugate_gradients(
-    apply: Operator, precondition: Operator, load: Vector, first: Vector, tolerance: Scalar
+    apply: Operator, precondition: Operator, load: Vector, first: Vector, goal: _Goal
 ) -> Approximation:
     """For positive definite A and P, and `first` = P b of norm 1. With the energy ρ = rᵀ P r:
 
@@ -71,7 +81,7 @@ def _conjugate_gradients(
         return _ConjugateState(found, residual, direction, energy)
 
     def unfinished(state: _ConjugateState) -> Array:
-        return (state.found.reduction > tolerance) & (state.found.iterations < _MOST_ITERATIONS)
+        return goal.is_open(state.found)
 
     nothing = Approximation(jnp.zeros_like(load), _length(first), jnp.int32(0))
     start = _ConjugateState(nothing, residual=load, direction=first, energy=matmul(load, first))
@@ -86,14 +96,15 @@ def _orthogonalise(basis: Array, count: Array, vector: Vector, block: int) -> tu
 
     def sweep(index: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
         vector, coefficients = carry
-        start = index // 2 * block
+        start = index * block
         rows = lax.dynamic_slice_in_dim(basis, start, block, allow_negative_indices=False)
         found = matmul(rows, vector)
-        known = lax.dynamic_slice_in_dim(coefficients, start, block, allow_negative_indices=False)
-        coefficients = lax.dynamic_update_slice_in_dim(coefficients, known + found, start, 0)
-        return vector - matmul(found, rows), coefficients
+        vector -= matmul(found, rows)
+        missed = matmul(rows, vector)
+        coefficients = lax.dynamic_update_slice_in_dim(coefficients, found + missed, start, 0)
+        return vector - matmul(missed, rows), coefficients
 
-    sweeps = 2 * ((count + block - 1) // block)
+    sweeps = (count + block - 1) // block
     return lax.fori_loop(jnp.int32(0), sweeps, sweep, (vector, jnp.zeros(len(basis), vector.dtype)))
 
 
@@ -114,7 +125,7 @@ class _Arnoldi(NamedTuple):
     count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
 
 
-def _arnoldi(apply: Operator, start: Vector, tolerance: Scalar, size: int) -> _Arnoldi:
+def _arnoldi(apply: Operator, start: Vector, goal: _Goal, size: int) -> _Arnoldi:
     """Steps from a vector of norm 1, until the least residual is small or `size` vectors exist."""
     block = _BLOCK_OF_SHORT_CYCLE if size <= _SHORT_CYCLE else _BLOCK_OF_LONG_CYCLE
     size += -size % block
@@ -133,7 +144,8 @@ def _arnoldi(apply: Operator, start: Vector, tolerance: Scalar, size: int) -> _A
         return _Arnoldi(basis, rest / height, columns, null, count)
 
     def unfinished(state: _Arnoldi) -> Array:
-        return (_length(state.null) * tolerance < 1) & (state.count < size - 1)
+        has_room = state.count < jnp.minimum(size - 1, goal.budget)
+        return has_room & (_length(state.null) * goal.reduction < 1)
 
     empty = _Arnoldi(
         basis=jnp.zeros((size, len(start)), start.dtype),
@@ -175,14 +187,13 @@ class _RestartState(NamedTuple):
     progressing: Bool[Array, ""]
 
 
-def _gmres(apply: Operator, load: Vector, tolerance: Scalar, cycle: int) -> Approximation:
+def _gmres(apply: Operator, load: Vector, goal: _Goal, cycle: int) -> Approximation:
     """Restarted GMRES for a load of norm 1, in cycles of `cycle` vectors."""
 
     def restart(state: _RestartState) -> _RestartState:
         size = state.found.reduction
-        more, residual = _least_residual(
-            _arnoldi(apply, state.residual / size, tolerance / size, cycle)
-        )
+        rest = _Goal(goal.reduction / size, goal.budget - state.found.iterations)
+        more, residual = _least_residual(_arnoldi(apply, state.residual / size, rest, cycle))
         found = Approximation(
             solution=state.found.solution + size * more.solution,
             reduction=size * more.reduction,
@@ -191,8 +202,7 @@ def _gmres(apply: Operator, load: Vector, tolerance: Scalar, cycle: int) -> Appr
         return _RestartState(found, size * residual, more.reduction < _STAGNATION)
 
     def unfinished(state: _RestartState) -> Array:
-        within_budget = state.found.iterations < _MOST_ITERATIONS
-        return state.progressing & (state.found.reduction > tolerance) & within_budget
+        return state.progressing & goal.is_open(state.found)
 
     nothing = Approximation(jnp.zeros_like(load), _length(load), jnp.int32(0))
     return lax.while_loop(unfinished, restart, _RestartState(nothing, load, jnp.bool_(True))).found
@@ -204,6 +214,7 @@ def solve_krylov(
     load: Vector,
     tolerance: Callable[[Scalar], Scalar],
     cycle: int,
+    budget: Int[Array, ""] | int = MOST_ITERATIONS,
 ) -> tuple[Approximation, Vector]:
     """An approximate solution, and P b.
 
@@ -213,6 +224,7 @@ def solve_krylov(
         load: The right side b.
         tolerance: The reduction to reach, as a function of |P b|.
         cycle: The length of GMRES's cycle, or 0 for conjugate gradients.
+        budget: The most iterations.
     """
     # At size 1, the residuals of a solution that has all but decayed do not underflow.
     load_size = norm(load)
@@ -221,10 +233,9 @@ def solve_krylov(
     first_size = norm(first)
     divisor = jnp.where(first_size > 0, first_size, 1)
     size = first_size * load_size
+    goal = _Goal(tolerance(size), budget)
     if cycle:
-        found = _gmres(lambda v: precondition(apply(v)), first / divisor, tolerance(size), cycle)
+        found = _gmres(lambda v: precondition(apply(v)), first / divisor, goal, cycle)
     else:
-        found = _conjugate_gradients(
-            apply, precondition, load / divisor, first / divisor, tolerance(size)
-        )
+        found = _conjugate_gradients(apply, precondition, load / divisor, first / divisor, goal)
     return found._replace(solution=size * found.solution), load_size * first

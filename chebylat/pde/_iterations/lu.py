@@ -1,17 +1,42 @@
-"""A factorised Jacobian, as the preconditioner of a small problem that no separable one suits."""
+"""A factorised Jacobian, or its coarse part, where no separable preconditioner suits it."""
+
+from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ..._kernels.arrays import take
+from ..._kernels.arrays import matmul, put, take
 from .vectors import Operator, Vector
+
+_Tree = TypeVar("_Tree")
 
 # It bounds the memory for the fields of the columns, and has no effect on the result.
 _COLUMNS_AT_ONCE = 64
+
+
+def matrix_of(apply: Operator, size: int, dtype: np.dtype) -> Inexact[Array, "size size"]:
+    """The matrix of a linear function."""
+
+    def column(j: Array) -> Array:
+        return apply(jax.nn.one_hot(j, size, dtype=dtype))
+
+    batches = jnp.arange(size + -size % _COLUMNS_AT_ONCE).reshape(-1, _COLUMNS_AT_ONCE)
+    return lax.map(jax.vmap(column), batches).reshape(-1, size)[:size].T
+
+
+def _replaced_if(stale: Bool[Array, ""], make: Callable[[], _Tree], old: _Tree) -> _Tree:
+    """Unlike `cond`, a loop also skips the work under `vmap` when no member needs it."""
+
+    def replace(_: tuple) -> tuple[Array, _Tree]:
+        return jnp.bool_(False), make()
+
+    return lax.while_loop(lambda carry: carry[0], replace, (stale, old))[1]
 
 
 class LU(eqx.Module):
@@ -30,22 +55,15 @@ class LU(eqx.Module):
         order = jnp.arange(size, dtype=jnp.int32)
         return LU(jnp.eye(size, dtype=like.dtype), order, jnp.ones_like(like))
 
+    @staticmethod
+    def of(apply: Operator, row_units: Vector) -> "LU":
+        matrix = matrix_of(lambda v: apply(v) / row_units, len(row_units), row_units.dtype)
+        factors, _, permutation = lax.linalg.lu(matrix)
+        return LU(factors.T, permutation, row_units)
+
     def renewed(self, stale: Bool[Array, ""], apply: Operator, row_units: Vector) -> "LU":
         """The factors of `apply` if these are `stale`, or else these."""
-        size = len(self.factors)
-
-        def column(j: Array) -> Vector:
-            return apply(jax.nn.one_hot(j, size, dtype=self.factors.dtype)) / row_units
-
-        def factorise(carry: tuple) -> tuple[Array, LU]:
-            batches = jnp.arange(size + -size % _COLUMNS_AT_ONCE).reshape(-1, _COLUMNS_AT_ONCE)
-            columns = lax.map(jax.vmap(column), batches).reshape(-1, size)[:size]
-            factors, _, permutation = lax.linalg.lu(columns.T)
-            return jnp.bool_(False), LU(factors.T, permutation, row_units)
-
-        # Unlike `cond`, a loop also skips the work under `vmap` when no member needs it.
-        _, renewed = lax.while_loop(lambda carry: carry[0], factorise, (stale, self))
-        return renewed
+        return _replaced_if(stale, lambda: LU.of(apply, row_units), self)
 
     def __call__(self, vector: Vector) -> Vector:
         """The matrix's inverse times a vector."""
@@ -53,3 +71,50 @@ class LU(eqx.Module):
         permuted = take(vector / self.row_units, self.permutation)
         half = solve_triangular(factors, permuted, lower=True, unit_diagonal=True)
         return solve_triangular(factors, half)
+
+
+class CoarseInverse(eqx.Module):
+    """The inverse of a large matrix on its smoothest unknowns, once it has been asked for.
+
+    A separable preconditioner holds the highest derivatives, and so suits the rough unknowns. What
+    it leaves out, such as advection or a constraint, weighs most on the smooth ones. Solving for
+    those exactly is a two-level method, whose iterations hardly grow with the degree. It serves
+    many of them, and a product with it is several times quicker than two triangular solves.
+
+    Attributes:
+        places: Where the coarse unknowns lie.
+        ready: Whether there is an inverse. A singular matrix has none.
+    """
+
+    places: tuple[int, ...] = eqx.field(static=True)
+    matrix: Float[Array, "coarse coarse"]
+    ready: Bool[Array, ""]
+
+    @staticmethod
+    def empty(places: tuple[int, ...], dtype: np.dtype) -> "CoarseInverse":
+        return CoarseInverse(places, jnp.zeros((len(places),) * 2, dtype), jnp.bool_(False))
+
+    def renewed(
+        self, stale: Bool[Array, ""], apply: Operator, row_units: Vector
+    ) -> "CoarseInverse":
+        """That of `apply` if this one is `stale`, or else this one."""
+        places = np.array(self.places)
+
+        def coarse(vector: Vector) -> Vector:
+            return take(apply(put(jnp.zeros_like(row_units), places, vector)), places)
+
+        def invert() -> CoarseInverse:
+            identity = jnp.eye(len(places), dtype=row_units.dtype)
+            matrix = jax.vmap(LU.of(coarse, take(row_units, places)), out_axes=1)(identity)
+            return CoarseInverse(self.places, matrix, jnp.isfinite(matrix).all())
+
+        return _replaced_if(stale, invert, self)
+
+    def __call__(self, rough: Operator, vector: Vector) -> Vector:
+        """A `rough` inverse times a vector, but with this one's answer for the coarse unknowns."""
+        places = np.array(self.places)
+
+        def corrected(result: Vector) -> Vector:
+            return put(result, places, matmul(self.matrix, take(vector, places)))
+
+        return lax.cond(self.ready, corrected, lambda result: result, rough(vector))

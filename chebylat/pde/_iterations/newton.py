@@ -25,8 +25,8 @@ from jaxtyping import Array, Bool, Int
 
 from ..._kernels.arrays import like, select
 from .. import _tolerances as tolerances
-from .krylov import Approximation, solve_krylov
-from .lu import LU
+from .krylov import MOST_ITERATIONS, Approximation, solve_krylov
+from .lu import LU, CoarseInverse
 from .units import Coupling, Units, units_for
 from .vectors import Blocks, Operator, PerBlock, Scalar, Vector, block_norms, norm, spread
 
@@ -44,6 +44,9 @@ _PROBE_FORCING = 1e-4
 _USELESS_REDUCTION = 0.9
 # A factorisation serves until the unknowns have moved by this share of their size. Tuned likewise.
 _MOST_DRIFT = 0.05
+# A linear solve asks for a coarse factorisation after this many iterations for each of its columns,
+# which is when they have cost about as much. Tuned, and judged by `benchmarks/flows.py`.
+_PATIENCE_PER_COLUMN = 1 / 4
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class NewtonOptions:
         cycle: The length of GMRES's cycle, or 0 for conjugate gradients.
         blocks: The lengths of the components of a system. With none, the vector is one block.
         dense: Whether a factorisation of the Jacobian is the preconditioner.
+        coarse: Otherwise, the unknowns on which to factorise it if a linear solve proves slow.
         probe: Whether to make sure that the Jacobian at the root is far from singular.
         linear: Whether the equation is known to be linear.
         in_time_step: Whether the caller can shorten a time step instead. There is then no line
@@ -64,6 +68,7 @@ class NewtonOptions:
     cycle: int
     blocks: Blocks = ()
     dense: bool = False
+    coarse: tuple[int, ...] = ()
     probe: bool = False
     linear: bool = False
     in_time_step: bool = False
@@ -111,6 +116,7 @@ class Root(NamedTuple):
     Attributes:
         regular: Whether the probe, if any, found the Jacobian far from singular.
         unsettled: The last step in each block that stalled above the tolerance, and else zero.
+        solved: Whether the last linear solve reached its goal. If not, a failure is the solver's.
     """
 
     value: Vector
@@ -118,6 +124,7 @@ class Root(NamedTuple):
     regular: Flag
     unsettled: PerBlock
     iterations: Int[Array, ""]
+    solved: Flag
 
 
 class _Point(NamedTuple):
@@ -147,17 +154,20 @@ class _State(NamedTuple):
     Attributes:
         merit_units: The units in which this line search compares merits.
         drift: How far the unknowns have moved since `lu` was made, relative to their size.
+        wants_lu: Whether to keep a factorisation.
     """
 
     point: _Point
     damping: Scalar
     merit_units: PerBlock
-    lu: LU | None
+    lu: LU | CoarseInverse | None
     drift: Scalar
+    wants_lu: Flag
     trials: Int[Array, ""]
     iterations: Int[Array, ""]
     converged: Flag
     regular: Flag
+    solved: Flag
     done: Flag
 
 
@@ -198,6 +208,13 @@ class _Newton:
             return norms[0]
         return norm(jnp.where(units > 0, norms / units, 0 * norms))
 
+    def inverse(self, lu: LU | CoarseInverse | None, preconditioner: Any) -> Operator:
+        """The best preconditioner at hand."""
+        separable = functools.partial(self.precondition, preconditioner)
+        return (
+            functools.partial(lu, separable) if isinstance(lu, CoarseInverse) else lu or separable
+        )
+
     def sizes(self, point: _Point, y: Vector, local: Linearisation) -> _Sizes:
         norms = block_norms(y, self.blocks)
         largest = jnp.maximum(point.largest, norms)
@@ -221,7 +238,7 @@ class _Newton:
         if self.options.in_time_step:
             return jnp.bool_(True), like(_FORCING, residual)
         point = state.point
-        inverse = state.lu or functools.partial(self.precondition, point.preconditioner)
+        inverse = self.inverse(state.lu, point.preconditioner)
         merit = self.weighted(block_norms(inverse(residual), self.blocks), merit_units)
         before = self.weighted(point.merits, merit_units)
         before = jnp.where(state.trials == 0, np.inf, before)
@@ -236,16 +253,25 @@ class _Newton:
 
     def refactorise(
         self, state: _State, accepted: Flag, jacobian: Operator, sizes: _Sizes
-    ) -> tuple[LU | None, Scalar]:
+    ) -> tuple[LU | CoarseInverse | None, Scalar]:
         """The factorisation to use at the trial point, if any, and the drift since it was made."""
         if state.lu is None:
             return None, state.drift
-        moved = state.damping * block_norms(state.point.step, self.blocks)
-        shares = jnp.where(moved > 0, moved / sizes.with_rounding, 0)
-        drift = state.drift + jnp.where(accepted, shares.max(), 0)
-        stale = state.trials == 0 if self.options.linear else accepted & ~(drift <= _MOST_DRIFT)
+        drift = state.drift
+        if not self.options.linear:
+            moved = state.damping * block_norms(state.point.step, self.blocks)
+            shares = jnp.where(moved > 0, moved / sizes.with_rounding, 0)
+            drift += jnp.where(accepted, shares.max(), 0)
+        stale = state.wants_lu & accepted & ~(drift <= _MOST_DRIFT)
         lu = state.lu.renewed(stale, jacobian, self.entries(sizes.units.rows))
         return lu, jnp.where(stale, 0, drift)
+
+    def budget(self, state: _State) -> Int[Array, ""] | int:
+        """The most iterations of a linear solve: few, while a factorisation is in reserve."""
+        if not self.options.coarse:
+            return MOST_ITERATIONS
+        patience = int(_PATIENCE_PER_COLUMN * len(self.options.coarse))
+        return jnp.where(state.wants_lu, MOST_ITERATIONS, patience)
 
     def solve(
         self,
@@ -254,10 +280,12 @@ class _Newton:
         load: Vector,
         reduction: Callable[[Scalar], Scalar],
         units: Units,
+        budget: Int[Array, ""] | int,
     ) -> tuple[Approximation, PerBlock]:
         """The linear solve, done in the blocks' units, and the norms of the preconditioned load."""
+        cycle = self.options.cycle
         if len(self.blocks) == 1:
-            found, first = solve_krylov(jacobian, inverse, load, reduction, self.options.cycle)
+            found, first = solve_krylov(jacobian, inverse, load, reduction, cycle, budget)
             return found, norm(first)[None]
         columns = self.entries(units.unknowns)
         rows = self.entries(units.rows)
@@ -266,7 +294,8 @@ class _Newton:
             lambda v: inverse(v * rows) / columns,
             load / rows,
             reduction,
-            self.options.cycle,
+            cycle,
+            budget,
         )
         merits = block_norms(first, self.blocks) * units.unknowns
         return found._replace(solution=found.solution * columns), merits
@@ -290,7 +319,10 @@ class _Newton:
         """Whether the step from an accepted point shows that no more of them would help."""
         hopeless = ~jnp.isfinite(step).all() | ~(found.reduction < _USELESS_REDUCTION)
         if not self.options.linear:
-            return hopeless
+            # Two solves too poor to end the iteration, where the Jacobian no longer changes.
+            poor = jnp.minimum(found.reduction, state.point.predicted) > _LAST_FORCING
+            settled = jnp.all(step <= _MOST_DRIFT * sizes.with_rounding)
+            return hopeless | (poor & settled & (state.trials > 0))
         units = sizes.units.unknowns
         last = block_norms(state.point.step, self.blocks)
         grows = (state.trials > 0) & (self.weighted(step, units) > self.weighted(last, units))
@@ -333,8 +365,10 @@ class _Newton:
         if options.probe:
             random = like(np.random.default_rng(0).normal(size=len(y)), y)
             load = jnp.where(probing, random * self.entries(units.rows), load)
-        separable = functools.partial(self.precondition, local.preconditioner)
-        found, merits = self.solve(local.jacobian, lu or separable, load, reduction, units)
+        inverse = self.inverse(lu, local.preconditioner)
+        found, merits = self.solve(
+            local.jacobian, inverse, load, reduction, units, self.budget(state)
+        )
         solved = found.reduction <= reduction(self.weighted(merits, units.unknowns))
         step = block_norms(found.solution, self.blocks)
 
@@ -345,6 +379,7 @@ class _Newton:
         stuck |= state.trials >= options.most_trials
         regular = state.regular
         if options.probe:
+            separable = self.inverse(None, local.preconditioner)
             expected = merits if lu is None else block_norms(separable(load), self.blocks)
             regular = ~probing | (solved & self.is_regular(step, expected, units))
 
@@ -358,18 +393,26 @@ class _Newton:
             stalled=stalled,
             unsettled=jnp.where(small, 0, step),
         )
-        return _State(
+        iterations = state.iterations + found.iterations
+        advanced = _State(
             point=select(accepted, point, state.point),
             damping=jnp.where(accepted, 1, state.damping / 2),
             merit_units=jnp.where(accepted, woken, merit_units),
             lu=lu,
             drift=jnp.where(solved, drift, np.inf),
+            wants_lu=state.wants_lu,
             trials=state.trials + 1,
-            iterations=state.iterations + found.iterations,
+            iterations=iterations,
             converged=converged | probing,
             regular=regular,
+            solved=solved | ~accepted | ~jnp.isfinite(merits).all(),
             done=probing | jnp.where(converged, not options.probe, stuck),
         )
+        if not options.coarse:
+            return advanced
+        # The first solve that runs out of patience is repeated, with a factorisation.
+        repeated = state._replace(lu=lu, wants_lu=jnp.bool_(True), iterations=iterations)
+        return select(advanced.solved | state.wants_lu, advanced, repeated)
 
 
 def newton(
@@ -403,19 +446,23 @@ def newton(
         stalled=jnp.zeros(len(blocks), bool),
         unsettled=zeros,
     )
+    coarse = CoarseInverse.empty(options.coarse, start.dtype) if options.coarse else None
     first = _State(
         point=point,
         damping=like(1, start),
         merit_units=zeros,
-        lu=LU.identity(start) if options.dense else None,
+        lu=LU.identity(start) if options.dense else coarse,
         drift=like(np.inf, start),
+        wants_lu=jnp.bool_(options.dense),
         trials=jnp.int32(0),
         iterations=jnp.int32(0),
         converged=jnp.bool_(False),
         regular=jnp.bool_(True),
+        solved=jnp.bool_(True),
         done=jnp.bool_(False),
     )
     last = lax.while_loop(lambda state: ~state.done, method.iterate, first)
     # After a failure the value stays finite, so that it cannot spoil the derivatives of a retry.
     value = jnp.where(last.converged, last.point.y - last.point.step, start)
-    return Root(value, last.converged, last.regular, last.point.unsettled, last.iterations)
+    unsettled = last.point.unsettled
+    return Root(value, last.converged, last.regular, unsettled, last.iterations, last.solved)

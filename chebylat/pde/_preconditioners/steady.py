@@ -1,14 +1,17 @@
-"""The symbols of a steady equation's rows, whose inverses precondition it row by row."""
+"""What preconditions a steady equation: the symbols of its rows, and its coarse unknowns."""
 
+import bisect
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Inexact, Int
 
 from .._discrete.forms import Coefficients, own_orders
 from .._discrete.galerkin import Galerkin
+from .._discrete.layout import Layout, reproduced
 from .._statement.equation import term_along
 from .separable import Separable
 
@@ -108,3 +111,23 @@ def inverse_symbols(
         floor = jnp.where(size > 0, _LEAST_SYMBOL * size, 1)
         inverses.append(1 / jnp.where(abs(symbol) < floor, sign * floor.astype(dtype), symbol))
     return inverses
+
+
+@functools.lru_cache(maxsize=32)
+def coarse_unknowns(layout: Layout, most: int) -> Int[np.ndarray, " coarse"]:
+    """The unknowns of the largest shrunken copy of the layout that has at most so many.
+
+    The bases are graded, so these span the same kind of space at a lower degree. Each component
+    gives up as many degrees as before, which keeps a pressure stable.
+    """
+    modes = np.pad(reproduced(layout.cell), (0, 1))
+    pairs = zip(layout.masks, layout.trims, strict=True)
+    degrees = np.concatenate([np.argwhere(mask) + trims for mask, trims in pairs])
+    highest = max(layout.box)
+
+    def kept_at(degree: int) -> np.ndarray:
+        stretched = np.minimum(degrees * highest // degree, layout.box)
+        return np.flatnonzero(modes[tuple(stretched.T)])
+
+    degree = bisect.bisect(range(1, highest + 1), most, key=lambda own: len(kept_at(own)))
+    return kept_at(degree)

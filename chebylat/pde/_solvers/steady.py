@@ -23,13 +23,15 @@ from .._iterations.implicit import Problem, find_root
 from .._iterations.newton import Linearisation, NewtonOptions, Tolerance
 from .._iterations.vectors import Vector
 from .._preconditioners.separable import Separable, stiffness_for
-from .._preconditioners.steady import inverse_symbols, least_eigenvalues
+from .._preconditioners.steady import coarse_unknowns, inverse_symbols, least_eigenvalues
 from .._statement.data import Samples
 from .._statement.equation import highest_order, term_along
 
-# These steer the work. They are tuned, and judged by `benchmarks/pde.py`.
-# Up to this many real unknowns, an equation that is not elliptic is factorised.
+# These steer the work. They are tuned, and judged by `benchmarks/pde.py` and `flows.py`.
+# Up to this many real unknowns, an equation that is not elliptic is factorised. A larger one
+# is factorised on its coarse unknowns, if its iteration proves slow.
 _MOST_DENSE = 2500
+_MOST_COARSE = 750
 _LEAST_CYCLE = 32
 # The most vectors and entries in GMRES's basis, where the separable preconditioner is good,
 _MOST_SHORT_CYCLE = 128
@@ -37,6 +39,12 @@ _MOST_SHORT_ENTRIES = 2**19
 # and where it is not.
 _MOST_LONG_CYCLE = 1024
 _MOST_LONG_ENTRIES = 2**25
+
+
+def _coarse_places(layout: Layout, parts: int) -> tuple[int, ...]:
+    """Where the coarse unknowns lie in a real vector, in which each has one part or two."""
+    unknowns = coarse_unknowns(layout, _MOST_COARSE // parts)
+    return tuple((parts * unknowns[:, None] + np.arange(parts)).ravel().tolist())
 
 
 def choose_options(
@@ -54,7 +62,8 @@ def choose_options(
         # On a line too, where a boundary layer can take every vector, and they are short.
         cycle = min(_MOST_LONG_CYCLE, _MOST_LONG_ENTRIES // size)
     cycle = min(size + 1, max(_LEAST_CYCLE, cycle))
-    return NewtonOptions(cycle, blocks, dense=dense, probe=True, linear=linear)
+    coarse = () if dense or elliptic else _coarse_places(layout, size // layout.size)
+    return NewtonOptions(cycle, blocks, dense, coarse, probe=True, linear=linear)
 
 
 class _Steady(Problem):
@@ -164,6 +173,9 @@ def solve_steady(
     root = find_root(problem, to_real(start_in(space)), tolerance)
     failed[Failure.NEWTON] = ~(root.converged & root.regular)
     failed[Failure.LINEAR] = affine & failed[Failure.NEWTON]
+    # A factorisation, or a cycle that spans the space, can fail only on a singular matrix.
+    if not (options.dense or options.cycle > len(root.value)):
+        failed[Failure.KRYLOV] = failed[Failure.NEWTON] & ~root.solved
 
     y = from_real(root.value, layout.size)
     coefficients = space.coefficients(y)

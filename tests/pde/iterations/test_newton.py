@@ -8,7 +8,7 @@ import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 
-from chebylat.pde._iterations.implicit import Problem, find_root
+from chebylat.pde._iterations.implicit import Problem, find_root, solve_linear
 from chebylat.pde._iterations.newton import Linearisation, NewtonOptions, Tolerance, newton
 from chebylat.pde._iterations.units import driven_sizes
 from tests.support.cases import assert_close
@@ -82,6 +82,39 @@ def test_sizes_are_driven_along_chains_but_not_around_loops():
         oscillator = np.log([[1.0, 1e3], [1e9, 1]])
     assert_close(driven_sizes(chain, np.array([1.0, 0, 0])), [1, 5, 10], 1e-14)
     assert_close(driven_sizes(oscillator, np.array([1.0, 0])), [1, 1e3], 1e-14)
+
+
+def slow_matrix(rng):
+    """The identity, but for 40 scattered unknowns on which GMRES needs as many iterations."""
+    places = np.sort(rng.permutation(100)[:40])
+    matrix = np.eye(100) + rng.normal(size=(100, 100)) / 1000
+    matrix[np.ix_(places, places)] = 100 * np.roll(np.eye(40), 1, axis=0)
+    return jnp.asarray(matrix), tuple(places.tolist())
+
+
+def test_a_slow_solve_turns_to_the_coarse_unknowns_and_so_does_its_transpose(rng):
+    matrix, places = slow_matrix(rng)
+    load = rng.normal(size=100)
+
+    def solve(load):
+        return solve_linear(matrix.dot, load, lambda v, _: v, NewtonOptions(16, coarse=places))
+
+    solution, pull_back = jax.vjp(solve, load)
+    assert_close(solution, np.linalg.solve(matrix, load), 1e-12)
+    assert_close(pull_back(load)[0], np.linalg.solve(matrix.T, load), 1e-12)
+
+
+def test_a_solver_that_stalls_owns_up(rng):
+    matrix, _ = slow_matrix(rng)
+    found = newton(
+        lambda y: Linearisation(matrix @ y - np.arange(100), matrix.dot),
+        lambda _, v: v,
+        None,
+        jnp.zeros(100),
+        ROUNDING,
+        NewtonOptions(16),
+    )
+    assert not (found.converged or found.solved)
 
 
 class Bratu(Problem):
