@@ -18,7 +18,7 @@ from tests.support.equations import ZERO
 MODES = pytest.mark.parametrize("mode", [AxisType.Auto, AxisType.Explicit])
 # A case for each algorithm.
 TRANSFORMED = [cl.bcc(4), cl.octagonal(5), cl.hexagonal((256, 12)), cl.cartesian(600, 1)]
-EVALUATED = [(cl.bcc(5), 8000), (cl.hexagonal(200), 8000)]
+EVALUATED = [(cl.hexagonal(3), 40_000), (cl.bcc(8), 8000), (cl.hexagonal(200), 8000)]
 
 
 def run_sharded(function, mode, *arguments, sharded_result=True):

@@ -44,37 +44,36 @@ class _Chunks:
         else:
             self.width = -(-points // max(self.count, 1))
 
-    def cut(self, arrays: Any, index: Array | int) -> Any:
+    def cut(self, arrays: Any, index: Array | int, axis: int = -1) -> Any:
         # A slice that would pass the end is moved back.
         def cut(array: Array) -> Array:
             start = index * self.width
             return lax.dynamic_slice_in_dim(
-                array, start, self.width, -1, allow_negative_indices=False
+                array, start, self.width, axis, allow_negative_indices=False
             )
 
         return jax.tree.map(cut, arrays)
 
 
-def map_chunks(
-    function: Callable[..., Array], most: int, *arrays: Shaped[Array, "... points"]
-) -> Shaped[Array, "... points"]:
-    """`function(*arrays)`, for a function that treats each point on its own."""
-    chunks = _Chunks(arrays[0].shape[-1], most)
+def map_chunks(function: Callable[..., Array], most: int, *arrays: Array, axis: int = -1) -> Array:
+    """`function(*arrays)`, for a function that treats each place along `axis` on its own."""
+    chunks = _Chunks(arrays[0].shape[axis], most)
     if chunks.single:
         return function(*arrays)
     # Under `jit` it is traced once, for its shape and for the loop.
     run = jax.jit(lambda *chunk: function(*chunk), inline=True)
 
     def fill(index: Array, results: Array) -> Array:
-        found = run(*chunks.cut(arrays, index))
+        found = run(*chunks.cut(arrays, index, axis))
         start = index * chunks.width
         return lax.dynamic_update_slice_in_dim(
-            results, found, start, results.ndim - 1, allow_negative_indices=False
+            results, found, start, axis % results.ndim, allow_negative_indices=False
         )
 
-    first = jax.eval_shape(run, *chunks.cut(arrays, 0))
-    empty = jnp.zeros_like(arrays[0], first.dtype, (*first.shape[:-1], chunks.points))
-    return lax.fori_loop(0, chunks.count, fill, empty)
+    first = jax.eval_shape(run, *chunks.cut(arrays, 0, axis))
+    shape = list(first.shape)
+    shape[axis] = chunks.points
+    return lax.fori_loop(0, chunks.count, fill, jnp.zeros_like(arrays[0], first.dtype, shape))
 
 
 def fold_chunks(

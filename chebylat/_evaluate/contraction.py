@@ -19,7 +19,7 @@ from .._cell.staircase import Block, Staircase
 from .._kernels.arrays import matmul, sum_along, take, transpose
 from .._kernels.chebyshev import polynomials
 from .chunks import each, fold_chunks, map_chunks
-from .task import Work
+from .task import Cost, Work
 
 # All these decide only the time. They are tuned on a CPU, and benchmarks/evaluation.py judges them.
 # A chunk of points has tables of about so many entries, to stay in the cache, or the fewest points.
@@ -68,15 +68,12 @@ class Contraction:
             _CHUNK_ENTRIES // (len(stairs.columns) + 4 * len(stairs.rows) * self.work.copies),
         )
 
-    def nanoseconds(self) -> float:
-        """A rough run time per point, to choose between the two ways to evaluate.
-
-        Its factors are fitted to timings, and decide only which way is taken.
-        """
+    def cost(self) -> Cost:
         stairs = self._staircase
-        shared = sum(terms_of(self.cell).box) + 0.5 * len(stairs.columns)
-        own = len(stairs.rows) + 0.03 * stairs.area
-        return (shared + own * self.work.copies) * (0.2 + 0.1 * self.work.itemsize)
+        tables = sum(terms_of(self.cell).box) + 0.5 * len(stairs.columns)
+        products = len(stairs.rows) + 0.03 * stairs.area
+        entries = tables * self.work.members + products * self.work.copies
+        return Cost(0, entries * (0.2 + 0.1 * self.work.itemsize))
 
     def _pack(self, coefficients: Float[Array, "copies size"]) -> list[Array]:
         layouts = [block.terms for block in self._blocks]

@@ -10,7 +10,6 @@ on an 'exponential of semicircle' kernel", SIAM J. Sci. Comput. 41 (2019).
 """
 
 import functools
-import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -26,7 +25,7 @@ from .angles import AngleGrid
 from .chunks import each
 from .patches import DerivativeOrders
 from .smoothing import Kernel
-from .task import Work
+from .task import Cost, Work
 
 # Beyond this much memory, the contraction is taken however slow it is.
 _MOST_GRID_BYTES = 2**30
@@ -75,21 +74,18 @@ class NonUniform:
         large_patches = self.cell.dim > 2 and max(self._grid.steps) <= _MOST_STEPS_FOR_SLOPES
         return max(map(sum, self.work.orders)) <= large_patches
 
-    def nanoseconds(self) -> tuple[float, float]:
-        """A rough run time, once and per point, to choose between the two ways to evaluate.
-
-        Its factors are fitted to timings (benchmarks/evaluation.py), and decide only the way.
-        """
+    def cost(self) -> Cost:
         grid_bytes = self._grid.size * self.work.copies * self.work.itemsize
         if grid_bytes > _MOST_GRID_BYTES:
-            return math.inf, 0
+            return Cost.never()
         weights = 1.5 * self.work.itemsize * self.cell.dim
         patch = self._grid.kernel.width**self.cell.dim
         if self.work.transposed:
             each_point = (weights + min(0.45 * patch, 200 + 0.13 * patch)) * self.work.copies
         else:
-            each_point = weights + (4 + 0.016 * patch * self.work.itemsize) * self.work.copies
-        return 1e5 + 0.6 * grid_bytes, each_point
+            reading = 4 + 0.016 * patch * self.work.itemsize
+            each_point = weights * self.work.members + reading * self.work.copies
+        return Cost(1e5 + 0.6 * grid_bytes, each_point)
 
     @property
     def _kernel_orders(self) -> DerivativeOrders:

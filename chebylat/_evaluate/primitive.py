@@ -17,12 +17,12 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import AbstractMesh, PartitionSpec, use_abstract_mesh
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float
 
+from .._kernels.fusion import lower_bare, stored
 from .task import Source, Task, run
 
 
@@ -34,8 +34,8 @@ def evaluate_source(
     task = Task(source, ((0,) * x.shape[-1],), 0, series)
     # Under `shard_map`, these ones make both operands vary over the same mesh axes.
     one = jnp.ones_like(x, shape=()) * jnp.ones_like(data, shape=())
-    values = evaluate_p.bind(data * one, x * one, task=task)
-    return jnp.moveaxis(values.squeeze(series), range(series), range(-series, 0))
+    values = evaluate_p.bind(data * one, x * one, task=task).squeeze(series)
+    return jnp.moveaxis(stored(values), range(series), range(-series, 0)) if series else values
 
 
 def _result_type(data: Any, x: Any, *, task: Task, transposed: bool) -> Any:
@@ -52,15 +52,15 @@ def _result_type(data: Any, x: Any, *, task: Task, transposed: bool) -> Any:
 
 
 def _lower(context: Any, *operands: Any, task: Task, transposed: bool) -> Any:
-    # Within the loops the compiler places the data itself, so drop the shardings from the types.
-    def bare(avals: Any) -> list[Any]:
-        return [ShapedArray(aval.shape, aval.dtype) for aval in avals]
-
-    devices = getattr(context.module_context.axis_context, "num_devices", 1)
-    program = functools.partial(run, task=task, transposed=transposed, devices=devices)
-    context = context.replace(avals_in=bare(context.avals_in), avals_out=bare(context.avals_out))
-    with use_abstract_mesh(AbstractMesh((), ())):
-        return mlir.lower_fun(program, multiple_results=False)(context, *operands)
+    module = context.module_context
+    program = functools.partial(
+        run,
+        task=task,
+        transposed=transposed,
+        devices=getattr(module.axis_context, "num_devices", 1),
+        on_cpu="cpu" in module.platforms,
+    )
+    return lower_bare(program, context, *operands)
 
 
 def _raised(task: Task) -> tuple[Task, list[list[int]]]:
@@ -83,6 +83,15 @@ def _component(dx: Array, axis: int, task: Task) -> Array:
     return jnp.expand_dims(dx[..., axis], range(task.batch, task.order_axis + 1))
 
 
+def _change(slopes: Array, dx: Array, axis: int, task: Task) -> Array:
+    """How the values change as the points move along one axis."""
+    step = _component(dx, axis, task)
+    if not task.series:
+        return slopes * step
+    # The transpose sums products over the series, which a CPU does far sooner once they are stored.
+    return slopes * stored(step * jnp.ones_like(slopes))
+
+
 def _evaluate_jvp(primals: Any, tangents: Any, *, task: Task) -> tuple[Array, Array]:
     data, x = primals
     d_data, dx = tangents
@@ -93,9 +102,7 @@ def _evaluate_jvp(primals: Any, tangents: Any, *, task: Task) -> tuple[Array, Ar
         raised, places = _raised(task)
         jet = evaluate_p.bind(data, x, task=raised)
         values = _select(jet, range(len(task.orders)), task)
-        changes = [
-            _select(jet, row, task) * _component(dx, i, task) for i, row in enumerate(places)
-        ]
+        changes = [_change(_select(jet, row, task), dx, i, task) for i, row in enumerate(places)]
     if not isinstance(d_data, ad.Zero):
         changes.append(evaluate_p.bind(d_data, x, task=task))
     return values, functools.reduce(jnp.add, changes)

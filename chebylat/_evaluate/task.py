@@ -1,23 +1,38 @@
 """One call of the evaluation primitive, reduced to some series at a list of points."""
 
+import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.export import is_symbolic_dim
 from jaxtyping import Array, Float
 
-from .chunks import each, typical
+from .._kernels.fusion import stored
+from .chunks import each, map_chunks, typical
 from .patches import DerivativeOrders
 from .shards import Shards
 
-# Members of a batch that have this many points each take turns, to keep to the cache. This
-# decides only the time (benchmarks/evaluation.py).
-_POINTS_FOR_A_TURN = 4096
+# The members of a batch take turns, to keep to a CPU's cache: as many at once as have so many
+# points, and so many numbers. These decide only the time (benchmarks/small.py and sizes.py).
+_POINTS_IN_A_TURN = 2**11
+_NUMBERS_IN_A_TURN = 2**18
+
+
+class Cost(NamedTuple):
+    """A rough run time in nanoseconds. It is fitted to timings, and only chooses an algorithm."""
+
+    once: float
+    per_point: float
+
+    @staticmethod
+    def never() -> "Cost":
+        return Cost(math.inf, 0)
+
+    def at(self, points: int) -> float:
+        return self.once + self.per_point * points
 
 
 class Evaluator(Protocol):
@@ -34,13 +49,45 @@ class Evaluator(Protocol):
 
 @dataclass(frozen=True)
 class Work:
-    """The derivatives `orders` of so many series at so many points, or the transpose of that."""
+    """The derivatives `orders` of a batch of series, or the transpose of that.
+
+    Each of so many `members` has so many `series`, which share so many `points`.
+    """
 
     orders: DerivativeOrders
-    copies: int
+    members: int
+    series: int
     points: Any  # an integer, or one of `jax.export`'s symbols
     itemsize: int
     transposed: bool
+    on_cpu: bool = True
+
+    @property
+    def copies(self) -> int:
+        return self.members * self.series
+
+    @property
+    def members_by_points(self) -> int:
+        """How many members have a turn's worth of points, or else 1."""
+        return max(_POINTS_IN_A_TURN // typical(self.points), 1)
+
+    def members_by_numbers(self, size: int) -> int:
+        """Likewise of numbers, with `size` to a series."""
+        return max(_NUMBERS_IN_A_TURN // (self.series * size), 1)
+
+    def turn(self, members: int) -> "Work":
+        """The share of at most so many members. A GPU has no use for turns that are short."""
+        if self.on_cpu or self.members_by_points == 1:
+            return replace(self, members=min(members, self.members))
+        return self
+
+
+class Plan(NamedTuple):
+    """An algorithm, how many members it takes at once, and whether it takes each order alone."""
+
+    evaluator: Evaluator
+    members: int
+    orders_apart: bool = False
 
 
 class Source(Protocol):
@@ -49,7 +96,7 @@ class Source(Protocol):
     @property
     def size(self) -> int: ...
 
-    def evaluator(self, work: Work) -> Evaluator: ...
+    def plan(self, work: Work) -> Plan: ...
 
 
 @dataclass(frozen=True)
@@ -72,7 +119,20 @@ def _vmaps(function: Callable, shards: Shards, in_axes: Any = 0, out_axes: int =
     return function
 
 
-def run(data: Array, x: Array, *, task: Task, transposed: bool, devices: int = 1) -> Array:
+def _orders_apart(run: Callable[..., Array], task: Task) -> Array:
+    """The values, by a `run` for each order."""
+
+    def alone(order: tuple[int, ...]) -> Array:
+        values = run(task=replace(task, orders=(order,)))
+        # A gradient goes on to interleave the axes.
+        return stored(values) if any(order) and len(order) > 1 else values
+
+    return jnp.concatenate([alone(order) for order in task.orders], task.order_axis)
+
+
+def run(
+    data: Array, x: Array, *, task: Task, transposed: bool, devices: int = 1, on_cpu: bool = True
+) -> Array:
     """The values, or if `transposed`, the data's share of the given weights."""
     point_shape = x.shape[task.batch : -1]
     lead = data.shape[: task.order_axis]
@@ -81,11 +141,12 @@ def run(data: Array, x: Array, *, task: Task, transposed: bool, devices: int = 1
         return jnp.zeros(lead + tail, x.dtype)
     shapes = lead[: task.batch], lead[task.batch :], point_shape
     batch, series, points = (Shards(shape, devices) for shape in shapes)
-    count = math.prod(point_shape)
-    in_turn = not is_symbolic_dim(count) and count >= _POINTS_FOR_A_TURN and batch.members != 1
-    copies = typical(math.prod(series.shape if in_turn else lead))
-    work = Work(task.orders, copies, count, x.dtype.itemsize, transposed)
-    evaluator = task.source.evaluator(work)
+    counts = (typical(math.prod(batch.shape)), typical(math.prod(series.shape)))
+    work = Work(task.orders, *counts, math.prod(point_shape), x.dtype.itemsize, transposed, on_cpu)
+    evaluator, at_once, orders_apart = task.source.plan(work)
+    if orders_apart:
+        again = functools.partial(run, data, x, transposed=False, devices=devices, on_cpu=on_cpu)
+        return _orders_apart(again, task)
 
     def at_points(data: Array, x: Array) -> Array:
         x = points.group(jnp.moveaxis(x, -1, 0), 1)
@@ -98,6 +159,9 @@ def run(data: Array, x: Array, *, task: Task, transposed: bool, devices: int = 1
         return series.ungroup(_vmaps(at_points, series, (0, None))(series.group(data, 0), x), 0)
 
     def members(*arrays: Array) -> Array:
-        return lax.map(lambda pair: member(*pair), arrays) if in_turn else each(member, *arrays)
+        together = functools.partial(each, member)
+        if at_once == work.members:
+            return together(*arrays)
+        return map_chunks(together, at_once, *arrays, axis=0)
 
     return batch.ungroup(_vmaps(members, batch)(batch.group(data, 0), batch.group(x, 0)), 0)

@@ -37,7 +37,10 @@ def working_dtype(*dtypes: DTypeLike | Array) -> np.dtype:
 
 def nan_unless(valid: Bool[Array, "..."], dtype: DTypeLike) -> Inexact[Array, "..."]:
     """Zero or NaN. A literal NaN would trip `jax.debug_nans` even where all is valid."""
-    return jnp.sqrt(valid.astype(np.finfo(dtype).dtype) - 1).astype(dtype)
+    real = np.finfo(dtype).dtype
+    # With all its bits set, a float is NaN.
+    bits = -(~valid).astype(f"int{8 * real.itemsize}")
+    return lax.bitcast_convert_type(bits, real).astype(dtype)
 
 
 def select(condition: Bool[Array, ""], new: Any, old: Any) -> Any:
@@ -53,6 +56,11 @@ def like(table: Any, array: Shaped[Array, "..."]) -> Inexact[Array, "..."]:
 def along(vector: Any, axis: int, ndim: int) -> Any:
     """A vector reshaped to lie along one of `ndim` axes."""
     return vector.reshape([-1 if i == axis % ndim else 1 for i in range(ndim)])
+
+
+def coordinates(x: Shaped[np.ndarray | Array, "*points dim"]) -> list[Any]:
+    """An array for each axis. XLA fuses work on these, but not a reduction of the last axis."""
+    return [x[..., axis] for axis in range(x.shape[-1])]
 
 
 def grid_points(axes: Sequence[Shaped[np.ndarray | Array, " n"]], backend: Any = np) -> Any:

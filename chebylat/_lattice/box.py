@@ -1,6 +1,7 @@
 """The affine map between [-1, 1]^dim and a domain, on the host and in compiled programs."""
 
 import functools
+import operator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Shaped
 
-from .._kernels.arrays import along, nan_unless, repeat
+from .._kernels.arrays import along, coordinates, nan_unless, repeat
 from .._kernels.inputs import X64_REMEDY
 from .arguments import Domain
 
@@ -104,7 +105,8 @@ class Box:
         # A bound that was rounded to the points' type is inside. A whole step beyond it is not.
         below = backend.maximum(slack, _UNDER_HALF_A_STEP * own * abs(low))
         above = backend.maximum(slack, _UNDER_HALF_A_STEP * own * abs(high))
-        return ((low - x.astype(dtype) <= below) & (x.astype(dtype) - high <= above)).all(axis=-1)
+        within = (low - x.astype(dtype) <= below) & (x.astype(dtype) - high <= above)
+        return functools.reduce(operator.and_, coordinates(within))
 
     def to_reference(
         self, x: Shaped[Array, "*points dim"], dtype: DTypeLike, extrapolate: bool = False
@@ -116,7 +118,7 @@ class Box:
         _, _, centre, half_width = self._rows(x.ndim, dtype)
         reference = (x.astype(dtype) - centre) / half_width
         if extrapolate:
-            allowed = jnp.isfinite(reference).all(axis=-1)
+            allowed = functools.reduce(operator.and_, map(jnp.isfinite, coordinates(reference)))
         else:
             allowed = self.contains(x, dtype)
             # Clip the value but not the derivative, which `clip` would halve on the boundary.

@@ -10,12 +10,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Inexact, Shaped
 
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._evaluate import evaluate, evaluate_on_grid
-from .._kernels.arrays import along, columnwise, is_concrete, working_dtype
+from .._kernels.arrays import along, columnwise, coordinates, is_concrete, working_dtype
+from .._kernels.fusion import stored
 from .._kernels.inputs import as_inexact, as_numbers, as_real, check_real
 from .._kernels.programs import jit_bounded
 from .._lattice.arguments import MOST_NODES, DomainLike, check_domain
@@ -267,10 +268,13 @@ def as_points(x: ArrayLike, dim: int) -> Any:
     return points
 
 
-def _blank(values: Array, allowed: Bool[Array, "..."], x: Array) -> Array:
+def _blank(
+    values: Array, allowed: Bool[Array, "*points"], x: Shaped[Array, "*points dim"]
+) -> Array:
     """NaN at the points not allowed, in the values and in their derivatives in the points."""
     shape = allowed.shape + (1,) * (values.ndim - allowed.ndim)
-    blanks = poison(allowed, x.astype(values.real.dtype)).astype(values.dtype)
+    every_axis = functools.reduce(jnp.add, coordinates(x.astype(values.real.dtype)))
+    blanks = poison(allowed, every_axis).astype(values.dtype)
     allowed = allowed.reshape(shape)
     # These ones shard a cotangent like the points, which `where` needs under `vmap` in JAX 0.10.0.
     ones = (allowed | True).astype(values.dtype)
@@ -281,8 +285,13 @@ def _blank(values: Array, allowed: Bool[Array, "..."], x: Array) -> Array:
 def _at_points(cell: Cell, box: Box, coefficients: Array, x: Array, extrapolate: bool) -> Array:
     coefficients, dtype = _promoted(coefficients, x)
     reference, allowed = box.to_reference(x, dtype, extrapolate)
-    values = evaluate(cell, coefficients, reference, "contraction" if extrapolate else "auto")
-    return _blank(values, allowed, x.astype(dtype).sum(axis=-1))
+
+    def component(column: Array) -> Array:
+        values = evaluate(cell, column, reference, "direct" if extrapolate else "auto")
+        # A small series is one loop, from the user's points to here.
+        return stored(_blank(values, allowed, x))
+
+    return columnwise(component, coefficients)
 
 
 @functools.partial(jit_bounded, static_argnums=4)
@@ -291,11 +300,12 @@ def _on_grid(
 ) -> Array:
     coefficients, dtype = _promoted(coefficients, *axes)
     mapped = [box[i].to_reference(x[:, None], dtype, extrapolate) for i, x in enumerate(axes)]
-    path = "contraction" if extrapolate else "auto"
+    path = "direct" if extrapolate else "auto"
     on_grid = functools.partial(evaluate_on_grid, cell, [x[:, 0] for x, _ in mapped], path)
     values = columnwise(on_grid, coefficients)
     for axis, (x, (_, allowed)) in enumerate(zip(axes, mapped, strict=True)):
-        values = _blank(values, along(allowed, axis, len(axes)), along(x, axis, len(axes)))
+        points = along(x, axis, len(axes))[..., None]
+        values = _blank(values, along(allowed, axis, len(axes)), points)
     return values
 
 

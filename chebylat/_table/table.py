@@ -19,7 +19,7 @@ from .._evaluate.angles import AngleGrid
 from .._evaluate.patches import DerivativeOrders
 from .._evaluate.primitive import evaluate_source
 from .._evaluate.smoothing import Kernel
-from .._evaluate.task import Work
+from .._evaluate.task import Plan, Work
 from .._kernels.arrays import is_concrete, working_dtype
 from .._kernels.programs import jit_bounded
 from .._lattice.arguments import Domain, check_domain
@@ -136,8 +136,10 @@ class _Samples:
     def size(self) -> int:
         return self.grid.size
 
-    def evaluator(self, work: Work) -> "_Samples":
-        return _Samples(self.grid, work.orders)
+    def plan(self, work: Work) -> Plan:
+        # A turn copies its member's samples, most of which a few points would never read.
+        at_once = 1 if work.members_by_points == 1 else work.members
+        return Plan(_Samples(self.grid, work.orders), at_once)
 
     def evaluate(self, data: Array, x: Array) -> Array:
         return self.grid.read(data.reshape(-1, *self.grid.shape), x, self.orders)
@@ -156,7 +158,7 @@ def _look_up(width: int, is_complex: bool, box: Box, samples: Array, x: Array) -
     values = evaluate_source(_Samples(grid), flat, reference)
     if is_complex:
         values = lax.complex(values[..., 0], values[..., 1])
-    return _blank(values, allowed, x.astype(dtype).sum(axis=-1))
+    return _blank(values, allowed, x)
 
 
 def _decode(data: bytes) -> tuple[Domain, int, bool]:

@@ -13,7 +13,7 @@ from chebylat._lattice.lattice import cell_of
 from tests.support import oracle
 from tests.support.cases import FAMILIES, VARIETY, assert_close, each, random_points, random_series
 
-PATHS = pytest.mark.parametrize("path", ["contraction", "nonuniform"])
+PATHS = pytest.mark.parametrize("path", ["fused", "contraction", "nonuniform"])
 
 
 @each(VARIETY)
@@ -31,7 +31,7 @@ def test_points_and_grids_agree_with_the_dense_sum(lattice):
     [(cl.cartesian(900, 1), 140_000), (cl.hexagonal(200), 3000), (cl.bcc(24), 2500)],
     ids=repr,
 )
-def test_the_two_paths_agree_across_many_chunks(lattice, count, rng):
+def test_the_paths_of_large_series_agree_across_many_chunks(lattice, count, rng):
     c, x = random_series(lattice).coefficients, jnp.asarray(random_points(lattice, count))
     weights = jnp.asarray(rng.normal(size=count))
 
