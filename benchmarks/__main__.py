@@ -9,6 +9,8 @@ from .harness import describe_machine
 
 NAMES = [
     "evaluation",
+    "small",
+    "sizes",
     "tables",
     "first_calls",
     "pde",

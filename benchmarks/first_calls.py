@@ -4,11 +4,8 @@ import json
 import os
 import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 from collections.abc import Callable
-from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +15,8 @@ import numpy as np
 
 import chebylat as cl
 
-from .harness import check, table
+from .harness import ROOT, check, revision, table
 
-ROOT = Path(__file__).parent.parent
 ROUNDS = 3
 LATTICES = {2: ("hexagonal", 32), 3: ("bcc", 16)}
 # Where phases nest, the later one here takes the time: lowering traces too.
@@ -124,13 +120,11 @@ def _row(earlier: Path, case: str, dim: int) -> list[str]:
 
 
 def main(baseline: str = "14c2099") -> None:
-    archive = subprocess.check_output(["git", "archive", baseline, "chebylat"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=BytesIO(archive)) as files:
-        files.extractall(earlier, filter="data")
+    with revision(baseline) as earlier:
         table(
             "First calls in a fresh process, in seconds",
             ["calls", "lattice", "all", "tracing", "lowering", "compiling", baseline, "ratio"],
-            (_row(Path(earlier), case, dim) for case in CASES for dim in LATTICES),
+            (_row(earlier, case, dim) for case in CASES for dim in LATTICES),
         )
 
 
