@@ -27,9 +27,11 @@ from .recurrence import RUN, Rows, polynomial_rows
 from .task import Cost, Plan, Work
 
 # All these decide only the time, and benchmarks/small.py and sizes.py judge them.
-# A longer program would add over half a second to a first call. The transpose compiles more slowly.
+# A longer program would add over half a second to a first call. A loop over many members compiles
+# more slowly, and the transpose more slowly still.
 _LONGEST = 640
-_LONGEST_TRANSPOSE = 300
+_LONGEST_FOR_MEMBERS = 450
+_LONGEST_TRANSPOSE = 280
 # In terms, what a step of the recurrence takes to compile, and the factor for each derivative.
 _STEP_LENGTH = 0.6
 _DERIVATIVE_GROWTH = 3.0
@@ -113,46 +115,57 @@ class Fused:
     work: Work
 
     def cost(self) -> Cost:
+        work = self.work
         terms = terms_of(self.cell)
-        count = len(terms.modes)
-        step_length = _STEP_LENGTH * _DERIVATIVE_GROWTH ** max(map(max, self.work.orders))
-        length = count + step_length * sum(terms.box)
-        if length > (_LONGEST_TRANSPOSE if self.work.transposed else _LONGEST):
+        steps = sum(terms.box) * _DERIVATIVE_GROWTH ** max(map(max, work.orders))
+        length = len(terms.modes) + _STEP_LENGTH * steps
+        longest = _LONGEST if work.members == 1 else _LONGEST_FOR_MEMBERS
+        if length > (_LONGEST_TRANSPOSE if work.transposed else longest):
             return Cost.never()
         # The transpose is not vectorised, so it gains nothing from a shorter type.
-        step = 0.14 if self.work.transposed else 0.0025 * self.work.itemsize
-        per_point = step * (count + sum(terms.box)) * self.work.copies
+        each_term = 0.14 if work.transposed else 0.003 * work.itemsize
+        per_point = each_term * (len(terms.modes) + 1.25 * steps) * work.copies
         return Cost(_TERM_PRICE * max(length - _FREE_TERMS, 0), per_point)
 
     def plan(self) -> Plan:
         work = self.work
         if work.transposed:
             # It stores nothing for the points, but its result a few times over.
-            return Plan(self, work.turn(work.members_by_numbers(self.cell.size)).members)
+            turn = work.turn(work.members_by_numbers(self.cell.size))
+            return Plan(self, turn.members, broadcasts=True)
         few = 1 < len(work.orders) <= _MOST_TERMS_APART / self.cell.size
         # At a single point the time goes on reading the coefficients, which one loop does once.
-        return Plan(self, work.members, orders_apart=few and work.points != 1)
+        return Plan(self, work.members, broadcasts=True, orders_apart=few and work.points != 1)
 
     def evaluate(
-        self, coefficients: Float[Array, "copies size"], x: Float[Array, "dim points"]
-    ) -> Float[Array, "copies orders points"]:
+        self,
+        coefficients: Float[Array, "*members copies size"],
+        x: Float[Array, "*members dim points"],
+    ) -> Float[Array, "*members copies orders points"]:
         orders = self.work.orders
-        columns = lax.split(coefficients[..., None], (1,) * self.cell.size, axis=1)
-        coordinates = _repeated(x[:, None, None], (coefficients.shape[0], len(orders), x.shape[1]))
-        values = sum_terms(terms_of(self.cell), columns, coordinates, orders)
+        columns = lax.split(coefficients[..., None], (1,) * self.cell.size, coefficients.ndim - 1)
+        shape = (*coefficients.shape[:-1], len(orders), x.shape[-1])
+        values = sum_terms(terms_of(self.cell), columns, _repeated(_by_axis(x), shape), orders)
         # XLA would compile the whole sum again for each order that is read from it.
         return stored(values) if len(orders) > 1 else values
 
     def spread(
-        self, weights: Float[Array, "copies orders points"], x: Float[Array, "dim points"]
-    ) -> Float[Array, "copies size"]:
+        self,
+        weights: Float[Array, "*members copies orders points"],
+        x: Float[Array, "*members dim points"],
+    ) -> Float[Array, "*members copies size"]:
         """The transpose of `evaluate`, which keeps a running sum for each coefficient."""
         rows = _in_rows(weights)
-        coordinates = _repeated(_in_rows(x[:, None, None]), rows.shape)
+        coordinates = _repeated(_in_rows(_by_axis(x)), rows.shape)
         parts = _basis_times(terms_of(self.cell), rows, coordinates, self.work.orders)
         loops = np.array_split(range(len(parts)), math.ceil(len(parts) / _MOST_SUMS))
         sums = [total for loop in loops for total in _row_sums([parts[i] for i in loop])]
-        return jnp.stack(sums).sum(axis=2).T
+        return jnp.moveaxis(jnp.stack(sums).sum(axis=-1), 0, -1)
+
+
+def _by_axis(x: Float[Array, "*members dim points"]) -> Float[Array, "dim *members 1 1 points"]:
+    """The coordinates, with room for the copies and the orders."""
+    return jnp.moveaxis(x, -2, 0)[..., None, None, :]
 
 
 def _repeated(x: Float[Array, "dim *#shape"], shape: tuple[int, ...]) -> list[Array]:
@@ -174,7 +187,8 @@ def _in_rows(array: Float[Array, "... orders points"]) -> Float[Array, "... rows
     return pad_to(array, (*lead, rows * width)).reshape(*lead, rows, width).swapaxes(-2, -3)
 
 
-def _row_sums(parts: list[Float[Array, "copies rows orders width"]]) -> Sequence[Array]:
+def _row_sums(parts: list[Float[Array, "... orders width"]]) -> Sequence[Array]:
     """Each part summed over the orders and along each row, all in one loop."""
     zeros = [np.zeros((), part.dtype) for part in parts]
-    return lax.reduce(parts, zeros, lambda a, b: list(map(lax.add, a, b)), (2, 3))
+    last = parts[0].ndim - 1
+    return lax.reduce(parts, zeros, lambda a, b: list(map(lax.add, a, b)), (last - 1, last))

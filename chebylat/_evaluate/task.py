@@ -83,10 +83,18 @@ class Work:
 
 
 class Plan(NamedTuple):
-    """An algorithm, how many members it takes at once, and whether it takes each order alone."""
+    """How to do some work.
+
+    Attributes:
+        evaluator: The algorithm.
+        members: How many it takes at once.
+        broadcasts: Whether it takes them as a first axis, which is sooner traced than `vmap`.
+        orders_apart: Whether it takes each order alone.
+    """
 
     evaluator: Evaluator
     members: int
+    broadcasts: bool = False
     orders_apart: bool = False
 
 
@@ -143,25 +151,28 @@ def run(
     batch, series, points = (Shards(shape, devices) for shape in shapes)
     counts = (typical(math.prod(batch.shape)), typical(math.prod(series.shape)))
     work = Work(task.orders, *counts, math.prod(point_shape), x.dtype.itemsize, transposed, on_cpu)
-    evaluator, at_once, orders_apart = task.source.plan(work)
-    if orders_apart:
+    plan = task.source.plan(work)
+    if plan.orders_apart:
         again = functools.partial(run, data, x, transposed=False, devices=devices, on_cpu=on_cpu)
         return _orders_apart(again, task)
 
+    method = plan.evaluator.spread if transposed else plan.evaluator.evaluate
+    compute = method if plan.broadcasts else functools.partial(each, method)
+
+    # From here on, the first axis holds the members of one turn.
     def at_points(data: Array, x: Array) -> Array:
-        x = points.group(jnp.moveaxis(x, -1, 0), 1)
+        x = points.group(jnp.moveaxis(x, -1, 1), 2)
         if transposed:
-            shares = _vmaps(evaluator.spread, points, (2, 1))(points.group(data, 2), x)
+            shares = _vmaps(compute, points, (3, 2))(points.group(data, 3), x)
             return shares.sum(range(len(points.counts)))
-        return points.ungroup(_vmaps(evaluator.evaluate, points, (None, 1), 2)(data, x), 2)
+        return points.ungroup(_vmaps(compute, points, (None, 2), 3)(data, x), 3)
 
-    def member(data: Array, x: Array) -> Array:
-        return series.ungroup(_vmaps(at_points, series, (0, None))(series.group(data, 0), x), 0)
+    def turn(data: Array, x: Array) -> Array:
+        return series.ungroup(_vmaps(at_points, series, (1, None), 1)(series.group(data, 1), x), 1)
 
-    def members(*arrays: Array) -> Array:
-        together = functools.partial(each, member)
-        if at_once == work.members:
-            return together(*arrays)
-        return map_chunks(together, at_once, *arrays, axis=0)
+    def members(data: Array, x: Array) -> Array:
+        if plan.members == work.members:
+            return turn(data, x)
+        return map_chunks(turn, plan.members, data, x, axis=0)
 
     return batch.ungroup(_vmaps(members, batch)(batch.group(data, 0), batch.group(x, 0)), 0)
