@@ -22,9 +22,9 @@ from .small import Workload
 ROUNDS = 3
 # From 4 to 30,000 terms, closer together where the paths meet.
 DEGREES = {
-    "line": (3, 31, 127, 199, 399, 1000, 4000, 30_000),
-    "hexagonal": (1, 6, 12, 16, 24, 32, 64, 180),
-    "bcc": (1, 3, 5, 7, 8, 12, 18, 33),
+    "line": (3, 63, 199, 255, 399, 2000, 30_000),
+    "hexagonal": (1, 8, 16, 24, 32, 64, 180),
+    "bcc": (1, 4, 6, 7, 8, 16, 33),
 }
 SWEEPS = [
     (Workload(1, 10**5), "value"),
@@ -32,8 +32,11 @@ SWEEPS = [
     (Workload(1, 10**5), "coefficients"),
     (Workload(200, 50), "coefficients"),
 ]
-PROGRAMS = {"value": "value", "points": "with the gradient in x"}
-PROGRAMS["coefficients"] = "with the gradient in c"
+PROGRAMS = {
+    "value": "value",
+    "points": "with the gradient in x",
+    "coefficients": "with the gradient in c",
+}
 
 Call = Callable[[], Any]
 # In a worker: the call that was prepared last.

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.polynomial import chebyshev
 
 import chebylat as cl
 
@@ -102,6 +104,14 @@ def untied(lattice: cl.Lattice) -> np.ndarray:
     return dense[tuple(lattice.modes.T)] == 1
 
 
+def first_slope(modes: np.ndarray, coefficients: np.ndarray, point: np.ndarray) -> float:
+    """The derivative along the first axis at one point, by NumPy."""
+    unit = np.eye(modes.max() + 1)
+    series = [chebyshev.chebder(unit), *[unit] * (len(point) - 1)]
+    factors = (chebyshev.chebval(*pair)[k] for *pair, k in zip(point, series, modes.T, strict=True))
+    return coefficients @ math.prod(factors)
+
+
 def against_hand(name: str, workload: Workload, dtype: type) -> list[str]:
     lattice = LATTICES[name]
     c, x, weights = workload.draw(lattice, dtype)
@@ -115,9 +125,9 @@ def against_hand(name: str, workload: Workload, dtype: type) -> list[str]:
     check(name, work["value"](), values, tolerance)
     pairing = (np.asarray(work["coefficients"]()[1], float) * c).sum()
     check("the gradient in c", pairing, (np.asarray(values, float) * weights).sum(), 10 * tolerance)
-    first = np.asarray(c).reshape(-1, lattice.size)[0], np.asarray(x).reshape(-1, lattice.dim)[0]
-    slope = np.asarray(work["points"]()[1]).reshape(-1, lattice.dim)[0]
-    check("the gradient", slope, cl.gradient(cl.Series(lattice, first[0]))(first[1]), tolerance)
+    first = (np.asarray(a, float).reshape(-1, a.shape[-1])[0] for a in (c, x))
+    slope = np.asarray(work["points"]()[1]).flat[0]
+    check("the gradient in x", slope, first_slope(lattice.modes, *first), tolerance)
 
     times = race({"hand": lambda: hand(c, x), **work}, rounds=3)
     return [milliseconds(times["hand"]), *(ratio(times[key], times["hand"]) for key in work)]
@@ -132,7 +142,7 @@ def einsum_layer(weights: jax.Array, x: jax.Array) -> jax.Array:
 
 def basis_layer(weights: jax.Array, x: jax.Array) -> jax.Array:
     basis = cl.Series(QUARTIC, jnp.eye(QUARTIC.size, dtype=x.dtype))
-    return jnp.einsum("bik,iko->kbo", basis(x[..., None]), weights).sum(axis=0)
+    return jnp.einsum("bik,iko->bo", basis(x[..., None]), weights)
 
 
 def activations_layer(weights: jax.Array, x: jax.Array) -> jax.Array:
@@ -183,7 +193,7 @@ def at_equal_accuracy(family: Callable, degree: int) -> list:
     probes = np.asarray(x[:2000])
 
     def error(p: cl.Series) -> float:
-        at = np.polynomial.chebyshev.chebval2d if dim == 2 else np.polynomial.chebyshev.chebval3d
+        at = chebyshev.chebval2d if dim == 2 else chebyshev.chebval3d
         return abs(at(*probes.T, np.asarray(p.to_dense())) - runge(probes)).max()
 
     grid = cl.interpolate(runge, cl.cartesian(degree, dim))
@@ -210,6 +220,8 @@ def main() -> None:
     header = ["type", "`einsum`, ms", *list(LAYERS)[1:]]
     table("A network's training step over the `einsum` version", header, map(network, DTYPES))
     header = ["family", "error", "terms", "the grid's", "ms", "over the grid"]
-    cases = [(cl.hexagonal, n) for n in (6, 12, 20, 24, 32)] + [(cl.bcc, n) for n in (4, 6, 8, 12)]
+    cases = [(cl.hexagonal, n) for n in (6, 12, 20, 24, 32)] + [
+        (cl.bcc, n) for n in (4, 6, 7, 8, 10)
+    ]
     rows = itertools.starmap(at_equal_accuracy, cases)
     table("Lattices against the tensor grid at equal accuracy, 10⁶ points", header, rows)

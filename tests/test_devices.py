@@ -152,3 +152,15 @@ def test_a_table_lowers_for_cuda_in_full_precision():
     with jax.enable_x64(False):
         table = cl.tabulate(cl.interpolate(jnp.sum, PLANE), 1e-3)
         assert_lowers_for_cuda(lambda x: table(x).sum() + table(x[0]), (100, 2))
+
+
+@MODES
+@pytest.mark.parametrize("count", [4, 12])
+def test_a_gradient_in_the_points_sums_over_sharded_components(count, mode):
+    lattice = cl.hexagonal(3)
+    c, x = random_series(lattice, count).coefficients, random_points(lattice)
+    mesh = jax.make_mesh((4,), ("batch",), axis_types=(mode,))
+    gradient = jax.jit(jax.grad(lambda x, c: (cl.Series(lattice, c)(x) ** 2).sum()))
+    with jax.set_mesh(mesh):
+        found = gradient(x, jax.device_put(c, NamedSharding(mesh, P(None, "batch"))))
+    assert_close(found, gradient(x, c))

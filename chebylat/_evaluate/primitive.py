@@ -11,6 +11,7 @@ coefficients or a table's samples.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -22,6 +23,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float
 
+from .._kernels.arrays import copied_to, is_few
 from .._kernels.fusion import lower_bare, stored
 from .task import Source, Task, run
 
@@ -88,6 +90,8 @@ def _change(slopes: Array, dx: Array, axis: int, task: Task) -> Array:
     step = _component(dx, axis, task)
     if not task.series:
         return slopes * step
+    if is_few(math.prod(slopes.shape[task.batch : task.order_axis + 1])):
+        return slopes * copied_to(step, slopes.shape)
     # The transpose sums products over the series, which a CPU does far sooner once they are stored.
     return slopes * stored(step * jnp.ones_like(slopes))
 

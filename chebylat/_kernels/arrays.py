@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
+from jax.export import is_symbolic_dim
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Inexact, Int, Shaped
 
@@ -126,6 +127,22 @@ def repeat(function: Callable[[Array], Array], times: int, array: Array) -> Arra
         return lax.fori_loop(0, times, lambda _, value: function(value), array)
     for _ in range(times):
         array = function(array)
+    return array
+
+
+def is_few(count: int) -> bool:
+    """Whether so many copies of some work may be written out."""
+    return not is_symbolic_dim(count) and 0 < count <= _MOST_UNROLLED
+
+
+def copied_to(array: Array, shape: Sequence[int]) -> Array:
+    """`array` broadcast to `shape` by joining a few copies along its axes of length 1.
+
+    The transpose then adds slices in the loop that makes them. A CPU is slow at a short reduction.
+    """
+    for axis, count in enumerate(shape):
+        if array.shape[axis] != count:
+            array = jnp.concatenate([array] * count, axis)
     return array
 
 

@@ -15,7 +15,15 @@ from jaxtyping import Array, ArrayLike, Bool, Inexact, Shaped
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._evaluate import evaluate, evaluate_on_grid
-from .._kernels.arrays import along, columnwise, coordinates, is_concrete, working_dtype
+from .._kernels.arrays import (
+    along,
+    columnwise,
+    coordinates,
+    copied_to,
+    is_concrete,
+    is_few,
+    working_dtype,
+)
 from .._kernels.fusion import stored
 from .._kernels.inputs import as_inexact, as_numbers, as_real, check_real
 from .._kernels.programs import jit_bounded
@@ -274,24 +282,29 @@ def _blank(
     """NaN at the points not allowed, in the values and in their derivatives in the points."""
     shape = allowed.shape + (1,) * (values.ndim - allowed.ndim)
     every_axis = functools.reduce(jnp.add, coordinates(x.astype(values.real.dtype)))
-    blanks = poison(allowed, every_axis).astype(values.dtype)
+    blanks = poison(allowed, every_axis).astype(values.dtype).reshape(shape)
+    if is_few(math.prod(values.shape[allowed.ndim :])):
+        blanks = copied_to(blanks, allowed.shape + values.shape[allowed.ndim :])
     allowed = allowed.reshape(shape)
     # These ones shard a cotangent like the points, which `where` needs under `vmap` in JAX 0.10.0.
     ones = (allowed | True).astype(values.dtype)
-    return jnp.where(allowed, values, 0) * ones + blanks.reshape(shape)
+    return jnp.where(allowed, values, 0) * ones + blanks
 
 
 @functools.partial(jit_bounded, static_argnums=4)
 def _at_points(cell: Cell, box: Box, coefficients: Array, x: Array, extrapolate: bool) -> Array:
     coefficients, dtype = _promoted(coefficients, x)
     reference, allowed = box.to_reference(x, dtype, extrapolate)
+    path = "direct" if extrapolate else "auto"
 
-    def component(column: Array) -> Array:
-        values = evaluate(cell, column, reference, "direct" if extrapolate else "auto")
-        # A small series is one loop, from the user's points to here.
-        return stored(_blank(values, allowed, x))
+    def blanked(coefficients: Array) -> Array:
+        return _blank(evaluate(cell, coefficients, reference, path), allowed, x)
 
-    return columnwise(component, coefficients)
+    components = math.prod(coefficients.shape[1:]) * (1 + jnp.iscomplexobj(coefficients))
+    if components != 1 and is_few(components):
+        return blanked(coefficients)
+    # Each component of a small series is one loop, from the user's points to here.
+    return columnwise(lambda column: stored(blanked(column)), coefficients)
 
 
 @functools.partial(jit_bounded, static_argnums=4)
