@@ -11,6 +11,8 @@ nav:
       - integration.md
       - fitting.md
       - pde.md
+      - eigenmodes.md
+      - recipes.md
       - roots.md
       - tables.md
       - dimensions.md

@@ -14,6 +14,8 @@ NAMES = [
     "tables",
     "first_calls",
     "pde",
+    "flows",
+    "eigenmodes",
     "stepping",
     "roots",
     "transforms",

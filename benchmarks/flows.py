@@ -58,7 +58,3 @@ def main() -> None:
         rows.append([f"cartesian {degree}", *times, run["iterations"], f"{memory:.2f}"])
     header = ["lattice", "all four, s", "the first time, s", "iterations at Re 1,000", "peak GB"]
     table("The cavity at Re 100, 400, 700 and 1,000", header, rows)
-
-
-if __name__ == "__main__":
-    main()

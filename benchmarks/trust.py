@@ -18,14 +18,21 @@ import numpy as np
 from .families import Family
 from .harness import table
 
-MODULES: list[str] = ["sampling_held_out", "sampling_tuning", "stepping", "steady", "modes"]
+MODULES = [
+    "sampling_held_out",
+    "sampling_tuning",
+    "stepping",
+    "steady",
+    "modes",
+    "pencils",
+]
 # For each call: the number of cases, and the error in units of `tol` beyond which one is wrong.
 CALLS = {
     "approximate": (1000, 3),
     "cubature": (1000, 3),
     "evolve": (200, 10),
     "solve_equation": (200, 3),
-    "eigenmodes": (200, 3),
+    "eigenmodes": (456, 3),
 }
 PRECISIONS = (np.float64, np.float32)
 # `ConvergenceError` is a `RuntimeError`, as is a failure in a compiled solver.

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from .._lattice.lattice import Lattice
@@ -13,23 +12,14 @@ from .._series.series import Series
 from ._checks.failures import Failure, Outcome, checked
 from ._checks.posedness import check_orders, is_underdetermined
 from ._compiling import compiled
-from ._discrete.forms import Coefficients, Strong, own_orders
+from ._discrete.forms import Coefficients, Strong
 from ._discrete.galerkin import Fields, Galerkin
-from ._discrete.layout import Layout
 from ._discrete.setting import Setting, dtype_of, setting_of, with_multipliers
 from ._iterations.newton import NewtonOptions
-from ._solvers.steady import choose_options, solve_steady
+from ._solvers.steady import choose_options, looks_elliptic, solve_steady
 from ._statement.boundary import Boundary
 from ._statement.data import Data, Samples
 from ._statement.equation import trace_square
-
-
-def _looks_elliptic(layout: Layout, form: Strong) -> bool:
-    """Whether it is a scalar of one even order, with its conditions shared between the ends."""
-    orders = set(own_orders(form.terms, 0, layout.cell.dim))
-    counts = [np.add(ends.essential, ends.natural) for ends in layout.ends[0]]
-    even = all(low == high for low, high in counts)
-    return len(layout.ends) == 1 and layout.cell.dim > 1 and orders in ({2}, {4}) and even
 
 
 @functools.partial(compiled, static_argnums=3)
@@ -58,7 +48,7 @@ def attempt(
     setting = with_multipliers(setting, lattice, boundary, traced, range(len(traced.couplings)))
     layout = setting.layout
     form = Strong(traced)
-    elliptic = _looks_elliptic(layout, form)
+    elliptic = looks_elliptic(layout, form)
     options = choose_options(layout, traced.dtype, elliptic=elliptic, linear=False)
     return _solve(setting, form, start, options)
 

@@ -109,6 +109,17 @@ def repeated_eigenvalue(dtype: DTypeLike) -> float:
     return _eps(dtype) ** 0.6
 
 
+def close_eigenvalue(dtype: DTypeLike) -> float:
+    """The relative gap within which eigenvalues are found together, and their vectors paired.
+
+    Derived: it is the root of the trusted error, which is how far that splits a defective pair.
+    """
+    return trusted_error(dtype) ** 0.5
+
+
+# With `near`, the most of a mode's norm that may lie in its last coefficients. Derived: a spurious
+# mode lies there, or is spread over all N degrees and has (2 / N)^½, which is more up to N = 800.
+MOST_MODE_TAIL = 0.05
 # The largest error of a mode that its truncation excuses. Derived: with the square of it, the
 # eigenvalue of the operator as written still has four digits.
 MOST_MODE_ERROR = 1e-2

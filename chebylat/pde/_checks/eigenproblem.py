@@ -1,16 +1,18 @@
-"""Whether an operator and its conditions make a linear eigenproblem with a lowest eigenvalue."""
+"""Whether an operator, a mass and conditions make an eigenproblem, and one with a lowest value."""
 
 from itertools import combinations
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool
 
 from .. import _tolerances as tolerances
-from .._discrete.forms import Coefficients, Linear, Strong, own_orders
+from .._discrete.forms import Coefficients, Linear, own_orders
 from .._discrete.galerkin import Galerkin
+from .._discrete.pencil import Eigenproblem, own_sizes
 from .._statement.equation import Term, term_along
 from .failures import Failure
-from .linearity import anywhere, is_linear
+from .linearity import anywhere, is_linear, linearised_at_zero, mass_faults
 from .posedness import is_underdetermined
 
 
@@ -40,18 +42,60 @@ def _is_unbounded(terms: Coefficients, count: int, dim: int) -> Bool[Array, ""]:
     return anywhere(wrong)
 
 
-def eigenproblem_faults(space: Galerkin, form: Strong, linear: Linear) -> dict[Failure, Array]:
-    """What is wrong with a form, whose derivative at zero is `linear`."""
-    layout = space.layout
-    terms = linear.strong()
-    has_conditions = any(line.count for ends in layout.ends for line in ends)
+def _is_pointwise_indefinite(terms: Coefficients, count: int, dim: int) -> Bool[Array, ""]:
+    """Whether, at any point, the coefficients of the components that have no derivative are."""
+    plain = [i for i in range(count) if not any(own_orders(terms, i, dim))]
+    if not plain:
+        return jnp.bool_(False)
+    zero = jnp.zeros_like(next(iter(terms.values())))
+    rows = [jnp.stack([terms.get((i, term_along(j, dim)), zero) for j in plain]) for i in plain]
+    matrices = jnp.moveaxis(jnp.stack(rows).reshape(len(plain), len(plain), -1), -1, 0)
+    roots = jnp.sqrt(abs(jnp.diagonal(matrices, axis1=1, axis2=2)).max(axis=0))
+    margin = tolerances.WRONG_SIGN * jnp.eye(len(plain), dtype=zero.dtype)
+    return ~jnp.isfinite(jnp.linalg.cholesky(matrices / roots / roots[:, None] + margin)).all()
+
+
+def _faults(
+    space: Galerkin, problem: Eigenproblem, operator: Linear, mass: Linear | None
+) -> dict[Failure, Array]:
+    """What is wrong with any eigenproblem, whose sides have these derivatives at zero."""
+    terms = operator.strong()
+    undefined = anywhere(~jnp.isfinite(field) for field in terms.values())
+    faults = {}
+    if problem.mass is not None and mass is not None:
+        faults = mass_faults(space, problem.mass, mass)
+        # The conditions belong to the highest derivatives, on whichever side they are.
+        terms = mass.strong() | terms
+    has_conditions = any(line.count for ends in space.layout.ends for line in ends)
     has_derivative = anywhere(c != 0 for (_, term), c in terms.items() if any(term.orders))
     data = [face.g.values for faces in space.faces for face in faces]
-    return {
-        Failure.UNDEFINED: anywhere(~jnp.isfinite(field) for field in terms.values()),
-        Failure.UNDERDETERMINED: is_underdetermined(space, form.equation, terms),
-        Failure.NOT_LINEAR: ~is_linear(space, form, linear),
+    return faults | {
+        Failure.UNDEFINED: undefined,
+        Failure.UNDERDETERMINED: is_underdetermined(space, problem.outline, terms),
+        Failure.NOT_LINEAR: ~is_linear(space, problem.operator, operator),
         Failure.INHOMOGENEOUS: anywhere(values != 0 for values in data),
         Failure.NO_DERIVATIVE: has_conditions & ~has_derivative,
-        Failure.UNBOUNDED: _is_unbounded(terms, len(layout.ends), layout.cell.dim),
     }
+
+
+def linear_sides(
+    space: Galerkin, problem: Eigenproblem
+) -> tuple[Linear, Linear | None, dict[Failure, Array]]:
+    """The coefficients of the operator and the mass, and what is wrong with the problem."""
+    operator = linearised_at_zero(space, problem.operator)
+    mass = None if problem.mass is None else linearised_at_zero(space, problem.mass)
+    return operator, mass, _faults(*lax.stop_gradient((space, problem, operator, mass)))
+
+
+def definiteness_faults(
+    space: Galerkin, operator: Linear, mass: Linear | None
+) -> dict[Failure, Array]:
+    """What the coefficients show of a problem that has no lowest eigenvalue."""
+    shape = len(space.bases), space.layout.cell.dim
+    faults = {Failure.UNBOUNDED: _is_unbounded(operator.strong(), *shape)}
+    if mass is not None:
+        terms = mass.strong()
+        absent = jnp.any(own_sizes(space, terms) == 0)
+        wrong = _is_unbounded(terms, *shape) | _is_pointwise_indefinite(terms, *shape)
+        faults[Failure.INDEFINITE_MASS] = absent | wrong
+    return faults

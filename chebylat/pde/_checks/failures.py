@@ -82,10 +82,18 @@ class Failure(enum.Enum):
         "float32 one below 1e-38 underflows, as ħ²/2m does in SI units: use float64, or units in "
         "which the coefficients are nearer 1.",
     )
+    NEAR = (ValueError, "`near` must be one finite number, real or complex.")
+    INDEFINITE_MASS = (
+        ValueError,
+        "Without `near`, `mass` must be positive, and this one is indefinite, or singular to "
+        "working precision. For buckling, mind the sign: the mass is `-hess[0, 0]`. For a "
+        "constraint, or a mass that changes sign, pass `near` to get the eigenvalues nearest it.",
+    )
     UNBOUNDED = (
         ValueError,
         "The operator has no lowest eigenvalue, as its highest derivative has the wrong sign or an "
-        "odd order. For the Laplacian, write `-jnp.trace(hess)`.",
+        "odd order. For the Laplacian, write `-jnp.trace(hess)`. For growth rates, or any other "
+        "eigenvalues of any operator, pass `near`.",
     )
     KRYLOV = (
         SingularError,
@@ -123,14 +131,35 @@ class Failure(enum.Enum):
         RuntimeError,
         "The eigenvalue iteration did not converge. The coefficients may vary too much for this "
         "precision: use float64, shrink the box around the modes, or ask for more of them. Check "
-        "too that the operator is self-adjoint.",
+        "too that the operator is self-adjoint: if not, pass `near`.",
     )
     NOT_SELF_ADJOINT = (
         ValueError,
-        "The operator is not self-adjoint with these conditions: the modes found do not satisfy it "
-        "as it is written. Drop any advection, and write a variable diffusion as −∇·(a∇u), which "
-        "is −a Δu − ∇a·∇u, for an a without jumps. If it is so already, raise the degree to "
+        "The operator or its mass is not self-adjoint with these conditions: the modes found do "
+        "not satisfy it as it is written. Pass `near`, which takes any operator. Or keep a density "
+        "out of the operator and pass it as `mass`, and write a variable diffusion as −∇·(a∇u), "
+        "which is −a Δu − ∇a·∇u, for an a without jumps. If it is so already, raise the degree to "
         "resolve its coefficients, or ask for fewer modes.",
+    )
+    NEAREST = (
+        RuntimeError,
+        "The search for the eigenvalues nearest to `near` stalled. Many may be about equally "
+        "near: move `near` closer to those that you want, or raise `count`. Or the linear solves "
+        "failed, which on a large lattice are iterative: lower the degree, or use float64.",
+    )
+    ILL_CONDITIONED = (
+        ValueError,
+        "Not all of the `count` eigenvalues nearest to `near` could be confirmed. A singular mass "
+        "may leave fewer finite ones, or the further ones may be too sensitive to rounding, as "
+        "under strong advection: lower `count`, move `near` closer, or use float64. If even the "
+        "nearest fails, check that no u makes both the operator and the mass zero.",
+    )
+    UNRESOLVED = (
+        ValueError,
+        "One of the `count` modes nearest to `near` is not resolved: much of it lies in the "
+        "lattice's last coefficients, so its eigenvalue may be spurious. Raise the degree, or "
+        "lower `count`. If that does not help, the spectrum is continuous there, or an operator of "
+        "first order has an artefact at zero: move `near` away from it.",
     )
     OPEN_INFLOW = (
         ValueError,

@@ -1,5 +1,7 @@
 """The lowest eigenpairs of a small Hermitian operator, from its whole matrix.
 
+With a mass M, the matrix is taken on vectors that are orthonormal in M, by Cholesky's method.
+
 The highest eigenvalues would drown the lowest in their rounding error, so the matrix is shifted and
 inverted first: (A + σ)⁻¹ has the same vectors, and the lowest pairs are its largest.
 
@@ -17,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._kernels.arrays import matmul
@@ -33,21 +36,34 @@ _SHIFT = np.pi / 3
 
 
 class Eigenpairs(NamedTuple):
-    """Ascending eigenvalues, and orthonormal vectors as rows.
+    """Ascending eigenvalues, and vectors as rows, which are orthonormal in the mass.
 
     Attributes:
         spread: The range of the wanted eigenvalues and a few more.
+        definite: Whether the mass proved positive, as far as the iteration saw it.
     """
 
     values: Float[Array, " rows"]
     vectors: Rows
     spread: Scalar
     converged: Bool[Array, ""]
+    definite: Bool[Array, ""]
     iterations: Int[Array, ""]
 
 
 def rayleigh_quotients(vectors: Rows, images: Rows) -> Float[Array, " rows"]:
     return jnp.sum(vectors.conj() * images, axis=1).real
+
+
+def orthonormalising(vectors: Rows, weighed: Rows) -> Inexact[Array, "rows rows"]:
+    """The triangular matrix that makes rows orthonormal in a mass, or NaN if that is indefinite.
+
+    The diagonal is raised by its rounding, so that a mass may all but vanish in places.
+    """
+    gram = matmul(vectors, weighed.conj().T)
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    margin = tolerances.vanishing_coefficient(gram.dtype) * jnp.maximum(abs(jnp.diag(gram)), 1)
+    return solve_triangular(jnp.linalg.cholesky(gram + margin * identity), identity, lower=True)
 
 
 class _Pass(NamedTuple):
@@ -59,9 +75,19 @@ class _Pass(NamedTuple):
     number: Int[Array, ""]
 
 
-def all_eigenpairs(apply: Hermitian, size: int, block: int, dtype: np.dtype) -> Eigenpairs:
-    """Every pair of an operator whose least gaps are about 1 or more. `block` are made accurate."""
+def all_eigenpairs(
+    apply: Hermitian, size: int, block: int, dtype: np.dtype, weigh: Hermitian | None = None
+) -> Eigenpairs:
+    """Every pair of an operator whose least gaps are about 1 or more. `block` are made accurate.
+
+    `weigh` applies a mass of about size 1.
+    """
     identity = jnp.eye(size, dtype=dtype)
+
+    def orthonormal(vectors: Rows) -> Rows:
+        if weigh is None:
+            return vectors
+        return matmul(orthonormalising(vectors, jax.vmap(weigh)(vectors)), vectors)
 
     def rotated(state: _Pass) -> Rows:
         diagonal = jnp.diag(state.matrix).real
@@ -81,7 +107,7 @@ def all_eigenpairs(apply: Hermitian, size: int, block: int, dtype: np.dtype) -> 
         return below + below.conj().T + jnp.diag(jnp.diag(matrix).real).astype(dtype)
 
     def improve(state: _Pass) -> _Pass:
-        vectors = rotated(state)
+        vectors = orthonormal(rotated(state))
         matrix = projected(vectors)
         values = jnp.diag(matrix).real
         # By perturbation theory, an entry over its gap is the error of a vector.
@@ -94,10 +120,13 @@ def all_eigenpairs(apply: Hermitian, size: int, block: int, dtype: np.dtype) -> 
         return (state.error > tolerances.mode_target(dtype)) & (state.number < _MOST_PASSES)
 
     unknown = jnp.asarray(np.inf, np.finfo(dtype).dtype)
-    first = _Pass(identity, projected(identity), unknown, jnp.int32(0))
+    start = orthonormal(identity)
+    first = _Pass(start, projected(start), unknown, jnp.int32(0))
     last = lax.while_loop(unfinished, improve, first)
     values = jnp.diag(last.matrix).real
     order = jnp.argsort(values)
     values = values[order]
     converged = last.error <= tolerances.trusted_error(dtype)
-    return Eigenpairs(values, last.vectors[order], jnp.ptp(values[:block]), converged, last.number)
+    definite = jnp.isfinite(start).all()
+    spread = jnp.ptp(values[:block])
+    return Eigenpairs(values, last.vectors[order], spread, converged, definite, last.number)

@@ -1,23 +1,23 @@
 """The lowest eigenpairs of a large Hermitian operator, by Knyazev's LOBPCG (2001).
 
-Each iteration takes the lowest Ritz pairs (λ, x) of A in the span of three blocks: the vectors X,
-the directions P in which they last moved, and the preconditioned residuals W = T (A x − λ x). The
-basis is kept orthonormal, as Hetmaniuk and Lehoucq advise (2006). JAX's own LOBPCG finds the
-highest eigenvalues, and takes no preconditioner.
+Each iteration takes the lowest Ritz pairs of A x = λ M x in the span of three blocks: the vectors
+X, the directions P in which they last moved, and the preconditioned residuals W = T (A x − λ M x).
+The basis is kept orthonormal, as Hetmaniuk and Lehoucq advise (2006). JAX's own LOBPCG finds the
+highest eigenvalues, and takes no mass and no preconditioner.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._kernels.arrays import matmul
 from .. import _tolerances as tolerances
-from .eigenpairs import Eigenpairs, Hermitian, Rows, rayleigh_quotients
+from .eigenpairs import Eigenpairs, Hermitian, Rows, orthonormalising, rayleigh_quotients
 from .vectors import Scalar
 
 # A rough inverse of the operator, shifted to suit eigenvalues that are spread over a given width.
@@ -36,13 +36,22 @@ _NEXT_VECTOR_ERROR = 1e-3
 
 
 class _State(NamedTuple):
-    """The basis [X, P, W] with its images under A, and the iterations since the last progress."""
+    """The basis [X, P, W], and the Ritz pairs that span X.
+
+    Attributes:
+        images: A times the basis.
+        weighed: M times the basis, if there is a mass.
+        waited: The iterations since the last progress.
+    """
 
     basis: Rows
     images: Rows
+    weighed: Rows | None
+    vectors: Rows
     values: Float[Array, " block"]
     error: Scalar
     best_error: Scalar
+    definite: Bool[Array, ""]
     waited: Int[Array, ""]
     iterations: Int[Array, ""]
 
@@ -52,40 +61,61 @@ def block_size(count: int) -> int:
     return count + max(_LEAST_SPARE_VECTORS, count // 2)
 
 
-def _orthonormal(rows: Rows) -> Rows:
+def orthonormal(rows: Rows) -> Rows:
     return jnp.linalg.qr(rows.T)[0].T
 
 
-def lobpcg(apply: Hermitian, inverse: Inverse, guesses: Rows) -> Eigenpairs:
-    """As many pairs as there are `guesses`, which need not be good."""
+def _ritz_vectors(state: _State) -> tuple[Rows, Bool[Array, ""]]:
+    """Their coefficients in the basis, from the lowest, and whether the mass is positive on it."""
+    matrix = matmul(state.basis.conj(), state.images.T)
+    if state.weighed is None:
+        return jnp.linalg.eigh(matrix)[1].T, state.definite
+    change = orthonormalising(state.basis, state.weighed)
+    vectors = jnp.linalg.eigh(matmul(matmul(change.conj(), matrix), change.T))[1].T
+    return matmul(vectors, change), jnp.isfinite(change).all()
+
+
+def lobpcg(
+    apply: Hermitian, inverse: Inverse, guesses: Rows, weigh: Hermitian | None = None
+) -> Eigenpairs:
+    """As many pairs as there are `guesses`, which need not be good. `weigh` applies the mass."""
     count, size = guesses.shape
     block = block_size(count)
     dtype = guesses.dtype
     real = np.finfo(dtype).dtype
 
     def improve(state: _State) -> _State:
-        ritz = jnp.linalg.eigh(matmul(state.basis.conj(), state.images.T))[1].T[:block]
-        # The next directions are what the new vectors add to the old.
-        turns = _orthonormal(jnp.concatenate([ritz, ritz.at[:, :block].set(0)]))
-        basis = matmul(turns, state.basis)
-        images = matmul(turns, state.images)
-        values = rayleigh_quotients(basis[:block], images[:block])
-
-        residuals = images[:block] - values[:, None] * basis[:block]
+        ritz, definite = _ritz_vectors(state)
+        ritz = ritz[:block]
+        vectors = matmul(ritz, state.basis)
+        images = matmul(ritz, state.images)
+        weighed = vectors if state.weighed is None else matmul(ritz, state.weighed)
+        values = rayleigh_quotients(vectors, images) / rayleigh_quotients(vectors, weighed)
+        residuals = images - values[:, None] * weighed
         corrections = lax.map(lambda residual: inverse(jnp.ptp(values), residual), residuals)
-        fresh = _orthonormal(jnp.concatenate([basis, corrections]))[2 * block :]
 
-        errors = jnp.linalg.norm(corrections, axis=1)
+        # The next directions are what the new vectors add to the old.
+        turns = orthonormal(jnp.concatenate([ritz, ritz.at[:, :block].set(0)]))
+        basis = matmul(turns, state.basis)
+        fresh = orthonormal(jnp.concatenate([basis, corrections]))[2 * block :]
+
+        def carried(old: Any, function: Hermitian) -> Rows:
+            return jnp.concatenate([matmul(turns, old), lax.map(function, fresh)])
+
+        errors = jnp.linalg.norm(corrections, axis=1) / jnp.linalg.norm(vectors, axis=1)
         # The guesses may be exact but not the lowest, so the next vector must settle too.
         next_error = errors[count] * (errors[count] > _NEXT_VECTOR_ERROR)
         error = jnp.maximum(errors[:count].max(), next_error)
         progressed = error < _PROGRESS * state.best_error
         return _State(
             basis=jnp.concatenate([basis, fresh]),
-            images=jnp.concatenate([images, lax.map(apply, fresh)]),
+            images=carried(state.images, apply),
+            weighed=None if weigh is None else carried(state.weighed, weigh),
+            vectors=vectors,
             values=values,
             error=error,
             best_error=jnp.where(progressed, error, state.best_error),
+            definite=definite,
             waited=jnp.where(progressed, 0, state.waited + 1),
             iterations=state.iterations + 1,
         )
@@ -99,13 +129,16 @@ def lobpcg(apply: Hermitian, inverse: Inverse, guesses: Rows) -> Eigenpairs:
 
     noise = jax.random.normal(jax.random.key(0), (3 * block - count, size), dtype)
     smoothed = lax.map(lambda row: inverse(jnp.zeros((), real), row), noise)
-    basis = _orthonormal(jnp.concatenate([guesses, smoothed]))
+    basis = orthonormal(jnp.concatenate([guesses, smoothed]))
     first = _State(
         basis=basis,
         images=lax.map(apply, basis),
+        weighed=None if weigh is None else lax.map(weigh, basis),
+        vectors=basis[:block],
         values=jnp.zeros(block, real),
         error=jnp.asarray(np.inf, real),
         best_error=jnp.asarray(np.inf, real),
+        definite=jnp.bool_(True),
         waited=jnp.int32(0),
         iterations=jnp.int32(0),
     )
@@ -113,4 +146,5 @@ def lobpcg(apply: Hermitian, inverse: Inverse, guesses: Rows) -> Eigenpairs:
     order = jnp.argsort(last.values[:count])
     converged = last.error <= tolerances.mode_accepted(dtype)
     spread = jnp.ptp(last.values)
-    return Eigenpairs(last.values[order], last.basis[order], spread, converged, last.iterations)
+    pairs = last.values[order], last.vectors[order]
+    return Eigenpairs(*pairs, spread, converged, last.definite, last.iterations)

@@ -20,7 +20,7 @@ _Tree = TypeVar("_Tree")
 _COLUMNS_AT_ONCE = 64
 
 
-def matrix_of(apply: Operator, size: int, dtype: np.dtype) -> Inexact[Array, "size size"]:
+def _matrix_of(apply: Operator, size: int, dtype: np.dtype) -> Inexact[Array, "size size"]:
     """The matrix of a linear function."""
 
     def column(j: Array) -> Array:
@@ -30,7 +30,7 @@ def matrix_of(apply: Operator, size: int, dtype: np.dtype) -> Inexact[Array, "si
     return lax.map(jax.vmap(column), batches).reshape(-1, size)[:size].T
 
 
-def _replaced_if(stale: Bool[Array, ""], make: Callable[[], _Tree], old: _Tree) -> _Tree:
+def replaced_if(stale: Bool[Array, ""], make: Callable[[], _Tree], old: _Tree) -> _Tree:
     """Unlike `cond`, a loop also skips the work under `vmap` when no member needs it."""
 
     def replace(_: tuple) -> tuple[Array, _Tree]:
@@ -57,13 +57,13 @@ class LU(eqx.Module):
 
     @staticmethod
     def of(apply: Operator, row_units: Vector) -> "LU":
-        matrix = matrix_of(lambda v: apply(v) / row_units, len(row_units), row_units.dtype)
+        matrix = _matrix_of(lambda v: apply(v) / row_units, len(row_units), row_units.dtype)
         factors, _, permutation = lax.linalg.lu(matrix)
         return LU(factors.T, permutation, row_units)
 
     def renewed(self, stale: Bool[Array, ""], apply: Operator, row_units: Vector) -> "LU":
         """The factors of `apply` if these are `stale`, or else these."""
-        return _replaced_if(stale, lambda: LU.of(apply, row_units), self)
+        return replaced_if(stale, lambda: LU.of(apply, row_units), self)
 
     def __call__(self, vector: Vector) -> Vector:
         """The matrix's inverse times a vector."""
@@ -94,21 +94,22 @@ class CoarseInverse(eqx.Module):
     def empty(places: tuple[int, ...], dtype: np.dtype) -> "CoarseInverse":
         return CoarseInverse(places, jnp.zeros((len(places),) * 2, dtype), jnp.bool_(False))
 
+    @staticmethod
+    def of(places: tuple[int, ...], apply: Operator, row_units: Vector) -> "CoarseInverse":
+        index = np.array(places)
+
+        def coarse(vector: Vector) -> Vector:
+            return take(apply(put(jnp.zeros_like(row_units), index, vector)), index)
+
+        identity = jnp.eye(len(places), dtype=row_units.dtype)
+        matrix = jax.vmap(LU.of(coarse, take(row_units, index)), out_axes=1)(identity)
+        return CoarseInverse(places, matrix, jnp.isfinite(matrix).all())
+
     def renewed(
         self, stale: Bool[Array, ""], apply: Operator, row_units: Vector
     ) -> "CoarseInverse":
         """That of `apply` if this one is `stale`, or else this one."""
-        places = np.array(self.places)
-
-        def coarse(vector: Vector) -> Vector:
-            return take(apply(put(jnp.zeros_like(row_units), places, vector)), places)
-
-        def invert() -> CoarseInverse:
-            identity = jnp.eye(len(places), dtype=row_units.dtype)
-            matrix = jax.vmap(LU.of(coarse, take(row_units, places)), out_axes=1)(identity)
-            return CoarseInverse(self.places, matrix, jnp.isfinite(matrix).all())
-
-        return _replaced_if(stale, invert, self)
+        return replaced_if(stale, lambda: CoarseInverse.of(self.places, apply, row_units), self)
 
     def __call__(self, rough: Operator, vector: Vector) -> Vector:
         """A `rough` inverse times a vector, but with this one's answer for the coarse unknowns."""

@@ -1,8 +1,9 @@
 """The compiled program that finds a self-adjoint form's lowest modes, and their derivatives.
 
 Quadrature leaves the Galerkin matrix A of such a form Hermitian only up to the lattice's error, so
-the iterations work on (A + Aᴴ) / 2. The check then takes each pair's residual A v − λ v in the
-operator as it was written. That fails if the iteration did, and if the form is not self-adjoint.
+the iterations work on (A + Aᴴ) / 2, and likewise for a mass M. The check then takes each pair's
+residual A v − λ M v in the forms as they were written. That fails if the iteration did, and if a
+form is not self-adjoint.
 """
 
 import functools
@@ -14,26 +15,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float
 
 from ..._kernels.arrays import matmul, nan_unless
 from .. import _tolerances as tolerances
-from .._checks.eigenproblem import eigenproblem_faults
+from .._checks.eigenproblem import definiteness_faults, linear_sides
 from .._checks.failures import Failure, Outcome, status_of
 from .._checks.truncation import tails
 from .._compiling import promoting
-from .._discrete.forms import Coefficients, Linear, Strong, own_orders
+from .._discrete.forms import Coefficients, Linear, own_orders
 from .._discrete.galerkin import Galerkin, Unknowns
 from .._discrete.layout import Layout, from_real, to_real
+from .._discrete.pencil import (
+    Eigenproblem,
+    coefficients_on_box,
+    divided,
+    in_units,
+    own_sizes,
+    shifted,
+    unit_mass,
+    with_fixed_phase,
+)
 from .._discrete.setting import Setting
 from .._iterations.eigenpairs import Eigenpairs, Rows, all_eigenpairs
 from .._iterations.implicit import solve_linear
 from .._iterations.lobpcg import block_size, lobpcg
 from .._iterations.newton import NewtonOptions
 from .._iterations.vectors import Scalar
+from .._iterations.vectors import spread as spread_over
 from .._preconditioners.separable import Separable, derivative_terms
 from .._preconditioners.steady import least_eigenvalues
-from .._statement.equation import term_along
 
 # These steer the work. They are tuned, and judged by `benchmarks/pde.py`.
 # The whole matrix serves up to this many unknowns, or this many for each vector of LOBPCG. On a
@@ -44,10 +55,6 @@ _MOST_DENSE_ON_A_LINE = 1024
 # The preconditioner's shift, as a share of the spread of the eigenvalues.
 _SHIFT_SHARE = 1 / 4
 
-# A mode's first unknown above this share of its largest is made positive. The largest itself would
-# flip at a tie, and this share is one that no symmetry produces. Changing it would change signs.
-_LEADING_SHARE = 0.4137
-
 
 def _is_dense(layout: Layout, count: int) -> bool:
     most = _MOST_DENSE_ON_A_LINE if layout.cell.dim == 1 else _MOST_DENSE
@@ -55,40 +62,56 @@ def _is_dense(layout: Layout, count: int) -> bool:
 
 
 class _Operator(eqx.Module):
-    """A linear form in bases that are orthonormal in L², where its eigenproblem is a standard one.
+    """A linear form and its mass, in bases that are orthonormal in L².
 
-    It is in units of its least eigenvalue that is not zero, so that no square of it overflows.
+    The mass is of size 1, and the form is in units of its least eigenvalue that is not zero, so
+    that no square of it overflows.
 
     Attributes:
+        mass: None stands for the identity.
         symbols: Each component's eigenvalues under the derivatives alone.
+        mass_symbols: Its eigenvalues under the mass.
     """
 
     space: Galerkin
     form: Linear
+    mass: Linear | None
     separable: Separable
     symbols: list[Float[Array, "*free"]]
+    mass_symbols: list[Float[Array, "*free"]]
     dtype: np.dtype = eqx.field(static=True)
 
-    def as_written(self, y: Unknowns) -> Unknowns:
-        return self.form.moments(self.space, y)
+    def _hermitian_part(self, form: Linear, y: Unknowns) -> Unknowns:
+        as_written = functools.partial(form.moments, self.space)
+        (transposed,) = jax.linear_transpose(as_written, y)(y.conj())
+        return (as_written(y) + transposed.conj()) / 2
 
     def __call__(self, y: Unknowns) -> Unknowns:
-        """The Hermitian part."""
-        (transposed,) = jax.linear_transpose(self.as_written, y)(y.conj())
-        return (self.as_written(y) + transposed.conj()) / 2
+        return self._hermitian_part(self.form, y)
+
+    def weighed(self, y: Unknowns) -> Unknowns:
+        return y if self.mass is None else self._hermitian_part(self.mass, y)
+
+    def residual(self, value: Scalar, y: Unknowns) -> Unknowns:
+        return self(y) - value * self.weighed(y)
+
+    def residual_as_written(self, value: Scalar, y: Unknowns) -> Unknowns:
+        weighed = y if self.mass is None else self.mass.moments(self.space, y)
+        return self.form.moments(self.space, y) - value * weighed
 
     def separable_inverse(self, spread: Scalar, residual: Unknowns) -> Unknowns:
         layout = self.space.layout
         shift = jnp.maximum(_SHIFT_SHARE * spread, 1)
-        inverses = [1 / (symbol + shift) for symbol in self.symbols]
+        pairs = zip(self.symbols, self.mass_symbols, strict=True)
+        inverses = [1 / (symbol + shift * mass) for symbol, mass in pairs]
         return layout.pack(self.separable.apply(inverses, layout.unpack(residual)))
 
     def inverse(self, found: Eigenpairs, spread: Scalar, residual: Unknowns) -> Unknowns:
-        """About (A − λ₀ + shift)⁻¹, which turns a residual into an error."""
+        """About (A − (λ₀ − shift) M)⁻¹, which turns a residual into an error."""
         if len(found.values) < len(residual):
             return self.separable_inverse(spread, residual)
-        shifted = found.values - found.values[0] + jnp.maximum(_SHIFT_SHARE * spread, 1)
-        return matmul(matmul(found.vectors.conj(), residual) / shifted, found.vectors)
+        gaps = found.values - found.values[0] + jnp.maximum(_SHIFT_SHARE * spread, 1)
+        return matmul(matmul(found.vectors.conj(), residual) / gaps, found.vectors)
 
     def smoothest(self, count: int) -> Rows:
         """The lowest products of the axes' eigenfunctions."""
@@ -109,51 +132,62 @@ class _Operator(eqx.Module):
 def _lowest(operator: _Operator, count: int) -> tuple[Float[Array, " count"], Rows, Eigenpairs]:
     """The lowest values and vectors, and all that the iteration found, which has no derivative."""
     layout = operator.space.layout
+    weigh = None if operator.mass is None else operator.weighed
     if _is_dense(layout, count):
-        found = all_eigenpairs(operator, layout.size, block_size(count), operator.dtype)
+        found = all_eigenpairs(operator, layout.size, block_size(count), operator.dtype, weigh)
     else:
-        found = lobpcg(operator, operator.separable_inverse, operator.smoothest(count))
+        found = lobpcg(operator, operator.separable_inverse, operator.smoothest(count), weigh)
     return found.values[:count], found.vectors[:count], found
 
 
 @_lowest.def_jvp
 @promoting
 def _perturb(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """First-order perturbation theory: dλ = vᴴ dA v, and (A − λ) dv = −(dA − dλ) v.
+    """First-order perturbation theory: dλ = vᴴ c and (A − λ M) dv = dλ M v − c, for the change
+    c = (dA − λ dM) v.
 
-    Among the modes found, that gives dvᵢ = Σⱼ vⱼ (vⱼᴴ dA vᵢ) / (λᵢ − λⱼ), where the copies of a
-    repeated eigenvalue do not mix. On the rest of the space A − λ is positive definite.
+    Among the modes found, that gives dvᵢ = Σⱼ vⱼ (vⱼᴴ cᵢ) / (λᵢ − λⱼ). The copies of a repeated
+    eigenvalue mix only to stay orthonormal. On the rest of the space A − λ M is positive definite.
     """
     operator = primals[0]
     values, vectors, found = _lowest(*primals)
     size = vectors.shape[1]
-    _, changes = eqx.filter_jvp(lambda own: jax.vmap(own)(vectors), (operator,), tangents[:1])
-    changes = jnp.zeros_like(vectors) if changes is None else changes
+
+    def images(own: _Operator) -> tuple[Rows, Rows]:
+        return jax.vmap(own)(vectors), jax.vmap(own.weighed)(vectors)
+
+    (_, weighed), slopes = eqx.filter_jvp(images, (operator,), tangents[:1])
+    of_operator, of_mass = (jnp.zeros_like(vectors) if slope is None else slope for slope in slopes)
+    changes = of_operator - values[:, None] * of_mass
     couplings = matmul(changes, vectors.conj().T)
     gaps = values[:, None] - values
     spread = jnp.maximum(found.spread, 1)
     least_gap = tolerances.repeated_eigenvalue(values.dtype) * (spread + abs(values).max())
     distinct = abs(gaps) > least_gap
-    among = matmul(jnp.where(distinct, couplings / jnp.where(distinct, gaps, 1), 0), vectors)
+    rescaling = -matmul(of_mass, vectors.conj().T) / 2
+    mixing = jnp.where(distinct, couplings / jnp.where(distinct, gaps, 1), rescaling)
+    among = matmul(mixing, vectors)
 
-    def within(y: Unknowns) -> Unknowns:
-        return matmul(matmul(vectors.conj(), y), vectors)
-
-    def on_the_rest(function: Callable, stand_in: Array, vector: Array) -> Array:
-        """`function` on what is orthogonal to the modes, and a multiple of the identity on them."""
+    def on_the_rest(
+        function: Callable, sources: Rows, targets: Rows, stand_in: Array, vector: Array
+    ) -> Array:
+        """`function` beside the modes. It maps their `sources` to a multiple of their `targets`."""
         y = from_real(vector, size)
-        image = function(y - within(y))
-        return to_real(image - within(image) + stand_in * within(y))
+        shares = matmul(targets.conj(), y)
+        image = function(y - matmul(shares, sources))
+        return to_real(image + matmul(stand_in * shares - matmul(sources.conj(), image), targets))
 
     def precondition(vector: Array, transposed: bool) -> Array:
-        return on_the_rest(functools.partial(operator.inverse, found, spread), 1 / spread, vector)
+        inverse = functools.partial(operator.inverse, found, spread)
+        return on_the_rest(inverse, weighed, vectors, 1 / spread, vector)
 
     def beyond(value: Array, load: Unknowns) -> Unknowns:
-        apply = functools.partial(on_the_rest, lambda y: operator(y) - value * y, spread)
+        residual = functools.partial(operator.residual, value)
+        apply = functools.partial(on_the_rest, residual, vectors, weighed, spread)
         solution = solve_linear(apply, to_real(load), precondition, NewtonOptions(cycle=0))
         return from_real(solution, size)
 
-    rest = jax.vmap(beyond)(values, matmul(couplings, vectors) - changes)
+    rest = jax.vmap(beyond)(values, matmul(couplings, weighed) - changes)
     constant = jax.tree.map(lambda _: None, found)
     return (values, vectors, found), (jnp.diag(couplings).real, among + rest, constant)
 
@@ -164,10 +198,11 @@ def _residuals_are_small(operator: _Operator, found: Eigenpairs, count: int) -> 
 
     def passes(pair: tuple[Scalar, Unknowns]) -> Array:
         value, vector = pair
-        residual = operator.as_written(vector) - value * vector
+        residual = operator.residual_as_written(value, vector)
         spread = jnp.maximum(value - found.values[0], mean_gap)
-        error = jnp.linalg.norm(operator.inverse(found, spread, residual))
-        truncation = jnp.linalg.norm(tails(operator.space.layout, vector))
+        correction = operator.inverse(found, spread, residual)
+        error = jnp.sqrt(abs(matmul(correction.conj(), operator.weighed(correction))))
+        truncation = jnp.linalg.norm(tails(operator.space.layout, vector)) / jnp.linalg.norm(vector)
         excused = jnp.minimum(truncation, tolerances.MOST_MODE_ERROR)
         return error <= jnp.maximum(tolerances.trusted_error(operator.dtype), excused)
 
@@ -186,54 +221,61 @@ def _eigenvalue_unit(
     return jnp.where(largest > 0, largest, 1)
 
 
-def _without_offset(linear: Linear, count: int, dim: int) -> tuple[Linear, Scalar | float]:
+def _without_offset(space: Galerkin, form: Linear, mass: Linear) -> tuple[Linear, Scalar | float]:
     """The form less the constant in its potential, whose rounding would blur the modes, and that.
 
     The constant is the potential's value nearest to zero, so no eigenvalue grows by much.
     """
-    pairs = [(term_along(i, dim), term_along(i, dim)) for i in range(count)]
-    if not all(pair in linear.factors for pair in pairs):
-        return linear, 0.0
-    potentials = lax.stop_gradient(jnp.stack([linear.factors[pair].real for pair in pairs]))
+    pairs = unit_mass(space).factors.keys()
+    if not mass.factors.keys() == pairs <= form.factors.keys():
+        return form, 0.0
+    tiny = np.finfo(space.half_widths.dtype).tiny
+    densities = {pair: jnp.maximum(factor.real, tiny) for pair, factor in mass.factors.items()}
+    ratios = [form.factors[pair].real / density for pair, density in densities.items()]
+    potentials = lax.stop_gradient(jnp.stack(ratios))
     offset = jnp.clip(0, potentials.min(), potentials.max())
-    lowered = {pair: linear.factors[pair] - offset for pair in pairs}
-    return Linear(linear.factors | lowered, linear.mirrored), offset
+    return shifted(form, mass, offset), offset
 
 
-def _normalised(space: Galerkin, vectors: Rows) -> Inexact[Array, "size count ..."]:
-    """The coefficients of the modes, with a fixed sign, and of norm 1 on the box."""
-    sizes = lax.stop_gradient(abs(vectors))
-    is_large = sizes > _LEADING_SHARE * sizes.max(axis=1, keepdims=True)
-    leading = jnp.take_along_axis(vectors, is_large.argmax(axis=1, keepdims=True), axis=1)
-    modes = jax.vmap(space.coefficients, out_axes=1)(vectors * (abs(leading) / leading))
-    # One axis at a time, since the volume can overflow.
-    return functools.reduce(jnp.divide, jnp.sqrt(2 * space.half_widths), modes)
+def _symbols(separable: Separable, terms: Coefficients, unit: Scalar) -> list[Array]:
+    """The size of each row's symbol, in a unit."""
+    symbols = (separable.symbol(terms, i, i) for i in range(len(separable.lines)))
+    return [jnp.zeros_like(unit) if own is None else abs(own) / unit for own in symbols]
 
 
-def find_modes(setting: Setting, form: Strong, count: int) -> Outcome:
-    """The eigenvalues, and the coefficients of modes that are orthonormal on the box."""
+def find_lowest(setting: Setting, problem: Eigenproblem, count: int) -> Outcome:
+    """The eigenvalues, and the coefficients of modes that are orthonormal in the mass."""
     layout = setting.layout
-    dtype = form.equation.dtype
-    components = range(len(layout.ends))
-    space = Galerkin.orthonormal(setting, form.reads, dtype).without_data()
-    linear = form.linearised(space, {term: jnp.zeros(layout.grid, dtype) for term in form.reads})
-    frozen, terms = lax.stop_gradient((space, linear.strong()))
-    failed = eigenproblem_faults(frozen, *lax.stop_gradient((form, linear)))
+    dtype = problem.dtype
+    space = problem.space(setting)
+    form, mass, failed = linear_sides(space, problem)
+    failed |= definiteness_faults(*lax.stop_gradient((space, form, mass)))
 
-    orders = [own_orders(terms, i, layout.cell.dim) for i in components]
+    # Each component gets the unit in which its mass is of size 1.
+    weight = unit_mass(space)
+    units = jnp.ones(len(layout.ends), space.half_widths.dtype)
+    if mass is not None:
+        units = lax.rsqrt(own_sizes(*lax.stop_gradient((space, mass.strong()))))
+        form = in_units(form, units)
+        weight = mass = in_units(mass, units)
+
+    frozen, terms, mass_terms = lax.stop_gradient((space, form.strong(), weight.strong()))
+    orders = [own_orders(terms, i, layout.cell.dim) for i in range(len(layout.ends))]
     separable = Separable.for_orthonormal(lax.stop_gradient(setting), orders, terms, dtype)
     unit = _eigenvalue_unit(frozen, separable, terms, dtype)
     # A NaN ends the iteration at once on a problem that is refused anyway.
     unit += nan_unless(status_of(failed) < 0, unit.dtype)
-    symbols = [separable.symbol(derivative_terms(terms), i, i) for i in components]
-    symbols = [jnp.zeros_like(unit) if own is None else abs(own) / unit for own in symbols]
-    lowered, offset = _without_offset(linear, len(components), layout.cell.dim)
-    scaled = jax.tree.map(lambda factor: factor / unit, lowered)
-    operator = _Operator(space, scaled, separable, symbols, dtype)
+    symbols = _symbols(separable, derivative_terms(terms), unit)
+    mass_symbols = _symbols(separable, mass_terms, jnp.ones_like(unit))
+    form, offset = _without_offset(space, form, weight)
+    operator = _Operator(space, divided(form, unit), mass, separable, symbols, mass_symbols, dtype)
 
     values, vectors, found = _lowest(operator, count)
     confirmed = _residuals_are_small(lax.stop_gradient(operator), found, count)
+    if mass is not None:
+        failed[Failure.INDEFINITE_MASS] |= ~found.definite
     failed[Failure.EIGENVALUES] = ~found.converged
     failed[Failure.NOT_SELF_ADJOINT] = ~confirmed
-    result = offset + unit * values, _normalised(space, vectors)
+    vectors = with_fixed_phase(vectors) * spread_over(units, layout.sizes)
+    result = offset + unit * values, coefficients_on_box(space, vectors).swapaxes(0, 1)
     return Outcome(result, status_of(failed), found.iterations)

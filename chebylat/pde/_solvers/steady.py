@@ -41,6 +41,14 @@ _MOST_LONG_CYCLE = 1024
 _MOST_LONG_ENTRIES = 2**25
 
 
+def looks_elliptic(layout: Layout, form: Form) -> bool:
+    """Whether it is a scalar of one even order, with its conditions shared between the ends."""
+    orders = set(own_orders(form.terms, 0, layout.cell.dim))
+    counts = [np.add(ends.essential, ends.natural) for ends in layout.ends[0]]
+    even = all(low == high for low, high in counts)
+    return len(layout.ends) == 1 and layout.cell.dim > 1 and orders in ({2}, {4}) and even
+
+
 def _coarse_places(layout: Layout, parts: int) -> tuple[int, ...]:
     """Where the coarse unknowns lie in a real vector, in which each has one part or two."""
     unknowns = coarse_unknowns(layout, _MOST_COARSE // parts)
@@ -110,7 +118,7 @@ class _Steady(Problem):
         return to_real(layout.pack(self.separable.apply(preconditioner, boxes)))
 
 
-def _free_constants(
+def free_constants(
     space: Galerkin, terms: Coefficients, affine: Bool[Array, ""]
 ) -> Bool[Array, " components"] | None:
     """The components to which a constant can be added, or None if there surely is none."""
@@ -159,7 +167,7 @@ def solve_steady(
 
     separable, space = Separable.fit(frozen_space, orders, terms)
     space = space.with_data(setting.faces, dtype)
-    free = _free_constants(frozen_space, terms, affine)
+    free = free_constants(frozen_space, terms, affine)
     penalties = None
     if free is not None:
         penalties = jnp.where(free, least_eigenvalues(frozen_space, separable, terms, dtype), 0)
