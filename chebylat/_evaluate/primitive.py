@@ -90,9 +90,10 @@ def _change(slopes: Array, dx: Array, axis: int, task: Task) -> Array:
     step = _component(dx, axis, task)
     if not task.series:
         return slopes * step
+    # The transpose sums products over the series. A CPU does that far sooner if the sum is written
+    # out, or else if the products are stored first.
     if is_few(math.prod(slopes.shape[task.batch : task.order_axis + 1])):
         return slopes * copied_to(step, slopes.shape)
-    # The transpose sums products over the series, which a CPU does far sooner once they are stored.
     return slopes * stored(step * jnp.ones_like(slopes))
 
 

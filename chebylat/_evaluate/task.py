@@ -19,6 +19,8 @@ from .shards import Shards
 # points, and so many numbers. These decide only the time (benchmarks/small.py and sizes.py).
 _POINTS_IN_A_TURN = 2**11
 _NUMBERS_IN_A_TURN = 2**18
+# With so many points, a member repays a turn of its own on any device.
+_MANY_POINTS = 2**12
 
 
 class Cost(NamedTuple):
@@ -67,6 +69,10 @@ class Work:
         return self.members * self.series
 
     @property
+    def has_many_points(self) -> bool:
+        return typical(self.points) >= _MANY_POINTS
+
+    @property
     def members_by_points(self) -> int:
         """How many members have a turn's worth of points, or else 1."""
         return max(_POINTS_IN_A_TURN // typical(self.points), 1)
@@ -77,7 +83,7 @@ class Work:
 
     def turn(self, members: int) -> "Work":
         """The share of at most so many members. A GPU has no use for turns that are short."""
-        if self.on_cpu or self.members_by_points == 1:
+        if self.on_cpu or self.has_many_points:
             return replace(self, members=min(members, self.members))
         return self
 

@@ -302,6 +302,7 @@ def _at_points(cell: Cell, box: Box, coefficients: Array, x: Array, extrapolate:
 
     components = math.prod(coefficients.shape[1:]) * (1 + jnp.iscomplexobj(coefficients))
     if components != 1 and is_few(components):
+        # Together, `_blank` can write out the sum over them that a gradient in the points takes.
         return blanked(coefficients)
     # Each component of a small series is one loop, from the user's points to here.
     return columnwise(lambda column: stored(blanked(column)), coefficients)

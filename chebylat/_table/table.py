@@ -138,7 +138,7 @@ class _Samples:
 
     def plan(self, work: Work) -> Plan:
         # A turn copies its member's samples, most of which a few points would never read.
-        at_once = 1 if work.members_by_points == 1 else work.members
+        at_once = 1 if work.has_many_points else work.members
         return Plan(_Samples(self.grid, work.orders), at_once)
 
     def evaluate(self, data: Array, x: Array) -> Array:
