@@ -13,30 +13,22 @@ from .._lattice.lattice import Lattice, check_lattice
 from .._series.interpolate import tracing
 from .._series.series import Series
 from ._checks.failures import Outcome, checked
-from ._checks.posedness import check_orders
 from ._compiling import compiled
-from ._discrete.setting import Setting, dtype_of, sample_boundary, setting_of
+from ._discrete.setting import dtype_of, sample_boundary, setting_of
 from ._statement.boundary import Boundary, check_boundary
-from ._statement.data import Data, Samples
+from ._statement.data import Data
 from ._statement.dependence import reads_time
-from ._statement.equation import Equation, trace_square
-from ._statement.program import Program, check_callable, trace
+from ._statement.program import check_callable, trace
+from ._stepping.problem import Evolution, checked_problem, trace_operators
 from ._stepping.schedule import Schedule, check_schedule, check_times
 
 
-@functools.partial(compiled, static_argnums=5)
-def _evolve(
-    setting: Setting,
-    rate: Equation,
-    moving: Program | None,
-    initial: Samples,
-    schedule: Schedule,
-    most_steps: int,
-) -> Outcome:
+@functools.partial(compiled, static_argnums=2)
+def _evolve(problem: Evolution, schedule: Schedule, most_steps: int) -> Outcome:
     # Diffrax takes a while to import, and nothing else needs it.
     from ._solvers.transient import step_in_time
 
-    return step_in_time(setting, rate, moving, initial, schedule, most_steps)
+    return step_in_time(problem, schedule, most_steps)
 
 
 def attempt(
@@ -47,6 +39,8 @@ def attempt(
     times: ArrayLike,
     tol: Any = None,
     max_step: Any = None,
+    linear: Callable[..., Any] | None = None,
+    mass: Any = None,
 ) -> Outcome:
     """`evolve`, with the number of trial steps, and a status in place of the solver's errors."""
     dim = check_lattice(lattice).dim
@@ -58,10 +52,9 @@ def attempt(
     setting = setting_of(lattice, first, constrained=False)
     shape = setting.layout.shape
     start = setting.sample(initial, "initial")
-    equation = trace_square(rate, "rate", shape, dim, dtype_of(setting.faces, start), timed=True)
-    check_orders(setting.layout, equation, strict=False)
+    operators = trace_operators(setting, dtype_of(setting.faces, start), rate, linear, mass)
 
-    real = np.finfo(equation.dtype).dtype
+    real = np.finfo(operators[0].dtype).dtype
     moving = None
     if callable(boundary):
         moving = trace(
@@ -70,8 +63,9 @@ def attempt(
             jax.ShapeDtypeStruct((), real),
         )
         moving = moving if reads_time(moving) else None
+    problem = checked_problem(Evolution(setting, moving, start, *operators), lattice, first)
     schedule, most_steps = check_schedule(times, tol, max_step, real)
-    return _evolve(setting, equation, moving, start, schedule, most_steps)
+    return _evolve(problem, schedule, most_steps)
 
 
 def evolve(
@@ -81,6 +75,8 @@ def evolve(
     initial: Data,
     times: ArrayLike,
     *,
+    linear: Callable[..., Any] | None = None,
+    mass: Any = None,
     max_step: Any = None,
     tol: Any = None,
     throw: bool = True,
@@ -114,5 +110,5 @@ def evolve(
         RuntimeError: If the solution blows up, the steps run out, or a state cannot be confirmed,
             as in a long chaotic run. It tells the time reached.
     """
-    outcome = attempt(lattice, rate, boundary, initial, times, tol, max_step)
+    outcome = attempt(lattice, rate, boundary, initial, times, tol, max_step, linear, mass)
     return Series(lattice, checked(outcome, throw))

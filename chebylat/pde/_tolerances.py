@@ -154,5 +154,8 @@ ROUNDING_PER_STEP = 2
 SPREADING_STEPS = 4
 # The rounding error of a null rule, over that of a step, with a margin. Tuned.
 ROUNDING_IN_NULL_RULES = 8
+# The coarse solution's symbol is off by about this many roundings. Derived: the check then allows
+# the two or so that the fine one's has an effect of `tol`.
+ROUNDINGS_IN_SYMBOL = 2 * CONFIRMING_DIFFERENCE
 # Times must lie this many roundings after the first. Derived: so a duration has two digits.
 LEAST_ROUNDINGS_ELAPSED = 128

@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Inexact
 from .. import _tolerances as tolerances
 from .._discrete.basis import Field
 from .._discrete.coupling import coupling_of
+from .._discrete.discretisation import Unknowns
 from .._discrete.forms import Coefficients, Form
-from .._discrete.galerkin import Galerkin, Unknowns
+from .._discrete.galerkin import Galerkin
 from .._iterations.units import driven_sizes
 from .._iterations.vectors import PerBlock, block_norms
 from .._statement.equation import term_along

@@ -42,6 +42,21 @@ class Failure(enum.Enum):
         "`mass` must be linear in u, with finite coefficients and no source. If a coefficient "
         "depends on u, divide the equation by it, or make what it measures the unknown.",
     )
+    VANISHING_MASS = (
+        ValueError,
+        "`mass` is zero in a whole row, but that was not known when the call was traced. Write the "
+        "zero of a constraint as a plain number, as in `mass=[rho, rho, 0]`.",
+    )
+    STIFF_PART = (
+        ValueError,
+        "`linear` must be linear in u, with finite coefficients. Move any source, any nonlinear "
+        "term and any conjugate of u to `rate`.",
+    )
+    HUGE_ALPHA = (
+        ValueError,
+        "With `linear`, a Robin coefficient this large loses more than `tol` to rounding. Such a "
+        "face is all but held: write `Dirichlet(g / alpha)`, or use float64.",
+    )
     UNDEFINED = (
         ValueError,
         "The equation or its data are not finite at the start. They must be finite on the closed "
@@ -161,11 +176,30 @@ class Failure(enum.Enum):
         "lower `count`. If that does not help, the spectrum is continuous there, or an operator of "
         "first order has an artefact at zero: move `near` away from it.",
     )
+    CONSTRAINTS = (
+        SingularError,
+        "The constraints, where `mass` is zero, could not be solved at the first time. They may "
+        "not determine their components, as when a coefficient is zero or one repeats another. If "
+        "they are nonlinear, give a closer guess for those components in `initial`.",
+    )
+    SEAM = (
+        ValueError,
+        "With `linear`, a periodic axis holds waves, so the initial state, the boundary data and "
+        "the rate must be smooth across its seam. One of them jumps or bends there by more than "
+        "`tol` allows. Make it periodic, widen the box until it has decayed, or leave out "
+        "`linear`.",
+    )
     OPEN_INFLOW = (
         ValueError,
         "At t = {time:.6g} the flow enters through a face that has no condition, so nothing says "
         "what it brings. Give a Dirichlet condition at the inflow and `None` at the outflow: "
         "`-grad[0]` carries u towards side 1, so its data belong on side 0.",
+    )
+    STAGES = (
+        RuntimeError,
+        "The linear solver could not solve the implicit steps, and gave up at t = {time:.6g}. The "
+        "solution itself may be sound. Give its stiff part as `linear`, or lower the degree: up to "
+        "2,500 unknowns, a step can fall back on a factorisation.",
     )
     BLOW_UP = (
         RuntimeError,
@@ -176,7 +210,8 @@ class Failure(enum.Enum):
     STEP_LIMIT = (
         RuntimeError,
         "The step limit between two of `times` was reached at t = {time:.6g}. Put more `times` in "
-        "between, or raise `tol` or `max_step`.",
+        "between, or raise `tol` or `max_step`. With `linear`, the steps are short if anything "
+        "stiff is left in `rate`.",
     )
     UNCONFIRMED = (
         RuntimeError,
@@ -185,6 +220,12 @@ class Failure(enum.Enum):
         "run, put more `times` in between, raise `tol` or use float64. If t is large, measure it "
         "from the start. No steps follow a chaotic solution for long: take shorter runs, each from "
         "the last state.",
+    )
+    HIDDEN = (
+        RuntimeError,
+        "A component that only enforces a constraint, as a pressure does, could not be found at "
+        "one of `times`. It needs the slope in time of the boundary data and of the constraint, "
+        "which must be finite there.",
     )
 
 
@@ -209,6 +250,13 @@ def status_of(failed: dict[Failure, Bool[Array, ""]]) -> Int[Array, ""]:
         if failure in failed:
             status = jnp.where(failed[failure], status_for(failure), status)
     return status
+
+
+def earliest(first: Int[Array, ""], second: Int[Array, ""]) -> Int[Array, ""]:
+    """Of two statuses, that of the failure which comes first."""
+    return jnp.where(
+        (first < 0) | (second < 0), jnp.maximum(first, second), jnp.minimum(first, second)
+    )
 
 
 def _raise(status: Any, time: Any) -> NoReturn:

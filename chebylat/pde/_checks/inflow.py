@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._kernels.arrays import matmul
 from .. import _tolerances as tolerances
+from .._discrete.discretisation import Discretisation
 from .._discrete.forms import Coefficients
-from .._discrete.galerkin import Galerkin
 from .._statement.equation import term_along
 
 
@@ -56,14 +56,19 @@ def _count_above(matrix: Float[Array, "*face n n"], least: Array) -> Int[Array, 
 
 
 def _lacks_conditions(
-    space: Galerkin, terms: Coefficients, members: list[int], axis: int, side: int, least: Array
+    space: Discretisation,
+    terms: Coefficients,
+    members: list[int],
+    axis: int,
+    side: int,
+    least: Array,
 ) -> Bool[Array, ""]:
     """Whether more characteristics of a coupled set enter a face than it has conditions there."""
     layout = space.layout
     zero = jnp.zeros((), space.half_widths.dtype)
 
     def on_face(field: Array) -> Array:
-        return lax.index_in_dim(jnp.broadcast_to(field, layout.grid), -side, axis, keepdims=False)
+        return lax.index_in_dim(jnp.broadcast_to(field, space.grid), -side, axis, keepdims=False)
 
     def is_hyperbolic(i: int) -> Array:
         higher = [abs(c) for (row, term), c in terms.items() if row == i and term.orders[axis] > 1]
@@ -82,7 +87,7 @@ def _lacks_conditions(
 
 
 def has_open_inflow(
-    space: Galerkin, terms: Coefficients, elapsed: Float[Array, ""]
+    space: Discretisation, terms: Coefficients, elapsed: Float[Array, ""]
 ) -> Bool[Array, ""]:
     """Whether a rate with these coefficients lacks a condition on any face."""
     layout = space.layout

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .. import _tolerances as tolerances
+from .._discrete.discretisation import Grid
 from .._discrete.forms import Linear, Strong
-from .._discrete.galerkin import Galerkin
 from .failures import Failure
 
 
@@ -15,12 +15,12 @@ def anywhere(flags: Iterable[Array]) -> Bool[Array, ""]:
     return jnp.stack([jnp.bool_(False), *(jnp.any(flag) for flag in flags)]).any()
 
 
-def linearised_at_zero(space: Galerkin, form: Strong) -> Linear:
+def linearised_at_zero(space: Grid, form: Strong) -> Linear:
     zero = jnp.zeros((), form.equation.dtype)
     return form.linearised(space, dict.fromkeys(form.reads, zero))
 
 
-def is_linear(space: Galerkin, form: Strong, linear: Linear) -> Bool[Array, ""]:
+def is_linear(space: Grid, form: Strong, linear: Linear) -> Bool[Array, ""]:
     """Whether it is affine, has no source, and does not read the conjugate of u.
 
     `linear` is its derivative at zero.
@@ -34,7 +34,7 @@ def is_linear(space: Galerkin, form: Strong, linear: Linear) -> Bool[Array, ""]:
     return form.is_affine(space) & ~anywhere([*(f != 0 for f in sources.values()), *conjugates])
 
 
-def mass_faults(space: Galerkin, mass: Strong, linear: Linear) -> dict[Failure, Array]:
+def mass_faults(space: Grid, mass: Strong, linear: Linear) -> dict[Failure, Array]:
     """What is wrong with a mass, whose derivative at zero is `linear`."""
     finite = ~anywhere(~jnp.isfinite(field) for field in linear.factors.values())
     return {Failure.MASS: ~(finite & is_linear(space, mass, linear))}

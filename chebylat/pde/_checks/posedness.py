@@ -7,8 +7,8 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .. import _tolerances as tolerances
+from .._discrete.discretisation import Discretisation
 from .._discrete.forms import Coefficients
-from .._discrete.galerkin import Galerkin
 from .._discrete.layout import Layout
 from .._statement.equation import Equation, term_along
 
@@ -96,7 +96,7 @@ def check_orders(layout: Layout, equation: Equation, *, strict: bool) -> None:
 
 
 def _needs_condition(
-    space: Galerkin, terms: Coefficients, i: int, axis: int, order: int, side: int
+    space: Discretisation, terms: Coefficients, i: int, axis: int, order: int, side: int
 ) -> Bool[Array, ""]:
     """Whether a row's highest derivative, of this order, makes itself felt on a face.
 
@@ -104,7 +104,7 @@ def _needs_condition(
     """
     layout = space.layout
     real = space.half_widths.dtype
-    size = jnp.zeros(layout.grid, real)
+    size = jnp.zeros(space.grid, real)
     for (row, term), coefficient in terms.items():
         if row == term.component == i and term.orders[axis] == order:
             size += abs(coefficient)
@@ -119,7 +119,9 @@ def _needs_condition(
     return lax.index_in_dim(felt, -side, axis).any()
 
 
-def is_underdetermined(space: Galerkin, equation: Equation, terms: Coefficients) -> Bool[Array, ""]:
+def is_underdetermined(
+    space: Discretisation, equation: Equation, terms: Coefficients
+) -> Bool[Array, ""]:
     """Whether more conditions are lacking than there are faces that can do without one."""
     layout = space.layout
     lacking = jnp.bool_(False)

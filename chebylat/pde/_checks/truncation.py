@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
 from .._discrete.basis import Field, along_axis
-from .._discrete.galerkin import Unknowns
+from .._discrete.discretisation import Unknowns
 from .._discrete.interval import lobatto
 from .._discrete.layout import Layout
 from .._iterations.vectors import PerBlock, block_norms

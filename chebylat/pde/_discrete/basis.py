@@ -21,10 +21,13 @@ Field = Inexact[Array, "*grid"]
 
 
 def contract(
-    matrices: Iterable[Shaped[np.ndarray | Array, "new old"]], array: Inexact[Array, "..."]
+    matrices: Iterable[Shaped[np.ndarray | Array, "new old"] | None], array: Inexact[Array, "..."]
 ) -> Inexact[Array, "..."]:
-    """Apply one matrix to each leading axis of `array`. Any further axes come out in front."""
+    """Apply one matrix, or none, to each leading axis. Any further axes come out in front."""
     for matrix in matrices:
+        if matrix is None:
+            array = jnp.moveaxis(array, 0, -1)
+            continue
         # Each product moves its axis to the end, so none needs a transpose.
         matrix = jnp.asarray(matrix.astype(array.dtype))
         array = lax.dot_general(array, matrix, (((0,), (1,)), ((), ())), PRECISION)
@@ -72,6 +75,10 @@ class Basis(eqx.Module):
         """From values at the nodes to their means against a derivative of each function."""
         return (self.tables[order] * like(self.interval.weights[:, None], self.tables[0])).T
 
+    def mass(self) -> Float[Array, "count count"]:
+        """The means of the products of two functions."""
+        return matmul(self.test(), self.tables[0])
+
     @property
     def to_chebyshev(self) -> Float[Array, "count count"]:
         """From coefficients in this basis to Chebyshev coefficients."""
@@ -90,7 +97,7 @@ class Basis(eqx.Module):
 
 
 def synthesise(
-    tables: Sequence[Sequence[Array] | Mapping[Any, Array]],
+    tables: Sequence[Sequence[Array | None] | Mapping[Any, Array]],
     coefficients: Inexact[Array, "*box"],
     wanted: Iterable[tuple],
 ) -> dict[tuple, Field]:

@@ -17,7 +17,8 @@ from .. import _tolerances as tolerances
 from .._statement.data import Samples
 from .._statement.equation import Equation, Term, term_along
 from .basis import Field
-from .galerkin import FACE_TERM, Fields, Galerkin, Unknowns
+from .discretisation import Discretisation, Fields, Grid, Unknowns
+from .galerkin import FACE_TERM, Galerkin
 from .interval import HIGHEST_ORDER
 
 # A derivative of a test function, and one of u.
@@ -50,23 +51,23 @@ class Form(eqx.Module):
         """Each row, with each derivative of u that it holds in its strong form."""
 
     @abc.abstractmethod
-    def __call__(self, space: Galerkin, jet: Fields) -> dict[Term, Field]:
+    def __call__(self, space: Grid, jet: Fields) -> dict[Term, Field]:
         """The factor of each derivative of v."""
 
     @abc.abstractmethod
-    def linearised(self, space: Galerkin, jet: Fields) -> "Linear":
+    def linearised(self, space: Grid, jet: Fields) -> "Linear":
         """Its derivative in u, at the u that has this jet."""
 
-    def is_affine(self, space: Galerkin) -> Bool[Array, ""]:
+    def is_affine(self, space: Grid) -> Bool[Array, ""]:
         """Whether it is linear in u but for a source."""
         return jnp.bool_(True)
 
-    def moments(self, space: Galerkin, y: Unknowns) -> Unknowns:
+    def moments(self, space: Discretisation, y: Unknowns) -> Unknowns:
         """The Galerkin residual of the function with unknowns `y`."""
         return space.moments(self(space, space.fields(y, self.reads))).astype(y.dtype)
 
 
-def _summed(terms: Iterable[tuple]) -> dict:
+def summed(terms: Iterable[tuple]) -> dict:
     """The sum of the fields that share each key."""
     sums: dict = {}
     for key, field in terms:
@@ -98,31 +99,32 @@ class Linear(Form):
     def terms(self) -> list[tuple[int, Term]]:
         return [_strong(*pair) for pair in self.factors if pair[1].orders != FACE_TERM]
 
-    def __call__(self, space: Galerkin, jet: Fields) -> dict[Term, Field]:
+    def __call__(self, space: Grid, jet: Fields) -> dict[Term, Field]:
         plain = [(test, factor * jet[term]) for (test, term), factor in self.factors.items()]
         more = [(test, factor * jet[term].conj()) for (test, term), factor in self.mirrored.items()]
-        return _summed(plain + more)
+        return summed(plain + more)
 
-    def moments(self, space: Galerkin, y: Unknowns) -> Unknowns:
+    def moments(self, space: Discretisation, y: Unknowns) -> Unknowns:
         constant = self.factors and all(factor.size == 1 for factor in self.factors.values())
-        if constant and not (self.mirrored or space.layout.shape or space.natural_faces(0)):
+        plain = constant and not (self.mirrored or space.layout.shape)
+        if plain and isinstance(space, Galerkin) and not space.natural_faces(0):
             return space.uniform_moments(self.factors, y)
         return super().moments(space, y)
 
-    def linearised(self, space: Galerkin, jet: Fields) -> "Linear":
+    def linearised(self, space: Grid, jet: Fields) -> "Linear":
         return self
 
     def __add__(self, other: "Linear") -> "Linear":
         return Linear(
-            _summed([*self.factors.items(), *other.factors.items()]),
-            _summed([*self.mirrored.items(), *other.mirrored.items()]),
+            summed([*self.factors.items(), *other.factors.items()]),
+            summed([*self.mirrored.items(), *other.mirrored.items()]),
         )
 
     def strong(self) -> dict[tuple[int, Term], Field]:
         """The coefficient of each term in each row, after moving all derivatives onto u."""
         # Axes that share a coefficient keep one array, so that it is fitted only once.
         negated = {id(factor): -factor for factor in self.factors.values()}
-        return _summed(
+        return summed(
             (_strong(test, term), negated[id(factor)] if sum(test.orders) % 2 else factor)
             for (test, term), factor in self.factors.items()
             if term.orders != FACE_TERM
@@ -143,14 +145,14 @@ class Strong(Form):
     def terms(self) -> list[tuple[int, Term]]:
         return [(row, term) for row, own in enumerate(self.equation.couplings) for term in own]
 
-    def __call__(self, space: Galerkin, jet: Fields) -> dict[Term, Field]:
-        grid = space.layout.grid
+    def __call__(self, space: Grid, jet: Fields) -> dict[Term, Field]:
+        grid = space.grid
         flat = {term: jnp.broadcast_to(jet[term], grid).ravel() for term in self.reads}
         values = self.equation(space.points, flat, *self.time).astype(self.equation.dtype)
         rows = jnp.unstack(values.reshape(*grid, -1), axis=-1)
         return {term_along(i, len(grid)): row for i, row in enumerate(rows)}
 
-    def linearised(self, space: Galerkin, jet: Fields) -> Linear:
+    def linearised(self, space: Grid, jet: Fields) -> Linear:
         reads = self.reads
         if not reads:
             return Linear({}, {})
@@ -168,7 +170,7 @@ class Strong(Form):
         factors = {}
         mirrored = {}
         for row, terms in enumerate(self.equation.couplings):
-            test = term_along(row, space.layout.cell.dim)
+            test = term_along(row, len(space.grid))
             for term in terms:
                 along_real = slopes[test][reads.index(term)]
                 if dtype.kind == "c":
@@ -180,7 +182,7 @@ class Strong(Form):
                     factors[test, term] = along_real
         return Linear(factors, mirrored)
 
-    def is_affine(self, space: Galerkin) -> Bool[Array, ""]:
+    def is_affine(self, space: Grid) -> Bool[Array, ""]:
         """Whether it has the same derivative at zero as at random states, of size 1 and huge.
 
         Each coefficient is compared with itself, so the answer does not depend on the units.
@@ -246,24 +248,24 @@ class Elliptic(Form):
     def terms(self) -> list[tuple[int, Term]]:
         return self.linear.terms
 
-    def is_affine(self, space: Galerkin) -> Bool[Array, ""]:
+    def is_affine(self, space: Grid) -> Bool[Array, ""]:
         return jnp.bool_(self.nonlinearity is None)
 
-    def moments(self, space: Galerkin, y: Unknowns) -> Unknowns:
+    def moments(self, space: Discretisation, y: Unknowns) -> Unknowns:
         if self.nonlinearity is not None:
             return super().moments(space, y)
         load = {term_along(0, self.source.dim): self.source.field(self.dtype)}
         return self.linear.moments(space, y) - space.moments(load)
 
-    def __call__(self, space: Galerkin, jet: Fields) -> dict[Term, Field]:
+    def __call__(self, space: Grid, jet: Fields) -> dict[Term, Field]:
         parts = [
             self.linear(space, jet),
             {term_along(0, self.source.dim): -self.source.field(self.dtype)},
         ]
         parts += [self.nonlinearity(space, jet)] if self.nonlinearity else []
-        return _summed(item for part in parts for item in part.items())
+        return summed(item for part in parts for item in part.items())
 
-    def linearised(self, space: Galerkin, jet: Fields) -> Linear:
+    def linearised(self, space: Grid, jet: Fields) -> Linear:
         if self.nonlinearity is None:
             return self.linear
         return self.linear + self.nonlinearity.linearised(space, jet)

@@ -24,14 +24,12 @@ from .._statement.boundary import Face
 from .._statement.data import Samples
 from .._statement.equation import Term, highest_order, term_along
 from .basis import Basis, Field, along_axis, analyse, contract, synthesise, total
+from .discretisation import Fields, Unknowns
 from .interval import Ends, discrete_delta, interval, nodal_derivative
 from .layout import Layout
 from .lift import lift
 from .setting import Setting
 
-Unknowns = Inexact[Array, " size"]
-# Derivatives of u on the grid. Those that an equation reads are its *jet*.
-Fields = Mapping[Term, Field]
 _Tree = TypeVar("_Tree")
 
 # In place of a term's orders: alpha u − g on the natural faces, times a discrete delta across them.
@@ -104,8 +102,7 @@ class Galerkin(eqx.Module):
         def orthogonal(data: Array | None, bases: list[Basis], mask: np.ndarray) -> Array | None:
             if data is None:
                 return None
-            masses = (matmul(basis.test(), basis.tables[0]) for basis in bases)
-            return data - jnp.where(mask, contract(masses, data), 0)
+            return data - jnp.where(mask, contract(map(Basis.mass, bases), data), 0)
 
         lifts = list(map(orthogonal, self.lifts, self.bases, self.layout.masks))
         return dataclasses.replace(self, lifts=lifts)
@@ -113,6 +110,14 @@ class Galerkin(eqx.Module):
     def without_data(self) -> "Galerkin":
         """The space of corrections, whose boundary data are zero."""
         return dataclasses.replace(self, lifts=[None] * len(self.bases), homogeneous=True)
+
+    @property
+    def size(self) -> int:
+        return self.layout.size
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return self.layout.grid
 
     @property
     def points(self) -> Float[Array, "m dim"]:

@@ -100,6 +100,12 @@ class Layout:
         """The number of quadrature nodes on each axis."""
         return tuple(count + 1 for count in self.box)
 
+    @property
+    def periodic_axes(self) -> list[int]:
+        """The axes along which every component is periodic."""
+        by_axis = zip(*self.ends, strict=True)
+        return [axis for axis, own in enumerate(by_axis) if all(ends.periodic for ends in own)]
+
     def free_products(self, component: int) -> Mask:
         """The free products in the whole bounding box."""
         lines = map(Ends.free, self.ends[component], self.box)

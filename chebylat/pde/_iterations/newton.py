@@ -309,9 +309,12 @@ class _Newton:
         last = block_norms(state.point.step, self.blocks)
         slow = (state.trials > 0) & (step > tolerances.LEAST_CONTRACTION * last)
         stalled = slow | state.point.stalled
-        if not self.options.in_time_step:
-            stalled &= step <= self.trusted * sizes.with_rounding
-        return small, stalled
+        excusable = step <= self.trusted * sizes.with_rounding
+        if self.options.in_time_step:
+            # One block's step can be the error of another's last one, so the whole must stall too.
+            whole, whole_last = (self.weighted(own, sizes.units.unknowns) for own in (step, last))
+            excusable |= whole > tolerances.LEAST_CONTRACTION * whole_last
+        return small, stalled & excusable
 
     def is_hopeless(
         self, state: _State, found: Approximation, solved: Flag, step: PerBlock, sizes: _Sizes

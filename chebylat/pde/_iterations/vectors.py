@@ -16,29 +16,32 @@ PerBlock = Float[Array, " blocks"]
 Blocks = tuple[int, ...]
 
 
-def norm(vector: Vector) -> Scalar:
-    """The Euclidean norm, without overflow or underflow. It has no derivative.
+def norm(rows: Float[Array, "*rows n"]) -> Float[Array, "*rows"]:
+    """The Euclidean norm along the last axis, without overflow or underflow. It has no derivative.
 
     As in Blue's method (1978), the squares are summed at three scales, which takes only one kernel.
     """
-    vector = lax.stop_gradient(vector)
-    if len(vector) == 1:
+    rows = lax.stop_gradient(rows)
+    if rows.shape[-1] == 1:
         # Here XLA would square the shift first, which overflows.
-        return abs(vector[0])
+        return abs(rows[..., 0])
     # Derived: the shift brings the square of the least and the largest numbers into range, and a
     # plain sum within the limit has lost nothing.
-    exponent = jnp.finfo(vector.dtype).maxexp
+    exponent = jnp.finfo(rows.dtype).maxexp
     shift = 2.0 ** (exponent * 5 // 8)
     limit = 2.0 ** (exponent * 3 // 4)
-    squares = (vector * shift) ** 2, vector**2, (vector / shift) ** 2
-    zeros = (np.zeros((), vector.dtype),) * 3
-    small, plain, large = lax.reduce(squares, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
+    squares = (rows * shift) ** 2, rows**2, (rows / shift) ** 2
+    zeros = (np.zeros((), rows.dtype),) * 3
+    last = (rows.ndim - 1,)
+    small, plain, large = lax.reduce(squares, zeros, lambda a, b: tuple(map(lax.add, a, b)), last)
     scaled = jnp.where(plain < 1, jnp.sqrt(small) / shift, jnp.sqrt(large) * shift)
     return jnp.where((1 / limit < plain) & (plain < limit), jnp.sqrt(plain), scaled)
 
 
 def block_norms(vector: Vector, blocks: Blocks) -> PerBlock:
-    return jnp.stack([norm(part) for part in jnp.split(vector, np.cumsum(blocks)[:-1])])
+    """As rows of one length, the blocks share a kernel."""
+    parts = jnp.split(vector, np.cumsum(blocks)[:-1])
+    return norm(jnp.stack([jnp.pad(part, (0, max(blocks) - len(part))) for part in parts]))
 
 
 def spread(values: PerBlock, blocks: Blocks) -> Vector:

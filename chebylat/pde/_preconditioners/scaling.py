@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 
 from ..._kernels.arrays import along
 from .._discrete.basis import total
-from .._discrete.galerkin import Galerkin, Unknowns
+from .._discrete.discretisation import Unknowns
+from .._discrete.galerkin import Galerkin
 from .._discrete.layout import Layout
 from .eigenbases import Eigenbasis
 from .separable import Separable

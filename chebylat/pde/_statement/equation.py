@@ -3,6 +3,7 @@
 The *jet* of u at a point is its value and its derivatives there. A *term* is one entry of the jet.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -58,6 +59,7 @@ class Equation(eqx.Module):
         depth: How many of u and its derivatives it takes as arguments.
         couplings: For each entry of the result, the terms that it reads.
         reads_time: Whether the result can depend on t.
+        reads_point: Whether it can depend on x, other than through u.
     """
 
     program: Program
@@ -66,6 +68,7 @@ class Equation(eqx.Module):
     depth: int = eqx.field(static=True)
     couplings: tuple[tuple[Term, ...], ...] = eqx.field(static=True)
     reads_time: bool = eqx.field(static=True)
+    reads_point: bool = eqx.field(static=True)
 
     @property
     def reads(self) -> list[Term]:
@@ -76,6 +79,12 @@ class Equation(eqx.Module):
         """The highest derivative along `axis`, of one component or any, in one row or any."""
         terms = self.reads if row is None else self.couplings[row]
         return max((t.orders[axis] for t in terms if component in (None, t.component)), default=0)
+
+    def with_terms_of(self, other: "Equation") -> "Equation":
+        """The same, but said to read what `other` does too, for a check of their joint order."""
+        pairs = zip(self.couplings, other.couplings, strict=True)
+        couplings = tuple(tuple(sorted({*own, *more})) for own, more in pairs)
+        return dataclasses.replace(self, couplings=couplings)
 
     def __call__(
         self, x: Float[Array, "m dim"], jet: Mapping[Term, Inexact[Array, " m"]], *time: Array
@@ -102,21 +111,23 @@ class Equation(eqx.Module):
 
 def _dependences(
     program: Program, shape: tuple[int, ...], dim: int, depth: int, timed: bool
-) -> tuple[tuple[tuple[Term, ...], ...], bool]:
-    """The terms that each entry of the result reads, and whether any entry reads the time."""
+) -> tuple[tuple[tuple[Term, ...], ...], bool, bool]:
+    """The terms that each entry of the result reads, and whether any reads t, and x."""
     arguments = [_terms(shape, dim, order) for order in range(depth)]
     # Entries that hold one term, as hess[0, 1] and hess[1, 0] do, share its label.
     distinct = sorted({term for terms in arguments for term in terms})
     bits = {term: 1 << i for i, term in enumerate(distinct)}
     time_bit = 1 << len(bits)
+    point_bit = 2 * time_bit
+    of_point = np.full(dim, point_bit, object)
     of_time = [np.array(time_bit, object)] if timed else []
     of_jet = [
         np.array([bits[term] for term in terms], object).reshape(shape + (dim,) * order)
         for order, terms in enumerate(arguments)
     ]
-    rows = labels_of_result(program, [*of_time, None, *of_jet])
+    rows = labels_of_result(program, [*of_time, of_point, *of_jet])
     couplings = tuple(tuple(term for term, bit in bits.items() if row & bit) for row in rows)
-    return couplings, any(row & time_bit for row in rows)
+    return couplings, any(row & time_bit for row in rows), any(row & point_bit for row in rows)
 
 
 def trace_equation(
@@ -143,8 +154,8 @@ def trace_equation(
     program = trace(numeric, name, *coordinates, *jet)
     if real == np.float32 and np.finfo(program.results[0].dtype).dtype == real:
         check_float32_range(numeric, program, name, len(coordinates))
-    couplings, reads_time = _dependences(program, shape, dim, depth, timed)
-    return Equation(program, shape, np.dtype(dtype), depth, couplings, reads_time)
+    dependences = _dependences(program, shape, dim, depth, timed)
+    return Equation(program, shape, np.dtype(dtype), depth, *dependences)
 
 
 def trace_square(

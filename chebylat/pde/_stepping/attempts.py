@@ -18,21 +18,26 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._checks.failures import Failure, status_for, status_of
+from .._checks.failures import Failure, earliest, status_for, status_of
 from .._iterations.vectors import Scalar
 from .._tolerances import CONFIRMING_DIFFERENCE
 from .control import FIRST_STEP, OUTLOOK_SHARE, Accuracy, Crossing, Limits, Record, cross_interval
-from .dynamics import Dynamics
-from .runge_kutta import ORDER
+from .dynamics import COARSE, FINE, Dynamics
 from .tangents import Levels
-from .trial import COARSE, FINE, Sizes, Solutions, Stacked, spread_by
+from .trial import Sizes, Solutions, Stacked, Survey, spread_by
 
 # The first step tolerance over `tol`. It is tuned so that most diffusions pass at once.
 _FIRST_SHARE = 0.5
 # The tolerance relative to a decayed component, over that share. Tuned: its steps span an e-fold.
 _FIRST_LOOSE_TOLERANCE = 0.01
-# Each further attempt about doubles the steps, so all the failed ones cost less than the last.
-_TIGHTENING = 2**ORDER
+# A run that fails is the linear solver's fault if that failed in this share of the trials. Derived:
+# when it limits the steps, each of its failures is followed by a few shorter steps that succeed.
+_TELLING_DEFEATS = 1 / 8
+
+
+def _tightening(dynamics: Dynamics) -> int:
+    """Each attempt about doubles the steps, so all the failed ones cost less than the last."""
+    return 2**dynamics.order
 
 
 class Attempt(NamedTuple):
@@ -82,8 +87,9 @@ class _Progress(NamedTuple):
 def _agree(stacked: Stacked, crossing: Crossing, tol: Scalar, elapsed: Scalar) -> Bool[Array, ""]:
     """The check."""
     record = crossing.record
-    difference = stacked.sizes((crossing.y[:, COARSE] - crossing.y[:, FINE])[:, None])
-    rounding = spread_by(record.coupling, elapsed, record.rounding)
+    difference = crossing.y[:, COARSE] - crossing.y[:, FINE]
+    difference = stacked.sizes(stacked.beyond_truncation(difference[:, None], crossing.y, 1.0))
+    rounding = spread_by(record.couplings, elapsed, record.rounding)
     close = difference <= CONFIRMING_DIFFERENCE * (tol * record.peak + rounding)
     # An outlook that did not come true has let through errors, and pulses, that both may share.
     realistic = OUTLOOK_SHARE * record.outlook <= record.peak + rounding / tol
@@ -96,28 +102,29 @@ def _status(crossing: Crossing, agree: Bool[Array, ""], peak_before: Sizes) -> I
     eps = float(np.finfo(peak_before.dtype).eps)
     exploded = jnp.any((peak_before[0] > 0) & (eps * record.peak[0] > peak_before[0]))
     failed = {
-        Failure.OPEN_INFLOW: record.open_inflow,
+        Failure.STAGES: ~crossing.arrived & (record.defeats > _TELLING_DEFEATS * crossing.trials),
         Failure.BLOW_UP: ~crossing.arrived & (~crossing.out_of_steps | exploded),
         Failure.STEP_LIMIT: ~crossing.arrived,
         Failure.UNCONFIRMED: ~agree,
     }
-    return status_of(failed)
+    return earliest(record.fault, status_of(failed))
 
 
 def _first_progress(stacked: Stacked, limits: Limits, with_mesh: bool) -> _Progress:
     y = stacked.initial()
     spans = stacked.dynamics.spans
     peak = stacked.sizes(y)
-    count = peak.shape[1]
+    survey = Survey.none_yet(peak)
     record = Record(
         size=peak,
         peak=peak,
         outlook=jnp.zeros_like(peak),
         rounding=jnp.zeros_like(peak),
-        coupling=jnp.zeros((count, count), y.dtype) if count > 1 else None,
+        couplings=survey.couplings,
         next_step=FIRST_STEP * spans.length[0],
         forced=jnp.int32(0),
-        open_inflow=jnp.bool_(False),
+        fault=survey.fault,
+        defeats=jnp.int32(0),
         mesh=jnp.zeros(limits.most_steps + 1, y.dtype) if with_mesh else None,
         steps=jnp.int32(0),
     )
@@ -135,7 +142,7 @@ def _first_progress(stacked: Stacked, limits: Limits, with_mesh: bool) -> _Progr
 
 def _attempt(stacked: Stacked, limits: Limits, first: _Progress, last: Attempt) -> Attempt:
     dynamics = stacked.dynamics
-    step_tolerance = last.step_tolerance / _TIGHTENING
+    step_tolerance = last.step_tolerance / _tightening(dynamics)
     loose_tolerance = jnp.maximum(
         _FIRST_LOOSE_TOLERANCE * step_tolerance / limits.tol, step_tolerance
     )
@@ -148,7 +155,10 @@ def _attempt(stacked: Stacked, limits: Limits, first: _Progress, last: Attempt) 
         if dynamics.reads_time:
             outlook = stacked.forcing_ahead(index, progress.y, running & progress.emerging)
         record = before._replace(
-            outlook=outlook, next_step=before.next_step / span.length, steps=jnp.int32(0)
+            outlook=outlook,
+            next_step=before.next_step / span.length,
+            steps=jnp.int32(0),
+            defeats=jnp.int32(0),
         )
         accuracy = Accuracy(step_tolerance, loose_tolerance, last.peaks[index])
         crossing = cross_interval(stacked, index, progress.y, record, accuracy, limits, running)
@@ -190,7 +200,7 @@ def _attempt(stacked: Stacked, limits: Limits, first: _Progress, last: Attempt) 
 def attempt_until_confirmed(dynamics: Dynamics, limits: Limits, levels: Levels) -> Attempt:
     """The last attempt, without its peaks, whose shape depends on the levels."""
     dynamics, limits = lax.stop_gradient((dynamics, limits))
-    stacked = Stacked.of(dynamics, levels)
+    stacked = Stacked.of(dynamics, levels, limits.tol)
     first = _first_progress(stacked, limits, with_mesh=bool(levels))
     unconfirmed = status_for(Failure.UNCONFIRMED)
     eps = float(np.finfo(limits.tol.dtype).eps)
@@ -204,7 +214,7 @@ def attempt_until_confirmed(dynamics: Dynamics, limits: Limits, levels: Levels) 
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), example)
 
     none_yet = Attempt(
-        step_tolerance=_TIGHTENING * _FIRST_SHARE * limits.tol,
+        step_tolerance=_tightening(dynamics) * _FIRST_SHARE * limits.tol,
         gave_up=jnp.bool_(False),
         states=for_each_interval(dynamics.initial),
         peaks=for_each_interval(jnp.full_like(first.record.peak, np.inf)),

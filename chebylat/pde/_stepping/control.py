@@ -21,12 +21,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._kernels.arrays import select
-from .. import _tolerances as tolerances
-from .._iterations.newton import Tolerance
-from .._iterations.units import Coupling
+from .._compiling import replaced_if
+from .._discrete.coupling import Couplings
 from .._iterations.vectors import Scalar
-from .runge_kutta import ORDER, State
-from .trial import Sizes, Solutions, Stacked, Trial
+from .dynamics import State
+from .trial import Sizes, Solutions, Stacked, Survey, Trial
 
 # These steer the work, and are tuned on the problems of `tests/pde/stepping`.
 # The share of its outlook that a component is measured against.
@@ -35,21 +34,10 @@ OUTLOOK_SHARE = 2.0**-10
 FIRST_STEP = 0.01
 # A decay is followed through this many times the digits of the type.
 _FOLLOWED_DIGITS = 3
-# Newton's last step and its error, over the step tolerance.
-_NEWTON_STEP = 100
-_NEWTON_ERROR = 0.01
 
 # A jump can need a step shorter than the times can tell apart. The shortest is then taken anyway,
 # and the check judges it. Derived: for each solution, a jump touches at most two steps.
 _MOST_FORCED_STEPS = 4
-
-
-def stage_tolerance(step_tolerance: Scalar) -> Tolerance:
-    """How well the stages are solved. The square of Newton's last step is below its error."""
-    least = tolerances.least_error(step_tolerance.dtype)
-    error = _NEWTON_ERROR * step_tolerance
-    step = jnp.minimum(_NEWTON_STEP * step_tolerance, jnp.sqrt(error))
-    return Tolerance(jnp.maximum(error, least), jnp.maximum(step, least))
 
 
 class Record(NamedTuple):
@@ -60,10 +48,11 @@ class Record(NamedTuple):
         peak: The largest size that it has had.
         outlook: The size that it may reach within this interval.
         rounding: The rounding errors of all steps, added as a random walk.
-        coupling: That of the last step.
+        couplings: Those of the last step.
         next_step: The length of the next step, as a share of this interval.
         forced: How many steps in a row were taken only because they were the shortest.
-        open_inflow: Whether a step had one.
+        fault: What was wrong with the last state, as from `status_of`.
+        defeats: In how many trials of this interval a linear solver failed.
         mesh: The shares at which the steps of this interval ended, after a 0, if they are wanted.
         steps: How many steps of this interval were kept.
     """
@@ -72,31 +61,37 @@ class Record(NamedTuple):
     peak: Sizes
     outlook: Sizes
     rounding: Sizes
-    coupling: Coupling | None
+    couplings: Couplings | None
     next_step: Scalar
     forced: Int[Array, ""]
-    open_inflow: Bool[Array, ""]
+    fault: Int[Array, ""]
+    defeats: Int[Array, ""]
     mesh: Float[Array, " most_steps"] | None
     steps: Int[Array, ""]
 
 
+# The rates of the two solutions, and the last survey.
+_SolverState = tuple[Solutions, Survey]
+
+
 class _Solver(diffrax.AbstractAdaptiveSolver):
-    """Trial steps for Diffrax. Its state is the rate, and its error estimate is a whole `Trial`."""
+    """Trial steps for Diffrax. Its error estimate is a whole `Trial`."""
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
     stacked: Stacked
     index: Int[Array, ""]
-    tolerance: Tolerance
+    step_tolerance: Scalar
+    survey: Survey
 
     def order(self, terms: Any) -> int:
-        return ORDER
+        return self.stacked.dynamics.order
 
     def func(self, terms: Any, t0: Any, y0: Solutions, args: Any) -> Solutions:
         return terms.vf(t0, y0, args)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Solutions, args: Any) -> Solutions:
-        return self.stacked.state(self.index, y0).rate
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Solutions, args: Any) -> _SolverState:
+        return self.stacked.state(self.index, y0).rate, self.survey
 
     def step(
         self,
@@ -105,15 +100,18 @@ class _Solver(diffrax.AbstractAdaptiveSolver):
         t1: Any,
         y0: Solutions,
         args: Any,
-        solver_state: Solutions,
+        solver_state: _SolverState,
         made_jump: Any,
     ) -> tuple:
-        before = State(y0, solver_state)
-        after, trial = self.stacked.trial(self.index, t0, t1 - t0, before, self.tolerance)
+        rate, survey = solver_state
+        before = State(y0, rate)
+        after, trial = self.stacked.trial(
+            self.index, t0, t1 - t0, before, survey, self.step_tolerance
+        )
         # Diffrax takes only floats here.
         floats = jax.tree.map(lambda leaf: leaf.astype(y0.dtype), trial)
         dense = {"y0": y0, "y1": after.y}
-        return after.y, floats, dense, after.rate, diffrax.RESULTS.successful
+        return after.y, floats, dense, (after.rate, trial.survey), diffrax.RESULTS.successful
 
 
 class Accuracy(NamedTuple):
@@ -140,6 +138,7 @@ class _Controller(diffrax.AbstractStepSizeController):
     first: Record
     accuracy: Accuracy
     longest: Scalar
+    order: int = eqx.field(static=True)
 
     def wrap(self, direction: Any) -> "_Controller":
         return self
@@ -155,9 +154,9 @@ class _Controller(diffrax.AbstractStepSizeController):
             outlook=jnp.minimum(
                 jnp.maximum(record.outlook, trial.size), self.accuracy.most_outlook
             ),
-            rounding=jnp.hypot(record.rounding, trial.rounding),
-            coupling=trial.coupling,
-            open_inflow=trial.open_inflow == 1,
+            rounding=jnp.hypot(record.rounding, trial.survey.rounding),
+            couplings=trial.survey.couplings,
+            fault=trial.survey.fault.astype(jnp.int32),
             steps=record.steps + 1,
         )
 
@@ -178,10 +177,10 @@ class _Controller(diffrax.AbstractStepSizeController):
         """The length of the next trial, after one whose error was `excess` times the allowed."""
         pid: Any = diffrax.PIDController(rtol=0, atol=1, norm=abs)
         zero = jnp.zeros_like(length)
-        _, state = pid.init(None, zero, length, zero, length, None, None, ORDER)
+        _, state = pid.init(None, zero, length, zero, length, None, None, self.order)
         # The step is said to end at 0, so that the next one's end is its length, without rounding.
         _, start, end, *_ = pid.adapt_step_size(
-            -length, zero, zero, zero, None, excess, ORDER, state
+            -length, zero, zero, zero, None, excess, self.order, state
         )
         return end - start
 
@@ -202,7 +201,7 @@ class _Controller(diffrax.AbstractStepSizeController):
         length = t1 - t0
         eps = float(np.finfo(length.dtype).eps)
 
-        allowed = self._allowed(before, after, length < eps**0.5 * t0) + trial.rounding
+        allowed = self._allowed(before, after, length < eps**0.5 * t0) + trial.survey.rounding
         unsettled = (trial.unsettled / allowed[0]).max()
         excess = jnp.maximum((trial.error / allowed).max(), unsettled)
         excess = jnp.where(trial.solved == 1, excess, np.inf)
@@ -226,10 +225,11 @@ class _Controller(diffrax.AbstractStepSizeController):
             outlook=jnp.where(settled, after.outlook, before.outlook),
             next_step=next_step,
             forced=forced,
+            defeats=before.defeats + trial.defeated.astype(jnp.int32),
             mesh=None if before.mesh is None else before.mesh.at[record.steps].set(start),
         )
         results = diffrax.RESULTS
-        stop = vanished | record.open_inflow
+        stop = vanished | (record.fault >= 0)
         result = results.where(stop, results.dt_min_reached, results.successful)
         return keep, start, start + next_step, False, record, result
 
@@ -273,26 +273,35 @@ def cross_interval(
 
     Diffrax saves only the end, since its checks of other times need a host callback.
     """
-    longest = limits.max_step / stacked.dynamics.span(index).length
-    solution: Any = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda share, y, args: y),
-        _Solver(stacked, index, stage_tolerance(accuracy.of_peak)),
-        jnp.zeros_like(longest),
-        wanted.astype(longest.dtype),
-        None,
-        y,
-        saveat=diffrax.SaveAt(t1=True, controller_state=True),
-        stepsize_controller=_Controller(record, accuracy, longest),
-        # These steps are never differentiated, and this adjoint has the plainest loop.
-        adjoint=diffrax.ForwardMode(),
-        max_steps=limits.most_steps,
-        throw=False,
-    )
-    return Crossing(
-        y=solution.ys[0],
-        share=solution.ts[0],
-        record=solution.controller_state,
-        trials=solution.stats["num_steps"].astype(jnp.int32),
-        arrived=wanted & (solution.result == diffrax.RESULTS.successful),
-        out_of_steps=solution.result == diffrax.RESULTS.max_steps_reached,
-    )
+    dynamics = stacked.dynamics
+    span = dynamics.span(index)
+    longest = jnp.minimum(limits.max_step, dynamics.longest_step(span)) / span.length
+    solver = _Solver(stacked, index, accuracy.of_peak, Survey.none_yet(record.size))
+    zero = jnp.zeros_like(longest)
+
+    def cross() -> Crossing:
+        solution: Any = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda share, y, args: y),
+            solver,
+            zero,
+            zero + 1,
+            None,
+            y,
+            saveat=diffrax.SaveAt(t1=True, controller_state=True),
+            stepsize_controller=_Controller(record, accuracy, longest, dynamics.order),
+            # These steps are never differentiated, and this adjoint has the plainest loop.
+            adjoint=diffrax.ForwardMode(),
+            max_steps=limits.most_steps,
+            throw=False,
+        )
+        return Crossing(
+            y=solution.ys[0],
+            share=solution.ts[0],
+            record=solution.controller_state,
+            trials=solution.stats["num_steps"].astype(jnp.int32),
+            arrived=solution.result == diffrax.RESULTS.successful,
+            out_of_steps=solution.result == diffrax.RESULTS.max_steps_reached,
+        )
+
+    no = jnp.bool_(False)
+    return replaced_if(wanted, cross, Crossing(y, zero, record, jnp.int32(0), no, no))

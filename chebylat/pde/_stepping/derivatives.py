@@ -18,12 +18,11 @@ from ..._kernels.arrays import like
 from .._compiling import promoting
 from .._iterations.newton import Tolerance
 from .._iterations.vectors import Vector
-from . import runge_kutta
 from .attempts import Attempt, attempt_until_confirmed
-from .control import Limits, stage_tolerance
-from .dynamics import Dynamics, Span
-from .runge_kutta import State
+from .control import Limits
+from .dynamics import Dynamics, Span, State, Step
 from .tangents import Levels, directions_in
+from .trial import stage_tolerance
 
 # The tangent of an attempt, none of whose parts changes.
 _CONSTANT = Attempt(*[None] * len(Attempt._fields))  # pyright: ignore[reportArgumentType]
@@ -43,7 +42,7 @@ class _Replay(diffrax.AbstractSolver):
         return terms.vf(t0, y0, args)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Vector, args: Any) -> Vector:
-        return self.dynamics.rate(self.span.start, y0)
+        return self.dynamics.first_rate(self.span.start, y0)
 
     def step(
         self,
@@ -57,17 +56,10 @@ class _Replay(diffrax.AbstractSolver):
     ) -> tuple:
         number = jnp.round(t0).astype(jnp.int32)
         share = self.mesh[number]
-        half = (self.mesh[number + 1] - share) / 2
+        length = self.mesh[number + 1] - share
         # Under `vmap`, a member that has arrived is stepped on, and must stay finite.
-        half = jnp.where(half > 0, half, self.mesh[1] / 2)
-
-        def substep(state: State, start: Array) -> tuple[State, None]:
-            state, _, _ = runge_kutta.step(
-                self.dynamics, self.span, share + start * half, half, state, self.tolerance
-            )
-            return state, None
-
-        after, _ = lax.scan(substep, State(y0, solver_state), like([0, 1], half))
+        step = Step(self.span, share, jnp.where(length > 0, length, self.mesh[1]))
+        after = self.dynamics.halves(step, State(y0, solver_state), self.tolerance)
         return after.y, None, {"y0": y0, "y1": after.y}, after.rate, diffrax.RESULTS.successful
 
 

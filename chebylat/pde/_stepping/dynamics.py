@@ -1,30 +1,41 @@
-"""A PDE as the ordinary differential equation y' = f(t, y) for its unknowns.
+"""A PDE as an ordinary differential equation y' = f(t, y), and what the driver asks of its stepper.
 
-In bases that are orthonormal in L², the unknowns are the moments of u itself, so f is the Galerkin
-residual of the rate, and there is no mass matrix. The boundary data are carried by a lift that is
-orthogonal to the space. They therefore need no derivative in time, and may jump.
+In bases that are orthonormal in L², the unknowns y are the moments of u itself, and f is the
+Galerkin residual of the right side. The boundary data are carried by a lift that is orthogonal to
+the space. They therefore need no derivative in time, and may jump.
+
+`implicit.py` and `exponential.py` are the two steppers.
 """
 
-from typing import NamedTuple
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Inexact
 
-from .._discrete.coupling import coupling_of
-from .._discrete.forms import Coefficients, Linear, Strong
+from .._checks.failures import Failure
+from .._checks.inflow import has_open_inflow
+from .._discrete.basis import Field
+from .._discrete.coupling import Couplings, couplings_of
+from .._discrete.discretisation import Discretisation, Unknowns
+from .._discrete.forms import Coefficients, Form, Linear, Strong
 from .._discrete.galerkin import Galerkin
-from .._discrete.layout import Layout, from_real, to_real
-from .._iterations.implicit import Problem, find_root
-from .._iterations.newton import Linearisation, NewtonOptions, Root, Tolerance
-from .._iterations.units import Coupling
-from .._iterations.vectors import PerBlock, Scalar, Vector
-from .._preconditioners.resolvent import Resolvent, apply_resolvent, resolvent_of
-from .._preconditioners.separable import Separable
+from .._discrete.layout import from_real, to_real
+from .._iterations.newton import Tolerance
+from .._iterations.vectors import Blocks, Operator, PerBlock, Scalar, Vector
 from .._statement.equation import Equation
 from .._statement.program import Program
+
+# The coarse solution takes each step whole, and the fine one in two halves.
+COARSE, FINE = 0, 1
+
+Faults = dict[Failure, Bool[Array, ""]]
+# From the sum of the squares of an eigenfunction's half waves along the axes, to its weight.
+Filter = Callable[[np.ndarray], Field]
 
 
 class Span(NamedTuple):
@@ -46,112 +57,211 @@ class Span(NamedTuple):
         return time + lax.stop_gradient(jnp.minimum(delayed, self.end) - frozen)
 
 
-def over_duration(coupling: Coupling, duration: Scalar) -> Coupling:
-    """The coupling of I / duration − J, from that of J."""
-    is_diagonal = np.eye(len(coupling), dtype=bool)
-    return jnp.where(is_diagonal, jnp.maximum(coupling, -jnp.log(duration)), coupling)
+class Step(NamedTuple):
+    """A step from the share `start` of a span, whose `length` is a share too.
+
+    Attributes:
+        delay: By how many roundings its clock is late.
+    """
+
+    span: Span
+    start: Scalar
+    length: Scalar
+    delay: Scalar | float = 0.0
+
+    @property
+    def duration(self) -> Scalar:
+        return self.length * self.span.length
+
+    def time(self, node: Scalar | float) -> Scalar:
+        """The time at a share of the step."""
+        return self.span.time(self.start + node * self.length, self.delay)
+
+    def part(self, start: Scalar, length: Scalar | float, delay: Scalar | float = 0.0) -> "Step":
+        return Step(self.span, self.start + start * self.length, length * self.length, delay)
 
 
-class _Stage(Problem):
-    """y = base + weight × f(t, y), at the time of the space and the form."""
+class State(NamedTuple):
+    """The unknowns and their rate, which one step hands to the next."""
 
-    space: Galerkin
-    form: Strong
-    separable: Separable
-    base: Vector
-    weight: Scalar
+    y: Vector
+    rate: Vector
 
-    def linearise(self, y: Vector) -> Linearisation:
-        space = self.space
-        layout = space.layout
-        jet = space.fields(from_real(y, layout.size), self.form.reads)
-        linear = self.form.linearised(space, jet)
-        residual = y - self.base - self.weight * to_real(space.moments(self.form(space, jet)))
 
-        def jacobian(change: Vector) -> Vector:
-            moments = linear.moments(space.without_data(), from_real(change, layout.size))
-            return change - self.weight * to_real(moments)
+class Convergence(NamedTuple):
+    """How the stages' equations were solved.
 
-        frozen, terms, weight = lax.stop_gradient((space, linear.strong(), self.weight))
-        separable = lax.stop_gradient(self.separable)
-        resolvent = resolvent_of(layout, separable, terms, weight, self.form.equation.dtype)
-        coupling = coupling_of(frozen, terms)
-        if coupling is not None:
-            coupling = over_duration(coupling, weight) + jnp.log(weight)
-        return Linearisation(residual, jacobian, resolvent, coupling)
+    Attributes:
+        solved: Whether all were.
+        defeated: Whether a linear solve failed on finite numbers, which is the solver's fault.
+        unsettled: The largest error that a stalled iteration has left in a stage.
+    """
 
-    def precondition(
-        self, preconditioner: Resolvent, residual: Vector, transposed: bool = False
-    ) -> Vector:
-        layout = self.space.layout
-        return apply_resolvent(layout, self.separable, preconditioner, residual, transposed)
+    solved: Bool[Array, ""]
+    defeated: Bool[Array, ""]
+    unsettled: PerBlock
+
+
+class Substep(NamedTuple):
+    """Which solution moves, from where and how far as shares of the step, and its clock's delay."""
+
+    solution: Array
+    start: Array
+    length: Array
+    delay: Array
+
+    @staticmethod
+    def of_trial(dtype: np.dtype) -> "Substep":
+        """The three of a trial, stacked, so that one loop compiles the stages once."""
+        return Substep(
+            solution=jnp.array([COARSE, FINE, FINE]),
+            start=jnp.array([0, 0, 0.5], dtype),
+            length=jnp.array([1, 0.5, 0.5], dtype),
+            delay=jnp.array([1, 0, 0], dtype),
+        )
+
+    def within(self, step: Step) -> Step:
+        return step.part(self.start, self.length, self.delay)
+
+    def take(self, both: State) -> State:
+        return State(both.y[self.solution], both.rate[self.solution])
+
+    def put(self, both: State, own: State) -> State:
+        return State(
+            *(pair.at[self.solution].set(new) for pair, new in zip(both, own, strict=True))
+        )
 
 
 class Dynamics(eqx.Module):
     """Everything that the solution depends on, and so can be differentiated in.
 
+    A *state* begins with the unknowns, after which a stepper may keep what else it needs.
+
     Attributes:
-        space: The space, with the boundary data unless they move.
+        space: The lattice's space, with the boundary data unless they move.
         moving: The boundary data as a function of t, if they move.
-        initial: The unknowns at the first time.
+        equation: The user's `rate`.
+        initial: The state at the time `start`.
         spans: The intervals between the output times, stacked.
-        reads_time: Whether f can depend on t.
     """
+
+    # The power of the step that the estimate of its error goes as.
+    order: ClassVar[int]
+    # The share of a step for which a stage's rate acts.
+    stage_share: ClassVar[float]
+    # Whether waves that are too short for a step stay bounded.
+    is_stable: ClassVar[bool] = True
 
     space: Galerkin
     moving: Program | None
     equation: Equation
-    separable: Separable
     initial: Vector
+    start: Scalar
     spans: Span
-    options: NewtonOptions = eqx.field(static=True)
-    reads_time: bool = eqx.field(static=True)
 
     @property
-    def layout(self) -> Layout:
-        return self.space.layout
+    def reads_time(self) -> bool:
+        return self.equation.reads_time or self.moving is not None
+
+    @property
+    def steps_per_survey(self) -> int:
+        """For how many like steps one `Survey` serves."""
+        return 1
 
     def span(self, index: Array) -> Span:
         return Span(*(entry[index] for entry in self.spans))
 
     def elapsed(self, span: Span, share: Scalar | float) -> Scalar:
         """The time from the first output to `share` of a span."""
-        return span.start - self.spans.start[0] + share * span.length
+        return span.start - self.start + share * span.length
 
-    def space_at(self, t: Scalar) -> Galerkin:
+    def longest_step(self, span: Span) -> Scalar | float:
+        """The longest time that the stepper can be trusted to cross at once."""
+        return np.inf
+
+    def galerkin_at(self, t: Scalar) -> Galerkin:
+        """The lattice's space, with the data of that time."""
         if self.moving is None:
             return self.space
         return self.space.with_data(self.moving(t), self.equation.dtype).with_orthogonal_lifts()
 
-    def rate(self, t: Scalar, y: Vector) -> Vector:
-        """f(t, y)."""
-        form = Strong(self.equation, (t,))
-        return to_real(form.moments(self.space_at(t), from_real(y, self.layout.size)))
+    @property
+    @abc.abstractmethod
+    def bare(self) -> Discretisation:
+        """The space of the unknowns, with data of zero."""
 
-    def linearised(self, t: Scalar, y: Vector) -> Linear:
-        """The derivative of the rate in u."""
+    @abc.abstractmethod
+    def space_at(self, t: Scalar) -> Discretisation:
+        """The same, with the data of that time."""
+
+    @property
+    @abc.abstractmethod
+    def blocks(self) -> Blocks:
+        """The number of real unknowns in each component."""
+
+    def unknowns(self, state: Vector) -> Unknowns:
+        return from_real(state[: sum(self.blocks)], self.bare.size)
+
+    def moments(self, form: Form, space: Discretisation, state: Vector) -> Vector:
+        return to_real(form.moments(space, self.unknowns(state)))
+
+    def consistent(self, state: Vector) -> tuple[Vector, Faults]:
+        """The state that these unknowns give at the first time, and what stood in its way."""
+        return state, {}
+
+    @abc.abstractmethod
+    def rate(self, t: Scalar, state: Vector) -> Vector:
+        """The part of f that the stages evaluate."""
+
+    def first_rate(self, t: Scalar, state: Vector) -> Vector:
+        """The `State.rate` with which an interval begins."""
+        return self.rate(t, state)
+
+    def linearised(self, t: Scalar, state: Vector) -> Linear:
+        """The derivative of the right side in u."""
         space = self.space_at(t)
         form = Strong(self.equation, (t,))
-        return form.linearised(space, space.fields(from_real(y, self.layout.size), form.reads))
+        return form.linearised(space, space.fields(self.unknowns(state), form.reads))
 
-    def damped(self, terms: Coefficients, weight: Scalar, change: Vector) -> Vector:
-        """About what an implicit stage leaves of a change: (I − weight × J)⁻¹ times it."""
-        separable, terms, weight = lax.stop_gradient((self.separable, terms, weight))
-        resolvent = resolvent_of(self.layout, separable, terms, weight, self.equation.dtype)
-        return apply_resolvent(self.layout, separable, resolvent, change)
+    @abc.abstractmethod
+    def whole_and_halves(
+        self, step: Step, both: State, tolerance: Tolerance
+    ) -> tuple[tuple[State, Float[Array, "count unknowns"]], Convergence]:
+        """The coarse and the fine solution after a step, and estimates of its error."""
 
-    def solve_stage(
-        self, t: Scalar, weight: Scalar, base: Vector, start: Vector, tolerance: Tolerance
-    ) -> Root:
-        """The y with y = base + weight × f(t, y)."""
-        form = Strong(self.equation, (t,))
-        stage = _Stage(self.options, None, self.space_at(t), form, self.separable, base, weight)
-        return find_root(stage, start, tolerance)
+    @abc.abstractmethod
+    def halves(self, step: Step, state: State, tolerance: Tolerance) -> State:
+        """The fine solution alone."""
 
-    def sizes(self, y: Vector) -> PerBlock:
+    @abc.abstractmethod
+    def response(self, t: Scalar, state: Vector, duration: Scalar) -> Operator:
+        """About how much of an impulse in f is left in the unknowns, after a step so long."""
+
+    def couplings(self, terms: Coefficients) -> Couplings | None:
+        return couplings_of(self.bare, None, terms)
+
+    def faults(self, t: Scalar, state: Vector, terms: Coefficients, elapsed: Scalar) -> Faults:
+        """What is wrong at a state, where the right side has these coefficients."""
+        return {Failure.OPEN_INFLOW: has_open_inflow(self.bare, terms, elapsed)}
+
+    def sizes(self, state: Vector) -> PerBlock:
         """The largest magnitude of each component on the grid, without the lift."""
-        fields = self.space.without_data().values(from_real(y, self.layout.size))
-        return jnp.stack([abs(field).max() for field in fields])
+        return jnp.stack([abs(field).max() for field in self.bare.values(self.unknowns(state))])
 
-    def coefficients(self, t: Scalar, y: Vector) -> Float[Array, "size ..."]:
-        return self.space_at(t).coefficients(from_real(y, self.layout.size))
+    def beyond_truncation(self, error: Vector, state: Vector, share: Scalar | float) -> Vector:
+        """An error in a state, without any part that a share of the lattice's own error excuses."""
+        return error
+
+    @abc.abstractmethod
+    def is_damped(self, terms: Coefficients) -> Bool[Array, ""]:
+        """Whether short waves decay faster than they oscillate, in each row with a derivative."""
+
+    @abc.abstractmethod
+    def filtered(self, state: Vector, weights: Filter) -> Vector:
+        """The unknowns, with each eigenfunction's share times its weight."""
+
+    @abc.abstractmethod
+    def results(
+        self, times: Float[Array, " times"], states: Float[Array, "times unknowns"]
+    ) -> tuple[Inexact[Array, "size times ..."], Faults]:
+        """The coefficients on the lattice, and what is wrong with them."""

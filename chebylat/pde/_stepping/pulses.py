@@ -1,7 +1,7 @@
 """What a step's stages would miss of a source or a boundary value that changes quickly.
 
-At a frozen state, the rate g(t) = f(t, y) costs no solve, so it can be sampled densely. A step of
-fifth order treats g as about a polynomial. With p the one through six nodes, the step then misses
+At a frozen state, the rate g(t) = f(t, y) costs no solve, so it can be sampled densely. A step
+treats g as about a polynomial. With p the one through six nodes, the step then misses
 
     h × mean over the samples of wⱼ (g − p)(tⱼ).
 
@@ -17,13 +17,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._kernels.arrays import like, matmul
-from .._iterations.vectors import Scalar, Vector
+from .._iterations.vectors import Vector
 from .._tolerances import PULSE_SAMPLES
-from .dynamics import Dynamics, Span
-from .runge_kutta import ORDER
+from .dynamics import Dynamics, Step
 
 # Chebyshev's points on [0, 1], ends included, so that a jump at either end of a step shows.
-_NODES = (1 - np.cos(np.pi * np.arange(ORDER + 1) / ORDER)) / 2
+_NODES = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2
 # Samples are taken in batches of the nodes' number, so that one loop serves both.
 _BATCH = len(_NODES)
 _MOST_SAMPLES = PULSE_SAMPLES + _BATCH
@@ -41,15 +40,10 @@ def _lagrange(x: Float[Array, " n"]) -> Float[Array, "n nodes"]:
 
 
 def missed_forcing(
-    dynamics: Dynamics,
-    span: Span,
-    share: Scalar,
-    length: Scalar,
-    y: Vector,
-    wanted: Bool[Array, ""] | bool = True,
+    dynamics: Dynamics, step: Step, y: Vector, wanted: Bool[Array, ""] | bool = True
 ) -> Float[Array, "rules unknowns"]:
-    """The null rules on a step from `share` of the span, of that `length`, if they are `wanted`."""
-    batches = jnp.ceil(length * (PULSE_SAMPLES / _BATCH)).astype(jnp.int32)
+    """What the null rules on a step would leave in the unknowns, if they are `wanted`."""
+    batches = jnp.ceil(step.length * (PULSE_SAMPLES / _BATCH)).astype(jnp.int32)
     count = (_BATCH * batches).astype(y.dtype)
     serial = like(np.arange(_MOST_SAMPLES), y)
     is_used = serial < count
@@ -61,9 +55,10 @@ def missed_forcing(
     def add_batch(batch: Array, total: Array) -> Array:
         own_points = lax.dynamic_slice_in_dim(points, batch * _BATCH, _BATCH)
         own_weights = lax.dynamic_slice_in_dim(weights, batch * _BATCH, _BATCH, axis=1)
-        rates = jax.vmap(lambda x: dynamics.rate(span.time(share + x * length), y))(own_points)
+        rates = jax.vmap(lambda x: dynamics.rate(step.time(x), y))(own_points)
         return total + matmul(own_weights, rates)
 
     passes = jnp.where(wanted, batches + 1, 0)
     zeros = jnp.zeros_like(y, shape=(len(_WEIGHTS), len(y)))
-    return length * span.length * lax.fori_loop(jnp.int32(0), passes, add_batch, zeros)
+    impulses = step.duration * lax.fori_loop(jnp.int32(0), passes, add_batch, zeros)
+    return jax.vmap(dynamics.response(step.time(1.0), y, step.duration))(impulses)

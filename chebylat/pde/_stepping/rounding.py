@@ -17,7 +17,6 @@ from jaxtyping import Array, Float
 
 from ..._kernels.arrays import like
 from .._discrete.forms import Linear, Strong
-from .._discrete.layout import from_real, to_real
 from .._iterations.vectors import Blocks, Scalar, Vector, block_norms, spread
 from .._statement.code import Call, Code, Primitive, Step
 from .._statement.program import Program
@@ -116,14 +115,13 @@ def rate_errors(
 ) -> Float[Array, "draws unknowns"]:
     """The error of f(t, y), from its own arithmetic and, by `linear`, from the `errors` of y."""
     space = dynamics.space_at(t)
-    size = space.layout.size
 
     def for_draw(draw: Array, error: Vector) -> Vector:
         program = _ErrorOf(dynamics.equation.program, draw)
         form = Strong(dataclasses.replace(dynamics.equation, program=program), (t,))
-        own = form.moments(space, from_real(y, size))
-        inherited = linear.moments(space.without_data(), from_real(error, size))
+        own = dynamics.moments(form, space, y)
+        inherited = dynamics.moments(linear, space.without_data(), error)
         # Where the rate has no derivative, as a root has none at 0, there is no estimate.
-        return jnp.nan_to_num(to_real(own + inherited), posinf=0, neginf=0)
+        return jnp.nan_to_num(own + inherited, posinf=0, neginf=0)
 
     return jax.vmap(for_draw)(jnp.arange(DRAWS), errors)

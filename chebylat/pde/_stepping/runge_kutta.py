@@ -7,42 +7,37 @@ It is of fifth order and L-stable. With the rates kⱼ = f(t + cⱼ h, Yⱼ), st
 The last stage is the new state, and h Σⱼ eⱼ kⱼ is its distance from a solution of fourth order.
 Unlike Kværnø's, the stages stay within the step, where data are defined.
 
+That solution is not L-stable, and meets no constraint. To *filter* the estimate, the last stage is
+solved again with it added to the sum. That multiplies it by (M − γ h J)⁻¹, as in Hairer and Wanner,
+*Solving Ordinary Differential Equations II* (1996), section IV.8.
+
 Diffrax has the tableau. Its own loop over the stages takes a root finder, but differentiates each
 root by a dense decomposition of the Jacobian, with no way to pass another solver.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from ..._kernels.arrays import like, matmul
-from .._iterations.newton import Tolerance
-from .._iterations.vectors import PerBlock, Scalar, Vector
-from .dynamics import Dynamics, Span
+from .._iterations.vectors import Scalar, Vector
+from .dynamics import Convergence, State, Step
 
 _TABLEAU: Any = next(table for table in diffrax.KenCarp5.tableau.tableaus if table.implicit)
+_STAGES = _TABLEAU.num_stages
 ORDER = 5
 GAMMA = float(_TABLEAU.a_diagonal[-1])
 # An error in a stage moves the new state by up to this factor, which is max |b| / γ.
 STAGE_SENSITIVITY = float(abs(_TABLEAU.b_sol).max()) / GAMMA
 
-
-class State(NamedTuple):
-    """The unknowns and their rate, which the last stage of one step hands to the next."""
-
-    y: Vector
-    rate: Vector
-
-
-class Convergence(NamedTuple):
-    """Whether all stages were solved, and the largest error that a stalled iteration has left."""
-
-    solved: Bool[Array, ""]
-    unsettled: PerBlock
+# From a time, the sum over the earlier stages and a guess, to the stage.
+Solve = Callable[[Scalar, Vector, Vector], tuple[Vector, Convergence]]
 
 
 class _Row(NamedTuple):
@@ -54,42 +49,43 @@ class _Row(NamedTuple):
     predictor: Any
 
 
-def _rows(example: Vector) -> _Row:
-    def square(rows: Any) -> Array:
-        return like([np.pad(row, (0, _TABLEAU.num_stages - len(row))) for row in rows], example)
+def _rows(filtered: bool) -> _Row:
+    def padded(row: np.ndarray) -> np.ndarray:
+        return np.pad(row, (0, _STAGES + filtered - len(row)))
 
-    return _Row(
-        stage=jnp.arange(1, _TABLEAU.num_stages),
-        node=like(_TABLEAU.c, example),
-        lower=square(_TABLEAU.a_lower),
-        predictor=square(_TABLEAU.a_predictor),
-    )
+    rows = [
+        _Row(stage, node, padded(lower), padded(predictor))
+        for stage, node, lower, predictor in zip(
+            range(1, _STAGES), _TABLEAU.c, _TABLEAU.a_lower, _TABLEAU.a_predictor, strict=True
+        )
+    ]
+    if filtered:
+        error = padded(_TABLEAU.b_error)
+        same_stage = padded(np.eye(_STAGES)[-1]) - error / GAMMA
+        rows.append(_Row(_STAGES, 1.0, rows[-1].lower + error, same_stage))
+    return _Row(*map(np.array, zip(*rows, strict=True)))
 
 
 def step(
-    dynamics: Dynamics,
-    span: Span,
-    share: Scalar,
-    length: Scalar,
-    state: State,
-    tolerance: Tolerance,
-    delay: Scalar | float = 0.0,
+    solve: Solve, step: Step, state: State, filtered: bool
 ) -> tuple[State, Vector, Convergence]:
-    """The state after a step from `share` of the span, of that `length`, and its error estimate."""
-    h = length * span.length
+    """The state after the step, and its error estimate."""
+    h = step.duration
     weight = GAMMA * h
 
     def advance(rates: Array, row: _Row) -> tuple[Array, tuple[Vector, Convergence]]:
         base = state.y + h * matmul(row.lower, rates)
         guess = base + weight * matmul(row.predictor, rates)
-        time = span.time(share + row.node * length, delay)
-        root = dynamics.solve_stage(time, weight, base, guess, tolerance)
+        value, convergence = solve(step.time(row.node), base, guess)
         # Evaluating f at the root would multiply the root's error by the stiffness.
-        rates = rates.at[row.stage].set((root.value - base) / weight)
-        return rates, (root.value, Convergence(root.converged, root.unsettled))
+        return rates.at[row.stage].set((value - base) / weight), (value, convergence)
 
-    first = jnp.pad(state.rate[None], [(0, _TABLEAU.num_stages - 1), (0, 0)])
-    rates, (values, stages) = lax.scan(advance, first, _rows(state.y))
-    error = h * matmul(like(_TABLEAU.b_error, rates), rates)
-    convergence = Convergence(stages.solved.all(), stages.unsettled.max(axis=0))
-    return State(values[-1], rates[-1]), error, convergence
+    table = _rows(filtered)
+    rows = jax.tree.map(lambda column: like(column, h), table)._replace(stage=table.stage)
+    first = jnp.pad(state.rate[None], [(0, len(table.stage)), (0, 0)])
+    rates, (values, stages) = lax.scan(advance, first, rows)
+    new = values[_STAGES - 2]
+    error = values[-1] - new if filtered else h * matmul(like(_TABLEAU.b_error, rates), rates)
+    unsettled = stages.unsettled.max(axis=0)
+    convergence = Convergence(stages.solved.all(), stages.defeated.any(), unsettled)
+    return State(new, rates[_STAGES - 1]), error, convergence

@@ -16,13 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Inexact
 
 from ..._kernels.arrays import like, matmul
-from .._discrete.forms import Coefficients
-from .._discrete.layout import from_real, to_real
-from .._iterations.vectors import Vector
-from .._preconditioners.separable import derivative_terms
+from .._iterations.vectors import Scalar, Vector
 from .dynamics import Dynamics
 
 # For the place of each differentiated leaf of the dynamics, its change in each direction.
@@ -113,35 +110,16 @@ def with_tangents(
     return stacked, extra
 
 
-def is_damped(dynamics: Dynamics, terms: Coefficients) -> Bool[Array, ""]:
-    """Whether the short waves of each row with a derivative decay faster than they oscillate."""
-    separable = dynamics.separable
-    terms = derivative_terms(terms)
-    damped = jnp.bool_(True)
-    for i in sorted({row for row, _ in terms}):
-        symbol = separable.symbol(terms, i, i)
-        if symbol is None:
-            return jnp.bool_(False)
-        oscillation = abs(symbol.imag) + separable.odd_symbol(terms, i)
-        for (row, term), field in terms.items():
-            if row == i and sum(term.orders) == 1:
-                oscillation += abs(field).max() * separable.waves(i, term.orders.index(1))
-        damped &= (symbol.real + oscillation).sum() < 0
-    return damped
-
-
-def smooth_part(dynamics: Dynamics, tangent: Vector) -> Vector:
+def smooth_part(dynamics: Dynamics, tangent: Vector, tol: Scalar) -> Vector:
     """The long waves of a tangent.
 
     A random direction excites every mode. If nothing damps them, following the shortest takes far
     more steps than any derivative of a smooth solution needs, so only the long ones are followed.
+    Where the others could grow without bound, they count just enough to be held to their own size.
     """
-    layout = dynamics.layout
+    least = 0 if dynamics.is_stable else tol
 
-    def weights(i: int) -> Array:
-        squares = (np.indices(dynamics.separable.shape(i)) ** 2).sum(axis=0)
-        return like(np.exp(-squares / _SMOOTH_MODES**2), tangent)
+    def weights(squares: np.ndarray) -> Array:
+        return jnp.maximum(like(np.exp(-squares / _SMOOTH_MODES**2), tangent), least)
 
-    diagonals = [weights(i) for i in range(len(layout.ends))]
-    boxes = layout.unpack(from_real(tangent, layout.size))
-    return to_real(layout.pack(dynamics.separable.apply(diagonals, boxes)))
+    return dynamics.filtered(tangent, weights)

@@ -7,6 +7,7 @@ equations* (1976). The coarse one also reads the clock one rounding late, so tha
 shows if the rounding of t matters.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,37 +15,71 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._kernels.arrays import like
 from .. import _tolerances as tolerances
-from .._checks.inflow import has_open_inflow
-from .._discrete.coupling import coupling_of
+from .._checks.failures import status_of
+from .._compiling import replaced_if
+from .._discrete.coupling import Couplings, over_duration
 from .._iterations.newton import Tolerance
-from .._iterations.units import Coupling, driven_sizes
+from .._iterations.units import driven_sizes
 from .._iterations.vectors import Scalar, Vector
-from . import runge_kutta
-from .dynamics import Dynamics, Span, over_duration
+from .dynamics import FINE, Dynamics, State, Step
 from .pulses import missed_forcing
 from .rounding import rate_errors, state_errors
-from .runge_kutta import GAMMA, STAGE_SENSITIVITY, Convergence, State
-from .tangents import Levels, is_damped, smooth_part, with_tangents
-
-COARSE, FINE = 0, 1
+from .runge_kutta import STAGE_SENSITIVITY
+from .tangents import Levels, smooth_part, with_tangents
 
 # A number for each component, of u and of each tangent.
 Sizes = Float[Array, "stack components"]
 # The coarse and the fine solution, of u and of each tangent.
-Solutions = Float[Array, "stack 2 unknowns"]
+Solutions = Float[Array, "stack 2 state"]
+
+# These steer the work, and are tuned on the problems of `tests/pde/stepping`.
+# Newton's last step and its error, over the step tolerance.
+_NEWTON_STEP = 100
+_NEWTON_ERROR = 0.01
 
 
-class _Substep(NamedTuple):
-    """Which solution moves, from where and how far as shares of the step, and its clock's delay."""
+def stage_tolerance(step_tolerance: Scalar) -> Tolerance:
+    """How well the stages are solved. The square of Newton's last step is below its error."""
+    least = tolerances.least_error(step_tolerance.dtype)
+    error = _NEWTON_ERROR * step_tolerance
+    step = jnp.minimum(_NEWTON_STEP * step_tolerance, jnp.sqrt(error))
+    return Tolerance(jnp.maximum(error, least), jnp.maximum(step, least))
 
-    solution: Any
-    start: Any
-    length: Any
-    delay: Any
+
+class Survey(NamedTuple):
+    """What changes little from step to step.
+
+    Attributes:
+        rounding: The error that rounding leaves in any step.
+        couplings: How the components drive each other, if there are several.
+        fault: What is wrong with the state, as from `status_of`.
+        size: The size of the state that was surveyed.
+        length: The length of its step.
+        age: How many steps ago that was.
+    """
+
+    rounding: Sizes
+    couplings: Couplings | None
+    fault: Int[Array, ""]
+    size: Sizes
+    length: Scalar
+    age: Int[Array, ""]
+
+    @staticmethod
+    def none_yet(size: Sizes) -> "Survey":
+        count = size.shape[1]
+        couplings = jnp.zeros((2, count, count), size.dtype) if count > 1 else None
+        zeros = jnp.zeros_like(size)
+        return Survey(zeros, couplings, status_of({}), zeros, like(0, size), jnp.int32(0))
+
+    def suits(self, size: Sizes, length: Scalar) -> Bool[Array, ""]:
+        """Whether it was made of a like step: within a factor of 2."""
+        pairs = (size, self.size), (length, self.length)
+        return jnp.array([jnp.all((a <= 2 * b) & (b <= 2 * a)) for a, b in pairs]).all()
 
 
 class Trial(NamedTuple):
@@ -52,28 +87,25 @@ class Trial(NamedTuple):
 
     Attributes:
         solved: Whether every stage was solved, to a finite state.
+        defeated: Whether a linear solver failed on the way.
         size: The size of the new state.
         error: The largest estimate of the step's error.
         unsettled: What stalled Newton iterations add to u's error, beyond rounding.
-        rounding: The error that rounding leaves in any step.
-        coupling: How the components drive each other, if there are several.
-        open_inflow: Whether the flow enters where no condition says what it brings.
     """
 
     solved: Bool[Array, ""]
+    defeated: Bool[Array, ""]
     size: Sizes
     error: Sizes
     unsettled: Float[Array, " components"]
-    rounding: Sizes
-    coupling: Coupling | None
-    open_inflow: Bool[Array, ""]
+    survey: Survey
 
 
-def spread_by(coupling: Coupling | None, duration: Scalar, errors: Sizes) -> Sizes:
+def spread_by(couplings: Couplings | None, duration: Scalar, errors: Sizes) -> Sizes:
     """Errors, with what they do to the other components within a duration."""
-    if coupling is None:
+    if couplings is None:
         return errors
-    return jax.vmap(driven_sizes, (None, 0))(over_duration(coupling, duration), errors)
+    return jax.vmap(driven_sizes, (None, 0))(over_duration(couplings, duration), errors)
 
 
 class Stacked(eqx.Module):
@@ -85,141 +117,163 @@ class Stacked(eqx.Module):
 
     dynamics: Dynamics
     levels: Levels
-    damped: Bool[Array, ""]
+    tol: Scalar
+    damped: Bool[Array, ""] | None
 
     @staticmethod
-    def of(dynamics: Dynamics, levels: Levels) -> "Stacked":
-        terms = dynamics.linearised(dynamics.spans.start[0], dynamics.initial).strong()
-        return Stacked(dynamics, levels, is_damped(dynamics, terms))
+    def of(dynamics: Dynamics, levels: Levels, tol: Scalar) -> "Stacked":
+        if not levels:
+            return Stacked(dynamics, levels, tol, None)
+        terms = dynamics.linearised(dynamics.start, dynamics.initial).strong()
+        return Stacked(dynamics, levels, tol, dynamics.is_damped(terms))
 
     def _run(self, function: Any, stacks: Any) -> tuple[Any, Any]:
         return with_tangents(function, self.dynamics, self.levels, stacks)
 
+    def _unknowns(self, y: Solutions) -> Float[Array, "stack unknowns"]:
+        """Those of the fine solution."""
+        return y[:, FINE, : sum(self.dynamics.blocks)]
+
     def initial(self) -> Solutions:
-        return self._run(lambda dynamics, _: (jnp.stack([dynamics.initial] * 2), None), None)[0]
+        def both(dynamics: Dynamics, _: None) -> tuple[Array, None]:
+            # A random direction breaks the constraints.
+            state = dynamics.consistent(dynamics.initial)[0] if self.levels else dynamics.initial
+            return jnp.stack([state, state]), None
+
+        return self._run(both, None)[0]
 
     def state(self, index: Array, y: Solutions) -> State:
         """The solutions with their rates, at the start of an interval."""
 
         def rates(dynamics: Dynamics, y: Array) -> tuple[Array, None]:
-            return jax.vmap(dynamics.rate, (None, 0))(dynamics.span(index).start, y), None
+            return jax.vmap(dynamics.first_rate, (None, 0))(dynamics.span(index).start, y), None
 
         return State(y, self._run(rates, y)[0])
 
-    def sizes(self, vectors: Float[Array, "stack count unknowns"]) -> Sizes:
-        """The largest magnitude of each component, among several vectors."""
-        if self.levels:
+    def each_size(self, vectors: Float[Array, "stack count n"]) -> Float[Array, "stack count m"]:
+        """The largest magnitude of each component of each vector."""
+        vectors = vectors[..., : sum(self.dynamics.blocks)]
+        if self.damped is not None:
             tangents = vectors[1:]
-            smooth = jax.vmap(jax.vmap(lambda v: smooth_part(self.dynamics, v)))(tangents)
+            smooth = jax.vmap(jax.vmap(lambda v: smooth_part(self.dynamics, v, self.tol)))(tangents)
             vectors = vectors.at[1:].set(jnp.where(self.damped, tangents, smooth))
-        return jax.vmap(jax.vmap(self.dynamics.sizes))(vectors).max(axis=1)
+        return jax.vmap(jax.vmap(self.dynamics.sizes))(vectors)
+
+    def sizes(self, vectors: Float[Array, "stack count n"]) -> Sizes:
+        """The largest among several vectors."""
+        return self.each_size(vectors).max(axis=1)
+
+    def beyond_truncation(
+        self, errors: Float[Array, "stack count n"], y: Solutions, share: Scalar | float
+    ) -> Float[Array, "stack count unknowns"]:
+        one = functools.partial(self.dynamics.beyond_truncation, share=share)
+        each = jax.vmap(jax.vmap(one, (0, None)))
+        return each(errors[..., : sum(self.dynamics.blocks)], self._unknowns(y))
+
+    def _missed(
+        self, index: Array, share: Scalar, length: Scalar, y: Solutions, wanted: Any
+    ) -> Array:
+        def missed(dynamics: Dynamics, y: Vector) -> tuple[Array, None]:
+            return missed_forcing(
+                dynamics, Step(dynamics.span(index), share, length), y, wanted
+            ), None
+
+        return self._run(missed, self._unknowns(y))[0]
 
     def forcing_ahead(self, index: Array, y: Solutions, wanted: Bool[Array, ""]) -> Sizes:
         """About how far the sources of a whole interval will move each component."""
-
-        def forcing(dynamics: Dynamics, y: Vector) -> tuple[Array, None]:
-            span = dynamics.span(index)
-            missed = missed_forcing(dynamics, span, like(0, y), like(1, y), y, wanted)
-            terms = dynamics.linearised(span.start, y).strong()
-            return dynamics.damped(terms, GAMMA * span.length, missed[0])[None], None
-
-        return jnp.nan_to_num(self.sizes(self._run(forcing, y[:, FINE])[0]), posinf=0)
+        missed = self._missed(index, like(0, y), like(1, y), y, wanted)
+        return jnp.nan_to_num(self.sizes(missed[:, :1]), posinf=0)
 
     def trial(
-        self, index: Array, share: Scalar, length: Scalar, before: State, tolerance: Tolerance
+        self,
+        index: Array,
+        share: Scalar,
+        length: Scalar,
+        before: State,
+        last: Survey,
+        step_tolerance: Scalar,
     ) -> tuple[State, Trial]:
         """A step from `share` of an interval, of that `length`."""
 
-        def advance(dynamics: Dynamics, state: State) -> tuple[tuple[State, Array], Convergence]:
-            return _advance_both(dynamics, dynamics.span(index), share, length, state, tolerance)
-
-        def survey(dynamics: Dynamics, vectors: tuple[Vector, Array]) -> tuple[tuple, tuple]:
-            return _survey(dynamics, dynamics.span(index), share, length, *vectors)
+        def advance(dynamics: Dynamics, both: State) -> Any:
+            step = Step(dynamics.span(index), share, length)
+            return dynamics.whole_and_halves(step, both, stage_tolerance(step_tolerance))
 
         (after, errors), convergence = self._run(advance, before)
-        fine = after.y[:, FINE]
-        change = GAMMA * (fine - before.y[:, FINE])
-        blocks = self.dynamics.options.blocks
-        noise = jax.vmap(state_errors, (0, 0, None))(fine, change, blocks)
-        (missed, noise), (coupling, open_inflow) = self._run(survey, (fine, noise))
+        errors = self.beyond_truncation(errors, before.y, step_tolerance / self.tol)
+        # One transform serves all.
+        sizes = self.each_size(jnp.concatenate([self._unknowns(after.y)[:, None], errors], axis=1))
+        size = sizes[:, 0]
+        error = sizes[:, 1:].max(axis=1)
 
-        size = self.sizes(after.y)
-        rounding = self._rounding(noise, coupling, length * self.dynamics.span(index).length)
-        error = self.sizes(errors)
+        def fresh() -> Survey:
+            return self._survey(index, share, length, before.y, after.y, size)
+
+        if self.dynamics.steps_per_survey == 1:
+            survey = fresh()
+        else:
+            serves = last.suits(size, length) & (last.age < self.dynamics.steps_per_survey)
+            survey = replaced_if(~serves, fresh, last._replace(age=last.age + 1))
+
         if self.dynamics.reads_time:
-            beyond_rounding = self.sizes(missed) - tolerances.ROUNDING_IN_NULL_RULES * rounding
+            missed = self.sizes(self._missed(index, share, length, after.y, True))
+            beyond_rounding = missed - tolerances.ROUNDING_IN_NULL_RULES * survey.rounding
             error = jnp.maximum(error, tolerances.JUMP_ERROR * beyond_rounding)
-        unsettled = jnp.maximum(convergence.unsettled - rounding[0], 0)
         return after, Trial(
             solved=convergence.solved & jnp.isfinite(size + error).all(),
+            defeated=convergence.defeated,
             size=size,
             error=error,
-            unsettled=STAGE_SENSITIVITY * unsettled,
-            rounding=rounding,
-            coupling=coupling,
-            open_inflow=open_inflow,
+            unsettled=STAGE_SENSITIVITY
+            * jnp.maximum(convergence.unsettled - survey.rounding[0], 0),
+            survey=survey,
         )
 
+    def _survey(
+        self,
+        index: Array,
+        share: Scalar,
+        length: Scalar,
+        before: Solutions,
+        after: Solutions,
+        size: Sizes,
+    ) -> Survey:
+        def at_end(dynamics: Dynamics, vectors: tuple[Vector, Array]) -> Any:
+            return _noise_and_faults(dynamics, Step(dynamics.span(index), share, length), *vectors)
+
+        fine = self._unknowns(after)
+        change = self.dynamics.stage_share * (fine - self._unknowns(before))
+        noise = jax.vmap(state_errors, (0, 0, None))(fine, change, self.dynamics.blocks)
+        noise, (couplings, fault) = self._run(at_end, (fine, noise))
+        rounding = self._rounding(noise, couplings, length * self.dynamics.span(index).length)
+        return Survey(rounding, couplings, fault, size, length, jnp.int32(1))
+
     def _rounding(
-        self, noise: Float[Array, "stack 2 draws n"], coupling: Coupling | None, duration: Scalar
+        self, noise: Float[Array, "stack 2 draws n"], couplings: Couplings | None, duration: Scalar
     ) -> Sizes:
         """The rounding error of a step, from draws of that of a stage's state and of its rate."""
         # A tangent can be all noise, as that in the diffusion of a uniform u is, so it takes the
         # bound. In u itself the bound would excuse too much of a wave's error in float32.
         noise = noise.at[0, :, -1].set(0).reshape(len(noise), -1, noise.shape[-1])
         stage = jnp.nan_to_num(self.sizes(noise), posinf=0)
-        stage = spread_by(coupling, tolerances.SPREADING_STEPS * duration, stage)
+        stage = spread_by(couplings, tolerances.SPREADING_STEPS * duration, stage)
         precision = np.finfo(stage.dtype)
         # Differences of numbers this small are flushed to zero.
         underflow = float(precision.tiny) / float(precision.eps) ** 0.5
         return tolerances.ROUNDING_PER_STEP * stage + underflow
 
 
-def _advance_both(
-    dynamics: Dynamics,
-    span: Span,
-    share: Scalar,
-    length: Scalar,
-    state: State,
-    tolerance: Tolerance,
-) -> tuple[tuple[State, Array], Convergence]:
-    """Both solutions after the step, and the error estimates. One loop compiles the stages once."""
-
-    def substep(both: State, part: _Substep) -> tuple[State, tuple[Vector, Convergence]]:
-        own = State(both.y[part.solution], both.rate[part.solution])
-        start = share + part.start * length
-        own, error, convergence = runge_kutta.step(
-            dynamics, span, start, part.length * length, own, tolerance, part.delay
-        )
-        both = jax.tree.map(lambda pair, new: pair.at[part.solution].set(new), both, own)
-        return both, (error, convergence)
-
-    parts = _Substep(
-        solution=jnp.array([COARSE, FINE, FINE]),
-        start=like([0, 0, 0.5], length),
-        length=like([1, 0.5, 0.5], length),
-        delay=like([1, 0, 0], length),
-    )
-    state, (errors, each) = lax.scan(substep, state, parts)
-    return (state, errors), Convergence(each.solved.all(), each.unsettled.max(axis=0))
-
-
-def _survey(
-    dynamics: Dynamics, span: Span, share: Scalar, length: Scalar, y: Vector, noise: Array
-) -> tuple[tuple[Array, Array], tuple[Coupling | None, Array]]:
-    """At a step's end: what the step missed, its rounding, the coupling and the inflow."""
-    t = span.time(share + length)
-    weight = GAMMA * length * span.length
+def _noise_and_faults(
+    dynamics: Dynamics, step: Step, y: Vector, noise: Array
+) -> tuple[Array, tuple[Couplings | None, Int[Array, ""]]]:
+    """At a step's end: the noise of the state and of its rate, the couplings and the status."""
+    t = step.time(1.0)
     linear = dynamics.linearised(t, y)
-    terms = linear.strong()
-    damp = jax.vmap(lambda change: dynamics.damped(terms, weight, change))
+    impulses = dynamics.stage_share * step.duration * rate_errors(dynamics, t, y, linear, noise)
+    from_rate = jax.vmap(dynamics.response(t, y, step.duration))(impulses)
 
-    missed = jnp.zeros_like(y, shape=(0, len(y)))
-    if dynamics.reads_time:
-        missed = damp(missed_forcing(dynamics, span, share, length, y))
-    from_rate = damp(weight * rate_errors(dynamics, t, y, linear, noise))
-
-    space, terms = lax.stop_gradient((dynamics.space, terms))
-    elapsed = dynamics.elapsed(span, share + length)
-    open_inflow = has_open_inflow(space, terms, lax.stop_gradient(elapsed))
-    return (missed, jnp.stack([noise, from_rate])), (coupling_of(space, terms), open_inflow)
+    elapsed = dynamics.elapsed(step.span, step.start + step.length)
+    dynamics, t, y, terms, elapsed = lax.stop_gradient((dynamics, t, y, linear.strong(), elapsed))
+    fault = status_of(dynamics.faults(t, y, terms, elapsed))
+    return jnp.stack([noise, from_rate]), (dynamics.couplings(terms), fault)
