@@ -27,10 +27,8 @@ from .recurrence import RUN, Rows, polynomial_rows
 from .task import Cost, Plan, Work
 
 # All these decide only the time, and benchmarks/small.py and sizes.py judge them.
-# A longer program would add over half a second to a first call. A loop over many members compiles
-# more slowly, and the transpose more slowly still.
-_LONGEST = 640
-_LONGEST_FOR_MEMBERS = 450
+# A longer program would add too much to a first call. The transpose compiles more slowly.
+_LONGEST = 450
 _LONGEST_TRANSPOSE = 280
 # In terms, what a step of the recurrence takes to compile, and the factor for each derivative.
 _STEP_LENGTH = 0.6
@@ -119,8 +117,7 @@ class Fused:
         terms = terms_of(self.cell)
         steps = sum(terms.box) * _DERIVATIVE_GROWTH ** max(map(max, work.orders))
         length = len(terms.modes) + _STEP_LENGTH * steps
-        longest = _LONGEST if work.members == 1 else _LONGEST_FOR_MEMBERS
-        if length > (_LONGEST_TRANSPOSE if work.transposed else longest):
+        if length > (_LONGEST_TRANSPOSE if work.transposed else _LONGEST):
             return Cost.never()
         # The transpose is not vectorised, so it gains nothing from a shorter type.
         each_term = 0.14 if work.transposed else 0.003 * work.itemsize
