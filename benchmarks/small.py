@@ -220,6 +220,7 @@ def main() -> None:
     header = ["type", "`einsum`, ms", *list(LAYERS)[1:]]
     table("A network's training step over the `einsum` version", header, map(network, DTYPES))
     header = ["family", "error", "terms", "the grid's", "ms", "over the grid"]
-    cases = [(cl.hexagonal, n) for n in (6, 12, 16, 20, 24, 32)] + [(cl.bcc, n) for n in (4, 6, 8, 10)]
+    cases = [(cl.hexagonal, degree) for degree in (6, 12, 16, 20, 24, 32)]
+    cases += [(cl.bcc, degree) for degree in (4, 6, 8, 10)]
     rows = itertools.starmap(at_equal_accuracy, cases)
     table("Lattices against the tensor grid at equal accuracy, 10⁶ points", header, rows)
