@@ -146,7 +146,8 @@ class Failure(enum.Enum):
         RuntimeError,
         "The eigenvalue iteration did not converge. The coefficients may vary too much for this "
         "precision: use float64, shrink the box around the modes, or ask for more of them. Check "
-        "too that the operator is self-adjoint: if not, pass `near`.",
+        "too that the operator is self-adjoint, and that the mass vanishes on no part of the box: "
+        "otherwise pass `near`.",
     )
     NOT_SELF_ADJOINT = (
         ValueError,
