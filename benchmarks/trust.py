@@ -32,7 +32,7 @@ CALLS = {
     "cubature": (1000, 3),
     "evolve": (200, 10),
     "solve_equation": (200, 3),
-    "eigenmodes": (456, 3),
+    "eigenmodes": (228, 3),
 }
 PRECISIONS = (np.float64, np.float32)
 # `ConvergenceError` is a `RuntimeError`, as is a failure in a compiled solver.

@@ -28,6 +28,8 @@ from tests.support.equations import (
 )
 
 LINE = cl.cartesian(20, 1, domain=[(0, 1)])
+LID = Dirichlet(lambda x: 16 * x[0] ** 2 * (1 - x[0]) ** 2)
+CAVITY = [faces(ZERO, [ZERO, LID]), ZERO, None]
 
 
 def poisson(x, u, grad, hess):
@@ -58,10 +60,8 @@ def test_stokes_flow_in_three_dimensions_without_the_whole_matrix():
 
 
 def test_the_driven_cavity_from_rest_agrees_between_lattices():
-    lid = Dirichlet(lambda x: 16 * x[0] ** 2 * (1 - x[0]) ** 2)
-    boundary = [faces(ZERO, [ZERO, lid]), ZERO, None]
     first, second = (
-        solve_equation(lattice, navier_stokes(100), boundary, guess=0.0)[:2]
+        solve_equation(lattice, navier_stokes(100), CAVITY, guess=0.0)[:2]
         for lattice in (cl.hexagonal(26, domain=SQUARE), cl.cartesian(22, 2, domain=SQUARE))
     )
     x = random_points(first.lattice, 200)
@@ -69,13 +69,14 @@ def test_the_driven_cavity_from_rest_agrees_between_lattices():
     assert first(jnp.array([0.5, 0.5]))[0] < -0.1
 
 
-def test_a_flow_too_large_to_factorise_takes_few_iterations():
-    """The separable preconditioner alone takes over 3,000."""
-    lattice = cl.cartesian(31, 2, domain=[(-0.5, 1), (-0.5, 1.5)])
-    equation = solved_by(kovasznay, navier_stokes(150))
-    outcome = attempt(lattice, equation, walls_of(kovasznay, 2), kovasznay)
-    assert outcome.status < 0 and outcome.work < 1500
-    assert distance(cl.Series(lattice, outcome.result), kovasznay) < 1e-10
+def test_a_cavity_too_large_to_factorise_takes_few_iterations():
+    """The separable preconditioner alone takes over 2,000."""
+    small, large = (cl.cartesian(degree, 2, domain=SQUARE) for degree in (22, 32))
+    slow, fast = (solve_equation(small, navier_stokes(r), CAVITY, guess=0.0) for r in (100, 400))
+    outcome = attempt(large, navier_stokes(400), CAVITY, slow)
+    assert outcome.status < 0 and outcome.work < 1000
+    x = random_points(large, 200)
+    assert_close(cl.Series(large, outcome.result)[:2](x), fast[:2](x), 1e-3)
 
 
 def test_the_clamped_plate():
