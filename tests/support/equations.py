@@ -62,3 +62,11 @@ def kovasznay(x):
 def walls_of(flow, dim):
     """Data for the velocity alone."""
     return [*(Dirichlet(lambda x, i=i: flow(x)[i]) for i in range(dim)), None]
+
+
+def history_error(u, times, solution):
+    """The largest error in each component of a history, from `solution(t, x)`."""
+    x = random_points(u.lattice, 200)
+    at_times = jax.vmap(solution, (0, None))
+    expected = jax.jit(jax.vmap(at_times, (None, 0)))(np.asarray(times, float), x)
+    return np.max(abs(u(x) - expected), axis=(0, 1))

@@ -1,0 +1,156 @@
+"""Masses and constraints, against closed forms and conservation laws."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import chebylat as cl
+from chebylat.pde import Dirichlet, Periodic, evolve
+from tests.support.cases import assert_close
+from tests.support.equations import (
+    INSULATED,
+    ZERO,
+    faces,
+    history_error,
+    navier_stokes,
+)
+
+LINE = cl.cartesian(16, 1)
+VISCOSITY = 0.1
+TOL = 1e-8
+
+
+def flow(t, x, u, grad, hess):
+    return -navier_stokes(1 / VISCOSITY)(x, u, grad, hess)
+
+
+def taylor_green(t, x):
+    velocity = jnp.stack([jnp.sin(x[0]) * jnp.cos(x[1]), -jnp.cos(x[0]) * jnp.sin(x[1])])
+    decay = jnp.exp(-2 * VISCOSITY * t)
+    return jnp.append(decay * velocity, decay**2 * jnp.cos(2 * x).sum() / 4)
+
+
+def test_a_vortex_between_moving_walls_from_a_state_that_breaks_the_constraint():
+    def run(leak):
+        def walls(t):
+            def across(x):
+                return taylor_green(t, x)[0] + leak * t * (0.5 - t) * x[0]
+
+            along = Dirichlet(lambda x: taylor_green(t, x)[1])
+            return [faces(Dirichlet(across), Periodic()), faces(along, Periodic()), None]
+
+        def initial(x):
+            # The gradient of a function that is flat on the walls, and no guess of the pressure.
+            bump = jax.grad(lambda x: jnp.sin(x[0] - 0.3) ** 2 * jnp.cos(x[1]))(x)
+            return jnp.append(taylor_green(0.0, x)[:2] + bump, 7.0)
+
+        lattice = cl.hexagonal(20, domain=[(0.3, 0.3 + np.pi), (0, 2 * np.pi)])
+        return evolve(lattice, flow, walls, initial, [0, 0.5], mass=[1, 1, 0], tol=1e-6)
+
+    assert np.all(history_error(run(jnp.array(0.0)), [0, 0.5], taylor_green) < 1e-6)
+    with pytest.raises(ValueError, match="no net inflow"):
+        run(jnp.array(1.0))
+
+
+def test_the_slope_of_a_constrained_flow_in_its_viscosity():
+    # Along a line, a flow of zero divergence is uniform, and its pressure takes the force.
+    def final(viscosity):
+        def rate(t, x, u, grad, hess):
+            force = viscosity * jnp.cos(np.pi * x[0])
+            along = force - grad[2, 0] - viscosity * u[0]
+            return jnp.stack([along, viscosity * hess[1, 0, 0] - u[0] * grad[1, 0], grad[0, 0]])
+
+        def initial(x):
+            return jnp.stack([1.0, jnp.sin(np.pi * x[0]), 0.0])
+
+        boundary = [Periodic(), Periodic(), None]
+        u = evolve(LINE, rate, boundary, initial, [0, 0.5], mass=[1, 1, 0], tol=1e-6)
+        return u(np.array([0.3]))[-1].sum()
+
+    def exact(viscosity):
+        speed = jnp.exp(-0.5 * viscosity)
+        wave = jnp.sin(np.pi * (0.3 - (1 - speed) / viscosity)) * speed ** (np.pi**2)
+        return speed + wave + viscosity * np.sin(0.3 * np.pi) / np.pi
+
+    assert_close(jax.grad(final)(0.2), jax.grad(exact)(0.2), 1e-6)
+
+
+def test_cahn_hilliard_keeps_its_mass_and_loses_energy():
+    def rate(t, x, u, grad, hess):
+        return jnp.stack([hess[1, 0, 0], u[0] ** 3 - u[0] - 0.02 * hess[0, 0, 0] - u[1]])
+
+    def initial(x):
+        return jnp.stack([0.1 + 0.1 * jnp.cos(np.pi * x[0]), 0.0])
+
+    times = np.linspace(0, 0.6, 7)
+    u = evolve(cl.cartesian(48, 1), rate, [INSULATED] * 2, initial, times, mass=[1, 0], tol=1e-5)
+    assert_close(cl.integral(u)[:, 0], np.full(7, 0.2), 1e-13)
+    x, weights = np.polynomial.legendre.leggauss(100)
+    c, potential = np.moveaxis(u(x[:, None]), -1, 0)
+    slope = cl.derivative(u, 0)(x[:, None])[..., 0]
+    assert np.all(np.diff(weights @ ((c**2 - 1) ** 2 / 4 + 0.01 * slope**2)) < 0)
+    first = c[:, 0]
+    assert_close(potential[:, 0], first**3 - first + 0.02 * np.pi**2 * (first - 0.1), 1e-10)
+
+
+def test_a_heat_capacity_that_varies_beside_a_linear_part_and_data_that_move():
+    def exact(t, x):
+        return jnp.exp(t + (x[0] + 2) ** 2 / 4)
+
+    def capacity(x, u, grad, hess):
+        return (2 + (x[0] + 2) ** 2) / 4 * u
+
+    u = evolve(
+        cl.cartesian(20, 1),
+        lambda t, x, u, grad, hess: 0.0,
+        lambda t: Dirichlet(lambda x: exact(t, x)),
+        lambda x: exact(0.0, x),
+        [0, 1],
+        linear=lambda x, u, grad, hess: hess[0, 0],
+        mass=capacity,
+    )
+    assert history_error(u, [0, 1], exact) < TOL * exact(1.0, np.ones(1))
+
+
+def test_a_solitary_wave_of_bbm_in_float32():
+    def exact(t, x):
+        return 1.5 / jnp.cosh((x[0] - 1.5 * t) / np.sqrt(12)) ** 2
+
+    def rate(t, x, u, grad, hess):
+        return -(1 + u) * grad[0]
+
+    with jax.enable_x64(False):
+        line = cl.cartesian(80, 1, domain=[(-25, 30)])
+        mass = lambda x, u, grad, hess: u - hess[0, 0]  # noqa: E731
+        u = evolve(line, rate, ZERO, lambda x: exact(0.0, x), [0, 4], mass=mass)
+        assert history_error(u, [0, 4], exact) < 1.5e-4
+
+
+def decay_and(constraint):
+    return lambda t, x, u, grad, hess: jnp.stack([-u[0], constraint(u)])
+
+
+@pytest.mark.parametrize(
+    ("rate", "mass", "message"),
+    [
+        (decay_and(lambda u: u[0]), [1, 0], "do not determine their components"),
+        (decay_and(lambda u: u[1] - u[1] + u[0]), [1, 0], "could not be solved"),
+        (decay_and(lambda u: u[1]), lambda x, u, *_: u * u, "must be linear in u"),
+        (decay_and(lambda u: u[1]), lambda x, u, *_: u[::-1] * np.array([1, 0]), "Reorder"),
+        (decay_and(lambda u: u[1]), [1, 1, 0], "one number for each component"),
+    ],
+)
+def test_a_bad_mass_or_constraint_is_refused(rate, mass, message):
+    with pytest.raises(ValueError, match=message):
+        evolve(cl.cartesian(1, 1), rate, [None, None], 1.0, [0.0], mass=mass)
+
+
+def test_a_traced_zero_is_refused():
+    @jax.jit
+    def run(mass):
+        rate = decay_and(lambda u: u[1])
+        return evolve(cl.cartesian(1, 1), rate, [None, None], 1.0, [0.0], mass=mass)
+
+    with pytest.raises((ValueError, RuntimeError), match="as a plain number"):
+        jax.block_until_ready(run(jnp.array([1.0, 0.0])))
