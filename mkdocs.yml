@@ -11,6 +11,7 @@ nav:
       - integration.md
       - fitting.md
       - pde.md
+      - stepping.md
       - eigenmodes.md
       - recipes.md
       - roots.md

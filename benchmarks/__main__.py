@@ -17,6 +17,7 @@ NAMES = [
     "flows",
     "eigenmodes",
     "stepping",
+    "long_runs",
     "roots",
     "transforms",
     "scale",

@@ -22,6 +22,7 @@ MODULES = [
     "sampling_held_out",
     "sampling_tuning",
     "stepping",
+    "splitting",
     "steady",
     "modes",
     "pencils",
@@ -31,6 +32,9 @@ CALLS = {
     "approximate": (1000, 3),
     "cubature": (1000, 3),
     "evolve": (200, 10),
+    # These two are `evolve` with that keyword.
+    "linear": (200, 10),
+    "mass": (120, 10),
     "solve_equation": (200, 3),
     "eigenmodes": (228, 3),
 }

@@ -32,12 +32,15 @@ def error_of(
     initial: Callable,
     exact: Callable[[float, np.ndarray], np.ndarray],
     end: float,
+    linear: Callable | None = None,
+    mass: Callable | None = None,
 ) -> float:
     """The largest error at three random times, over `tol` times each component's peak so far."""
     tol = draw_tolerance(rng, precision)
     times = end * np.array([0, rng.uniform(0.05, 0.4), rng.uniform(0.5, 0.9), 1])
     start = units.data(initial)
-    u = evolve(lattice, units.rate(rate), boundary, start, units.second * times, tol=tol)
+    options = {"linear": linear and units.linear(linear), "mass": mass and units.mass(mass)}
+    u = evolve(lattice, units.rate(rate), boundary, start, units.second * times, tol=tol, **options)
     x = points_in(lattice.dim)
     found = units.read(u, x)
     errors = []

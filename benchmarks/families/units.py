@@ -60,6 +60,12 @@ class Units:
 
         return rate
 
+    def linear(self, function: Callable) -> Callable:
+        return lambda *jet: self.values / self.second * function(*self.plain(*jet))
+
+    def mass(self, function: Callable) -> Callable:
+        return lambda *jet: self.values * function(*self.plain(*jet))
+
     def read(self, u: cl.Series, points: np.ndarray) -> np.ndarray:
         """U at points X."""
         x = np.asarray(self.metre * points, np.finfo(u.coefficients.dtype).dtype)

@@ -81,7 +81,7 @@ def evolve(
     tol: Any = None,
     throw: bool = True,
 ) -> Series:
-    """The solution of ∂u/∂t = rate(t, x, u, grad, hess), by adaptive implicit steps.
+    """The solution of mass(∂u/∂t) = linear(u) + rate(t, u), by adaptive steps.
 
     Each state is confirmed by a second solution, in steps of twice the length. The result is
     differentiable, in either mode, in the data and in whatever the functions close over.
@@ -92,9 +92,17 @@ def evolve(
             arguments it also gets the third and fourth derivatives.
         boundary: As for `solve_equation`, or a function of t that returns such a boundary.
         initial: The state at `times[0]`: a number, a function of a point or a series. It is
-            projected, in L², on the functions that meet the Dirichlet and periodic conditions.
+            projected, in L², on the functions that meet the Dirichlet and periodic conditions, and
+            then on those that meet the constraints.
         times: Increasing times. At most 8,192 steps are tried between two of them, besides those
             that `max_step` asks for, if neither is traced.
+        linear: The stiff part, as a function `(x, u, grad, hess)`, or with two more arguments. It
+            is linear in u, with constant coefficients, and is integrated exactly. `rate` then holds
+            only what is mild, and the steps are many times quicker. Along a periodic axis, all data
+            must be smooth across the seam. Beside a `mass`, it is only added to `rate`.
+        mass: One number for each component, or a linear function like `linear`, whose coefficients
+            may vary in x. Where it is zero the equation is a constraint, as with `[1, 1, 0]` for
+            incompressible flow, and the component's initial value is only a guess.
         max_step: The longest step. A source or a boundary value that lasts 1/200 of an interval of
             `times` is found without it. For a shorter one, give its duration.
         tol: About the error of the time steps in each component, relative to the largest size that
@@ -106,9 +114,10 @@ def evolve(
 
     Raises:
         ValueError: If the times do not increase or are blurred by rounding, or the conditions do
-            not fit the equation, as when an inflow has none.
-        RuntimeError: If the solution blows up, the steps run out, or a state cannot be confirmed,
-            as in a long chaotic run. It tells the time reached.
+            not fit the equation, as when an inflow has none. Or if `linear` or `mass` is not of the
+            kind described, the data have a seam, or a constraint determines nothing.
+        RuntimeError: If the solution blows up, the steps run out, their solver fails, or a state
+            cannot be confirmed, as in a long chaotic run. It tells the time reached.
     """
     outcome = attempt(lattice, rate, boundary, initial, times, tol, max_step, linear, mass)
     return Series(lattice, checked(outcome, throw))

@@ -5,13 +5,13 @@ Analysis of Spectral Methods* (1977), section 3. So a lattice needs no more wave
 """
 
 import functools
+import itertools
 import math
 
 import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
-from ..._kernels.dct import fast_period
 from .interval import lobatto
 
 # A low degree leaves so few waves that the first one lost would matter, so these many more are
@@ -21,7 +21,9 @@ _SPARE_WAVES = 6
 
 def node_count(count: int) -> int:
     """The equally spaced nodes that go with `count` polynomials. The number is even."""
-    return fast_period(2 * (math.ceil(count / np.pi) + _SPARE_WAVES))
+    least = 2 * (math.ceil(count / np.pi) + _SPARE_WAVES)
+    # The FFT is quickest with no prime factor above 5.
+    return next(n for n in itertools.count(least, 2) if not pow(2 * 3 * 5, n.bit_length(), n))
 
 
 def nodes(count: int) -> Float[np.ndarray, " nodes"]:

@@ -148,7 +148,7 @@ def test_schroedinger_in_float32_is_right_or_refused():
     with jax.enable_x64(False):
         assert_close(final(30.0), 0.01 * np.exp(1j * (1 - 30 * (0.7 - 1e-4))), 1e-4)
         # The rounding of the coefficient alone would shift the phase by 2e-3.
-        with pytest.raises(RuntimeError, match="could not be confirmed|step limit"):
+        with pytest.raises(RuntimeError, match=r"could not be confirmed|step limit"):
             final(1e5)
 
 
