@@ -157,5 +157,8 @@ ROUNDING_IN_NULL_RULES = 8
 # The coarse solution's symbol is off by about this many roundings. Derived: the check then allows
 # the two or so that the fine one's has an effect of `tol`.
 ROUNDINGS_IN_SYMBOL = 2 * CONFIRMING_DIFFERENCE
+# The rounding of a force that a pressure balances, over eps times the pressure's own. Derived: it
+# is what `inherited_size` lets Newton's method leave in float32.
+ROUNDINGS_IN_BALANCE = 256
 # Times must lie this many roundings after the first. Derived: so a duration has two digits.
 LEAST_ROUNDINGS_ELAPSED = 128

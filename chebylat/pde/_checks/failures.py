@@ -45,7 +45,7 @@ class Failure(enum.Enum):
     VANISHING_MASS = (
         ValueError,
         "`mass` is zero in a whole row, but that was not known when the call was traced. Write the "
-        "zero of a constraint as a plain number, as in `mass=[rho, rho, 0]`.",
+        "zero of a constraint as a plain number, in a list such as `mass=[rho, rho, 0]`.",
     )
     STIFF_PART = (
         ValueError,
@@ -187,8 +187,8 @@ class Failure(enum.Enum):
         ValueError,
         "With `linear`, a periodic axis holds waves, so the initial state, the boundary data and "
         "the rate must be smooth across its seam. One of them jumps or bends there by more than "
-        "`tol` allows. Make it periodic, widen the box until it has decayed, or leave out "
-        "`linear`.",
+        "`tol` allows. Make it periodic, or widen the box until it has decayed. If it is smooth "
+        "but narrow there, raise the degree. Or leave out `linear`.",
     )
     OPEN_INFLOW = (
         ValueError,
@@ -212,7 +212,8 @@ class Failure(enum.Enum):
         RuntimeError,
         "The step limit between two of `times` was reached at t = {time:.6g}. Put more `times` in "
         "between, or raise `tol` or `max_step`. With `linear`, the steps are short if anything "
-        "stiff is left in `rate`.",
+        "stiff is explicit: `rate`, a lower derivative across walls, or a change in a Robin "
+        "coefficient. Then leave `linear` out.",
     )
     UNCONFIRMED = (
         RuntimeError,

@@ -10,7 +10,7 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
 from ..._kernels.arrays import grid_points
@@ -20,7 +20,9 @@ from .._discrete.basis import Field, along_axis
 from .._discrete.discretisation import Points, Unknowns
 from .._discrete.eigenspace import Eigenspace
 from .._discrete.forms import Strong
+from .._discrete.galerkin import Galerkin
 from .._discrete.interval import lobatto
+from .._iterations.vectors import PerBlock, Scalar
 
 # The terms above this share of the degree stand for a polynomial's error. It is so many because
 # the coefficients of rough data fall slowly. Tuned.
@@ -50,9 +52,26 @@ def seam_in(field: Field, axes: list[int]) -> Float[Array, ""]:
     return size
 
 
-def seam_in_rate(
+def seams_in_faces(space: Galerkin, sizes: PerBlock, dtype: np.dtype) -> PerBlock:
+    """What the seams of the boundary data amount to, in components of these sizes."""
+    axes = space.layout.periodic_axes
+    seams = jnp.zeros_like(sizes)
+    for i, faces in enumerate(space.faces):
+        for face in faces:
+            seam = seam_in(face.g.field(dtype), axes)
+            if face.alpha is not None:
+                seam += sizes[i] * seam_in(face.alpha.field(dtype), axes)
+            seams = seams.at[i].max(seam * space.half_widths[face.axis] if face.slope else seam)
+    return seams
+
+
+def is_felt(seams: PerBlock, sizes: PerBlock, tol: Scalar) -> Bool[Array, ""]:
+    return jnp.any(seams > tolerances.CONFIRMING_DIFFERENCE * tol * sizes)
+
+
+def seams_in_rate(
     space: Eigenspace, lobatto_axes: list[Array], rate: Strong, y: Unknowns
-) -> Float[Array, " components"]:
+) -> PerBlock:
     """The seam that each row has through x alone, with u's jet held as it is there.
 
     So a potential need not be periodic, if u vanishes at the seam.

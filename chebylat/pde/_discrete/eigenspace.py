@@ -196,6 +196,20 @@ class Eigenspace(eqx.Module):
             return stack
         return (jnp.fft.ifftn if self.dtype.kind == "c" else jnp.fft.irfftn)(stack, axes=axes)
 
+    def of_real_field(self, y: Unknowns) -> Unknowns:
+        """The unknowns, with the waves k and −k conjugate where a real field keeps both.
+
+        The grid never sees what breaks that symmetry, so an unstable symbol would grow it
+        unchecked.
+        """
+        *others, last = [1 + axis for axis in self.layout.periodic_axes] or [0]
+        if self.dtype.kind == "c" or not others:
+            return y
+        boxes = y.reshape(-1, *self.shape)
+        plane = lax.index_in_dim(boxes, 0, last)
+        mirrored = jnp.roll(jnp.flip(plane, others), 1, others).conj()
+        return lax.dynamic_update_index_in_dim(boxes, (plane + mirrored) / 2, 0, last).ravel()
+
     def resampled(self, field: Field) -> Field:
         """A field of the Lobatto grid, on this one."""
         for axis in self.layout.periodic_axes:

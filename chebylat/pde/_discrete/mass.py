@@ -21,9 +21,10 @@ from .setting import Setting
 
 
 class Constraints(NamedTuple):
-    """The components without a mass.
+    """The components that have no plain derivative in time.
 
     Attributes:
+        rows: Those without a mass.
         hidden: Those of index 2.
         multipliers: Those that their own row does not read.
         free: Those that are fixed only up to a constant, and get zero mean.
@@ -94,7 +95,7 @@ def constraints_in(setting: Setting, mass: Equation, rate: Equation) -> Constrai
         layout = setting.layout
         held = any(any(ends.essential) for ends in layout.ends[i])
         held |= any(face.alpha is not None for face in setting.faces[i])
-        return not held and term_along(i, layout.cell.dim) not in rate.reads
+        return not held and term_along(i, layout.cell.dim) not in rate.with_terms_of(mass).reads
 
     multipliers = [i for i in rows if not reads[i, i]]
-    return Constraints(*map(tuple, (rows, hidden, multipliers, filter(is_free, rows))))
+    return Constraints(*map(tuple, (rows, hidden, multipliers, filter(is_free, range(len(reads))))))

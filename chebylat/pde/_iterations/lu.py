@@ -1,8 +1,5 @@
 """A factorised Jacobian, or its coarse part, where no separable preconditioner suits it."""
 
-from collections.abc import Callable
-from typing import TypeVar
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,9 +9,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._kernels.arrays import matmul, put, take
+from .._compiling import replaced_if
 from .vectors import Operator, Vector
-
-_Tree = TypeVar("_Tree")
 
 # It bounds the memory for the fields of the columns, and has no effect on the result.
 _COLUMNS_AT_ONCE = 64
@@ -28,15 +24,6 @@ def _matrix_of(apply: Operator, size: int, dtype: np.dtype) -> Inexact[Array, "s
 
     batches = jnp.arange(size + -size % _COLUMNS_AT_ONCE).reshape(-1, _COLUMNS_AT_ONCE)
     return lax.map(jax.vmap(column), batches).reshape(-1, size)[:size].T
-
-
-def replaced_if(stale: Bool[Array, ""], make: Callable[[], _Tree], old: _Tree) -> _Tree:
-    """Unlike `cond`, a loop also skips the work under `vmap` when no member needs it."""
-
-    def replace(_: tuple) -> tuple[Array, _Tree]:
-        return jnp.bool_(False), make()
-
-    return lax.while_loop(lambda carry: carry[0], replace, (stale, old))[1]
 
 
 class LU(eqx.Module):

@@ -25,9 +25,9 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from ..._kernels.arrays import matmul
 from .. import _tolerances as tolerances
+from .._compiling import replaced_if
 from .eigenpairs import Rows
 from .lobpcg import block_size, orthonormal
-from .lu import replaced_if
 from .vectors import Scalar
 
 Number = Inexact[Array, ""]

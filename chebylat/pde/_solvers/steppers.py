@@ -2,16 +2,13 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
 
-from .. import _tolerances as tolerances
 from .._checks.failures import Failure
 from .._checks.linearity import anywhere, is_linear, linearised_at_zero, mass_faults
-from .._checks.seam import seam_in, seam_in_rate
+from .._checks.seam import is_felt, seam_in
 from .._discrete.discretisation import Points
 from .._discrete.eigenspace import Eigenspace
 from .._discrete.forms import Strong
@@ -23,6 +20,7 @@ from .._iterations.newton import NewtonOptions
 from .._iterations.vectors import Scalar
 from .._preconditioners.resolvent import groups_of, shared_eigenbases
 from .._statement.equation import Equation, Term, term_along
+from .._stepping.constrained import ConstrainedDynamics
 from .._stepping.dynamics import Faults, Span
 from .._stepping.exponential import ExponentialDynamics
 from .._stepping.implicit import ImplicitDynamics
@@ -85,7 +83,8 @@ def implicit_dynamics(
         in_time_step=True,
         most_trials=_MOST_NEWTON_TRIALS,
     )
-    dynamics = ImplicitDynamics(
+    kind = ConstrainedDynamics if any(problem.constraints) else ImplicitDynamics
+    dynamics = kind(
         space=kept,
         moving=problem.moving,
         equation=problem.rate,
@@ -136,6 +135,7 @@ def exponential_dynamics(
         eigenspace=space if fixed else lax.stop_gradient(space),
         stiff=stiff,
         forcing=stiff.forcing(space) if fixed else None,
+        tol=lax.stop_gradient(tol),
     )
     # The eigenfunctions' values at a Robin face are then lost in their rounding.
     eps = float(np.finfo(dtype).eps)
@@ -145,44 +145,9 @@ def exponential_dynamics(
         for axis, wall in walls.items()
         if wall.alphas is not None
     )
+    seams = jnp.stack([seam_in(field, layout.periodic_axes) for field in fields])
     return dynamics, {
+        Failure.SEAM: is_felt(seams, jnp.stack([abs(field).max() for field in fields]), tol),
         Failure.STIFF_PART: ~is_linear(*lax.stop_gradient((point, form, linear))),
         Failure.HUGE_ALPHA: nearly_held,
     }
-
-
-def seam_faults(
-    problem: Evolution,
-    dynamics: ExponentialDynamics,
-    times: Float[Array, " times"],
-    states: Float[Array, "times unknowns"],
-    tol: Scalar,
-) -> Faults:
-    """Whether the initial state, or the boundary data or the rate at any time, have a seam."""
-    layout = problem.setting.layout
-    axes = layout.periodic_axes
-    dtype = problem.rate.dtype
-    if not axes:
-        return {}
-
-    def size_and_seams(t: Scalar, state: Array) -> tuple[Array, Array]:
-        space = dynamics.space_at(t)
-        y = dynamics.unknowns(state)
-        sizes = jnp.stack([abs(field).max() for field in space.values(y)])
-        seams = jnp.zeros_like(sizes)
-        for i, faces in enumerate(dynamics.galerkin_at(t).faces):
-            for face in faces:
-                seam = seam_in(face.g.field(dtype), axes)
-                if face.alpha is not None:
-                    seam += sizes[i] * seam_in(face.alpha.field(dtype), axes)
-                seams = seams.at[i].max(seam * (space.half_widths[face.axis] if face.slope else 1))
-        if problem.rate.reads_point:
-            form = Strong(problem.rate, (t,))
-            seams += (times[-1] - times[0]) * seam_in_rate(space, dynamics.space.axes, form, y)
-        return sizes, seams
-
-    sizes, seams = jax.vmap(size_and_seams)(times, states)
-    initial = problem.initial.components(len(layout.ends), dtype)
-    seams = jnp.maximum(seams, jnp.stack([seam_in(field, axes) for field in initial]))
-    allowed = tolerances.CONFIRMING_DIFFERENCE * tol * jnp.nanmax(sizes, axis=0)
-    return {Failure.SEAM: jnp.any(seams > allowed)}

@@ -12,10 +12,9 @@ from .._checks.posedness import is_underdetermined
 from .._stepping.control import Limits
 from .._stepping.derivatives import integrate
 from .._stepping.dynamics import Dynamics, Faults, Span
-from .._stepping.exponential import ExponentialDynamics
 from .._stepping.problem import Evolution
 from .._stepping.schedule import Schedule
-from .steppers import exponential_dynamics, implicit_dynamics, seam_faults
+from .steppers import exponential_dynamics, implicit_dynamics
 
 
 def _faults(problem: Evolution, dynamics: Dynamics, schedule: Schedule) -> Faults:
@@ -59,6 +58,4 @@ def step_in_time(problem: Evolution, schedule: Schedule, most_steps: int) -> Out
         reached = attempt.time
         trials = attempt.trials
     history, faults = dynamics.results(times, states)
-    if isinstance(dynamics, ExponentialDynamics):
-        faults |= seam_faults(*lax.stop_gradient((problem, dynamics, times, states, tol)))
     return Outcome(history, earliest(status, status_of(faults)), trials, reached)

@@ -76,11 +76,17 @@ class Projection(Consistency):
 
 
 class HiddenComponents(Consistency):
-    """Its unknowns are the hidden components, and the slopes in time of all the others."""
+    """Its unknowns are the hidden components, and the slopes in time of all the others.
+
+    Attributes:
+        inside: A time within rounding of t, at which the data's slopes are taken.
+    """
+
+    inside: Scalar
 
     def residual(self, z: Vector) -> Vector:
-        point = self.t, jnp.where(self.is_hidden, z, self.near)
+        y = jnp.where(self.is_hidden, z, self.near)
         slopes = jnp.ones_like(self.t), jnp.where(self.is_hidden, 0, z)
-        rate, rate_slope = jax.jvp(self.rate, point, slopes)
-        _, momentum_slope = jax.jvp(self.momentum, point, slopes)
-        return jnp.where(self.is_constraint, -rate_slope, momentum_slope - rate)
+        _, rate_slope = jax.jvp(self.rate, (self.inside, y), slopes)
+        _, momentum_slope = jax.jvp(self.momentum, (self.inside, y), slopes)
+        return jnp.where(self.is_constraint, -rate_slope, momentum_slope - self.rate(self.t, y))

@@ -15,7 +15,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Shaped
 
 from .._checks.failures import Failure
 from .._checks.inflow import has_open_inflow
@@ -34,8 +34,8 @@ from .._statement.program import Program
 COARSE, FINE = 0, 1
 
 Faults = dict[Failure, Bool[Array, ""]]
-# From the sum of the squares of an eigenfunction's half waves along the axes, to its weight.
-Filter = Callable[[np.ndarray], Field]
+# From each eigenfunction's number of half waves along each axis, to its weight.
+Filter = Callable[[Shaped[np.ndarray, "dim *shape"]], Field]
 
 
 class Span(NamedTuple):
@@ -247,6 +247,14 @@ class Dynamics(eqx.Module):
     def sizes(self, state: Vector) -> PerBlock:
         """The largest magnitude of each component on the grid, without the lift."""
         return jnp.stack([abs(field).max() for field in self.bare.values(self.unknowns(state))])
+
+    def shared_sizes(self, sizes: PerBlock, couplings: Couplings | None) -> PerBlock:
+        """The size that each component of a state is measured against."""
+        return sizes
+
+    def hidden_rounding(self, y: Vector, couplings: Couplings | None, duration: Scalar) -> PerBlock:
+        """The rounding of a step that comes from components which `sizes` leaves out."""
+        return jnp.zeros(len(self.blocks), y.dtype)
 
     def beyond_truncation(self, error: Vector, state: Vector, share: Scalar | float) -> Vector:
         """An error in a state, without any part that a share of the lattice's own error excuses."""

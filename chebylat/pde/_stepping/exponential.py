@@ -15,6 +15,8 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from ..._kernels.arrays import like
 from .. import _tolerances as tolerances
+from .._checks.failures import Failure
+from .._checks.seam import is_felt, seams_in_faces, seams_in_rate
 from .._discrete.discretisation import Unknowns
 from .._discrete.eigenspace import Eigenspace
 from .._discrete.forms import Coefficients, Linear, Strong
@@ -44,6 +46,7 @@ class ExponentialDynamics(Dynamics):
     Attributes:
         eigenspace: That space, with the boundary data unless they move.
         forcing: What those data add to the rate, through the exact part, if they are fixed.
+        tol: That of the call, by which a seam is judged.
     """
 
     order: ClassVar[int] = krogstad.ORDER
@@ -53,6 +56,7 @@ class ExponentialDynamics(Dynamics):
     eigenspace: Eigenspace
     stiff: StiffPart
     forcing: Unknowns | None
+    tol: Scalar
 
     @property
     def bare(self) -> Eigenspace:
@@ -101,7 +105,7 @@ class ExponentialDynamics(Dynamics):
         middle = self._rate_at(step.time(0.5))
         end = self._rate_at(step.time(1.0))
         after = krogstad.step(half, whole, step.duration, y, rate, middle, end)
-        return State(to_real(after.y), to_real(after.rate)), after
+        return State(to_real(self.eigenspace.of_real_field(after.y)), to_real(after.rate)), after
 
     def whole_and_halves(
         self, step: Step, both: State, tolerance: Tolerance
@@ -139,13 +143,25 @@ class ExponentialDynamics(Dynamics):
         phi = phi_functions(lax.stop_gradient(duration * self.stiff.symbol(self.eigenspace)))
         return lambda impulse: to_real(times(phi[1], self.unknowns(impulse)))
 
+    def faults(self, t: Scalar, state: Vector, terms: Coefficients, elapsed: Scalar) -> Faults:
+        faults = super().faults(t, state, terms, elapsed)
+        if not self.space.layout.periodic_axes:
+            return faults
+        space = self.space_at(t)
+        y = self.unknowns(state)
+        sizes = jnp.stack([abs(field).max() for field in space.values(y)])
+        sizes = jnp.maximum(sizes, self.sizes(self.initial))
+        seams = seams_in_faces(self.galerkin_at(t), sizes, self.equation.dtype)
+        if self.equation.reads_point:
+            seams += elapsed * seams_in_rate(space, self.space.axes, Strong(self.equation, (t,)), y)
+        return faults | {Failure.SEAM: is_felt(seams, sizes, self.tol)}
+
     def is_damped(self, terms: Coefficients) -> Bool[Array, ""]:
         return self.stiff.is_damped(self.eigenspace, terms)
 
     def filtered(self, state: Vector, weights: Filter) -> Vector:
-        components = range(len(self.blocks))
-        squares = np.array([(self.eigenspace.half_waves(i) ** 2).sum(axis=0) for i in components])
-        return to_real(weights(squares.ravel()) * self.unknowns(state))
+        each = [weights(self.eigenspace.half_waves(i)) for i in range(len(self.blocks))]
+        return to_real(jnp.stack(each).ravel() * self.unknowns(state))
 
     def results(
         self, times: Float[Array, " times"], states: Float[Array, "times unknowns"]

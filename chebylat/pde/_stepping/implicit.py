@@ -5,7 +5,6 @@ then holds y and q. Only q is integrated, so the lift in it needs no derivative 
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
@@ -17,22 +16,19 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from ..._kernels.arrays import like
 from .. import _tolerances as tolerances
-from .._checks.compatibility import is_incompatible
-from .._checks.failures import Failure
 from .._discrete.coupling import Couplings, couplings_of
 from .._discrete.forms import Coefficients, Linear, Strong
 from .._discrete.galerkin import Galerkin
 from .._discrete.layout import to_real
-from .._discrete.mass import Constraints, Mass
+from .._discrete.mass import Mass
 from .._discrete.upwind import upwinded
 from .._iterations.implicit import find_root
-from .._iterations.newton import NewtonOptions, Root, Tolerance
-from .._iterations.units import driven_sizes
-from .._iterations.vectors import Blocks, Operator, PerBlock, Scalar, Vector, block_norms, spread
+from .._iterations.newton import NewtonOptions, Tolerance
+from .._iterations.units import Coupling
+from .._iterations.vectors import Blocks, Operator, Scalar, Vector, spread
 from .._preconditioners.resolvent import Resolvent
 from .._preconditioners.separable import Separable, derivative_terms
 from . import runge_kutta
-from .consistency import Consistency, HiddenComponents, Projection, constraining_part
 from .dynamics import Convergence, Dynamics, Faults, Filter, State, Step, Substep
 from .stage import Stage, StageInverse, StageOperator
 
@@ -66,16 +62,6 @@ class ImplicitDynamics(Dynamics):
     def blocks(self) -> Blocks:
         return self.options.blocks
 
-    @property
-    def constraints(self) -> Constraints:
-        return Constraints() if self.mass is None else self.mass.constraints
-
-    def _is_among(self, components: Sequence[int]) -> Bool[np.ndarray, " components"]:
-        return np.isin(range(len(self.blocks)), components)
-
-    def _entries_of(self, components: Sequence[int]) -> Bool[np.ndarray, " unknowns"]:
-        return np.repeat(self._is_among(components), self.blocks)
-
     def space_at(self, t: Scalar) -> Galerkin:
         return self.galerkin_at(t)
 
@@ -92,17 +78,17 @@ class ImplicitDynamics(Dynamics):
         return terms if self.mass is None else self.mass.divided_out(terms)
 
     def _upwinded(self, linear: Linear) -> "ImplicitDynamics":
-        return dataclasses.replace(
-            self, space=upwinded(self.space, self._per_unit_mass(linear.strong()))
-        )
+        terms = self._per_unit_mass(linear.strong())
+        return dataclasses.replace(self, space=upwinded(self.space, terms))
 
     def first_rate(self, t: Scalar, state: Vector) -> Vector:
         own = self._upwinded(self.linearised(t, state)) if self.dispersive_axes else self
         rate = own.rate(t, state)
-        if self.mass is None:
-            return rate
-        # The slope of y serves only to guess the stages.
-        return jnp.pad(jnp.where(self._entries_of(self.constraints.rows), 0, rate), (len(rate), 0))
+        # The slope of y then serves only to guess the stages.
+        return rate if self.mass is None else jnp.pad(rate, (len(rate), 0))
+
+    def consistent(self, state: Vector) -> tuple[Vector, Faults]:
+        return self._state_of(self.start, state[: sum(self.blocks)]), {}
 
     def _operator(self, t: Scalar, weight: Scalar) -> StageOperator:
         return StageOperator(self.options, self.space_at(t), self.mass, weight)
@@ -117,6 +103,10 @@ class ImplicitDynamics(Dynamics):
             return inverse
         return inverse.or_factors(*lax.stop_gradient((operator, linear, y)))
 
+    def _scaled(self, tolerance: Tolerance, coupling: Coupling | None, y: Vector) -> Tolerance:
+        """The tolerance of a step's stages."""
+        return tolerance
+
     def _advance(
         self, step: Step, state: State, tolerance: Tolerance, filtered: bool
     ) -> tuple[State, Vector, Convergence]:
@@ -127,20 +117,14 @@ class ImplicitDynamics(Dynamics):
         own = self._upwinded(linear)
         operator = own._operator(start, weight)
         inverse = self._inverse(operator, linear, state.y[:size])
-        is_hidden = self._is_among(self.constraints.hidden)
-        if is_hidden.any() and (coupling := operator.coupling(linear)) is not None:
-            # A hidden component matters only by what it does to the others within the stage.
-            sizes = block_norms(state.y[:size], self.blocks)
-            driven = driven_sizes(coupling, sizes)
-            tolerance = tolerance._replace(scale=jnp.where(is_hidden, driven, 0))
+        tolerance = self._scaled(tolerance, operator.coupling(linear), state.y[:size])
 
         def solve(t: Scalar, base: Vector, guess: Vector) -> tuple[Vector, Convergence]:
             form = Strong(self.equation, (t,))
             operator = own._operator(t, weight)
             stage = Stage(self.options, None, operator, inverse, form, base[-size:])
             root = find_root(stage, guess[:size], tolerance)
-            unsettled = jnp.where(is_hidden, 0, root.unsettled)
-            convergence = Convergence(root.converged, ~root.solved, unsettled)
+            convergence = Convergence(root.converged, ~root.solved, root.unsettled)
             return self._state_of(t, root.value), convergence
 
         return runge_kutta.step(solve, step, state, filtered)
@@ -174,58 +158,12 @@ class ImplicitDynamics(Dynamics):
         clean = self._operator(t, weight).without_means
         return lambda impulse: clean(resolvent(clean(impulse)))
 
-    def _solve_near(
-        self, kind: type[Consistency], t: Scalar, y: Vector, start: Vector, options: NewtonOptions
-    ) -> Root:
-        """One of the equations of `consistency.py`, to rounding."""
-        linear = constraining_part(self.linearised(t, y), self.constraints)
-        operator = self._operator(t, jnp.ones_like(t))
-        problem = kind(
-            options=options,
-            preconditioner=None,
-            operator=operator,
-            inverse=self._inverse(operator, linear, y),
-            coupling=operator.coupling(linear),
-            rate=self.rate,
-            momentum=self.momentum,
-            is_constraint=jnp.asarray(self._entries_of(self.constraints.rows)),
-            is_hidden=jnp.asarray(self._entries_of(self.constraints.hidden)),
-            t=t,
-            near=y,
-        )
-        return find_root(problem, start, Tolerance.rounding(y.dtype))
-
-    def consistent(self, state: Vector) -> tuple[Vector, Faults]:
-        t = self.start
-        y = self._operator(t, jnp.ones_like(t)).without_means(state[: sum(self.blocks)])
-        if not self.constraints.rows:
-            return self._state_of(t, y), {}
-        is_hidden = self._entries_of(self.constraints.hidden)
-        options = NewtonOptions(self.options.cycle, self.blocks, probe=True)
-        root = self._solve_near(Projection, t, y, jnp.where(is_hidden, 0, y), options)
-        state = self._state_of(t, jnp.where(is_hidden, y, root.value))
-        return state, {Failure.CONSTRAINTS: ~(root.converged & root.regular)}
-
     def couplings(self, terms: Coefficients) -> Couplings | None:
-        return couplings_of(
-            self.space, None if self.mass is None else self.mass.form.strong(), terms
-        )
+        of_mass = None if self.mass is None else self.mass.form.strong()
+        return couplings_of(self.space, of_mass, terms)
 
     def faults(self, t: Scalar, state: Vector, terms: Coefficients, elapsed: Scalar) -> Faults:
-        faults = super().faults(t, state, self._per_unit_mass(terms), elapsed)
-        if self.constraints.free:
-            space = self.space_at(t)
-            means = space.without_data().means(self.unknowns(self.rate(t, state)))
-            imbalances = jnp.where(self._is_among(self.constraints.free), means, 0)
-            form = Strong(self.equation, (t,))
-            faults[Failure.INCOMPATIBLE] = is_incompatible(
-                space, form, self.unknowns(state), imbalances
-            )
-        return faults
-
-    def sizes(self, state: Vector) -> PerBlock:
-        """A hidden component does not count, since the results find it anew."""
-        return jnp.where(self._is_among(self.constraints.hidden), 0, super().sizes(state))
+        return super().faults(t, state, self._per_unit_mass(terms), elapsed)
 
     def beyond_truncation(self, error: Vector, state: Vector, share: Scalar | float) -> Vector:
         """Truncation excites the upper eigenfunctions, which stand for no wave of the equation.
@@ -235,16 +173,13 @@ class ImplicitDynamics(Dynamics):
         """
         if not self.dispersive_axes:
             return error
-        layout = self.space.layout
 
-        def is_upper(shape: tuple[int, ...]) -> Array:
-            indices = np.indices(shape)
-            beyond = [indices[a] >= _RESOLVED_SHARE * shape[a] for a in self.dispersive_axes]
-            return like(np.any(beyond, axis=0), error)
+        def is_upper(indices: np.ndarray) -> Array:
+            shares = [indices[axis] / indices.shape[1 + axis] for axis in self.dispersive_axes]
+            return like(np.max(shares, axis=0) >= _RESOLVED_SHARE, error)
 
-        shapes = map(self.separable.shape, range(len(self.blocks)))
-        upper = self._in_eigenbasis(list(map(is_upper, shapes)), error)
-        is_last = np.isin(range(layout.size), layout.outermost)
+        upper = self.filtered(error, is_upper)
+        is_last = np.isin(range(self.space.size), self.space.layout.outermost)
         last_terms = to_real(jnp.where(is_last, self.unknowns(state), 0))
         size, tail = jax.vmap(self.sizes)(jnp.stack([upper, last_terms]))
         allowed = share * tolerances.TAIL_FACTOR * tail
@@ -266,30 +201,15 @@ class ImplicitDynamics(Dynamics):
         return damped
 
     def filtered(self, state: Vector, weights: Filter) -> Vector:
-        shapes = map(self.separable.shape, range(len(self.blocks)))
-        diagonals = [weights((np.indices(shape) ** 2).sum(axis=0)) for shape in shapes]
-        return self._in_eigenbasis(diagonals, state)
-
-    def _in_eigenbasis(self, diagonals: list[Array], state: Vector) -> Vector:
         layout = self.space.layout
+        diagonals = [weights(np.indices(self.separable.shape(i))) for i in range(len(self.blocks))]
         boxes = self.separable.apply(diagonals, layout.unpack(self.unknowns(state)))
         return to_real(layout.pack(boxes))
-
-    def _with_hidden(self, t: Scalar, state: Vector) -> tuple[Vector, Bool[Array, ""]]:
-        y = state[: sum(self.blocks)]
-        is_hidden = self._entries_of(self.constraints.hidden)
-        root = self._solve_near(HiddenComponents, t, y, jnp.where(is_hidden, y, 0), self.options)
-        return jnp.where(is_hidden, root.value, y), root.converged
 
     def results(
         self, times: Float[Array, " times"], states: Float[Array, "times unknowns"]
     ) -> tuple[Inexact[Array, "size times ..."], Faults]:
-        faults = {}
-        if self.constraints.hidden:
-            states, found = lax.map(lambda pair: self._with_hidden(*pair), (times, states))
-            faults[Failure.HIDDEN] = ~found.all()
-
         def coefficients(t: Scalar, state: Vector) -> Array:
             return self.space_at(t).coefficients(self.unknowns(state))
 
-        return jax.vmap(coefficients, out_axes=1)(times, states), faults
+        return jax.vmap(coefficients, out_axes=1)(times, states), {}

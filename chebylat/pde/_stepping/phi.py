@@ -34,9 +34,13 @@ def _product(left: Symbol, right: Symbol) -> Symbol:
     return left * right if left.ndim == 1 else (left[:, :, None] * right[None]).sum(axis=1)
 
 
+def _one(z: Symbol) -> Symbol:
+    return like(1 if z.ndim == 1 else np.eye(len(z))[..., None], z)
+
+
 def _by_series(z: Symbol) -> Phi:
     """For a z of size at most 1."""
-    one = like(1 if z.ndim == 1 else np.eye(len(z))[..., None], z)
+    one = _one(z)
     eps = np.finfo(z.dtype).eps
     last = next(k for k in itertools.count() if factorial(3) / factorial(k + 1) < eps / 2)
     phi = [one / factorial(last)]
@@ -77,7 +81,10 @@ def _radius(z: Inexact[Array, "row column modes"]) -> Float[Array, " modes"]:
 
 
 def _double_where(phi: Phi, wanted: Array) -> Phi:
-    return select(wanted, doubled(select(wanted, phi, (0, 0, 0, 0))), phi)
+    """With φ₀ − I in place of φ₀. Beside a 1, a slow component's decay would be rounded away."""
+    change, first, second, third = select(wanted, phi, (0, 0, 0, 0))
+    higher = doubled((change + _one(change), first, second, third))[1:]
+    return select(wanted, (2 * change + _product(change, change), *higher), phi)
 
 
 @jax.custom_jvp
@@ -105,4 +112,7 @@ def phi_functions(z: Symbol) -> Phi:
     reachable = counts <= _MOST_DOUBLINGS
     counts = jnp.where(reachable, counts, 0).astype(jnp.int32)
     scale = jnp.ldexp(jnp.ones_like(z.real, shape=len(counts)), -counts)
-    return _doubled_often(_by_series(z * (scale + nan_unless(reachable, scale.dtype))), counts)
+    small = z * (scale + nan_unless(reachable, scale.dtype))
+    _, *rest = _by_series(small)
+    change, *rest = _doubled_often((_product(small, rest[0]), *rest), counts)
+    return change + _one(z), rest[0], rest[1], rest[2]

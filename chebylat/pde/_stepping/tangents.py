@@ -119,7 +119,8 @@ def smooth_part(dynamics: Dynamics, tangent: Vector, tol: Scalar) -> Vector:
     """
     least = 0 if dynamics.is_stable else tol
 
-    def weights(squares: np.ndarray) -> Array:
+    def weights(half_waves: np.ndarray) -> Array:
+        squares = (half_waves**2).sum(axis=0)
         return jnp.maximum(like(np.exp(-squares / _SMOOTH_MODES**2), tangent), least)
 
     return dynamics.filtered(tangent, weights)

@@ -214,6 +214,8 @@ class Stacked(eqx.Module):
             survey = fresh()
         else:
             serves = last.suits(size, length) & (last.age < self.dynamics.steps_per_survey)
+            # No result is left unsurveyed.
+            serves &= share + length < 1
             survey = replaced_if(~serves, fresh, last._replace(age=last.age + 1))
 
         if self.dynamics.reads_time:
@@ -223,7 +225,7 @@ class Stacked(eqx.Module):
         return after, Trial(
             solved=convergence.solved & jnp.isfinite(size + error).all(),
             defeated=convergence.defeated,
-            size=size,
+            size=jax.vmap(self.dynamics.shared_sizes, (0, None))(size, survey.couplings),
             error=error,
             unsettled=STAGE_SENSITIVITY
             * jnp.maximum(convergence.unsettled - survey.rounding[0], 0),
@@ -246,7 +248,11 @@ class Stacked(eqx.Module):
         change = self.dynamics.stage_share * (fine - self._unknowns(before))
         noise = jax.vmap(state_errors, (0, 0, None))(fine, change, self.dynamics.blocks)
         noise, (couplings, fault) = self._run(at_end, (fine, noise))
-        rounding = self._rounding(noise, couplings, length * self.dynamics.span(index).length)
+        duration = length * self.dynamics.span(index).length
+        rounding = self._rounding(noise, couplings, duration)
+        rounding += jax.vmap(self.dynamics.hidden_rounding, (0, None, None))(
+            fine, couplings, duration
+        )
         return Survey(rounding, couplings, fault, size, length, jnp.int32(1))
 
     def _rounding(

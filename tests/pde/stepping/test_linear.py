@@ -133,6 +133,24 @@ def test_a_source_and_a_pulse_that_no_stage_depends_on():
     assert abs(cl.integral(u[-1]) - np.sin(9) / 9 - 1) < TOL
 
 
+def test_an_unstable_symbol_on_two_periodic_axes_leaves_nothing_to_grow_unseen():
+    def linear(x, u, grad, hess):
+        return u + 0.05 * laplacian(hess)
+
+    def initial(x):
+        return 0.5 + 0.1 * jnp.sin(x[0] + 1) * (1 + jnp.cos(x[1]))
+
+    torus = cl.hexagonal(12, domain=[(0, 2 * np.pi)] * 2)
+    u = evolve(torus, lambda t, x, u, *_: -(u**3), Periodic(), initial, [0, 100], linear=linear)
+    assert abs(u[-1].values - 1).max() < TOL
+
+
+def test_a_slow_decay_beside_a_stiff_one_keeps_its_digits():
+    with jax.enable_x64(False):
+        exponential = twice_phi(np.float32([[-1e6, 1e6], [0, -0.5]])[..., None])[0]
+    assert_close(exponential[:, 1, 0], np.full(2, np.exp(-1)), 1e-5)
+
+
 def test_schroedinger_in_float32_is_right_or_refused():
     def final(end):
         u = evolve(
@@ -196,7 +214,7 @@ def test_the_slope_in_a_robin_coefficient():
 )
 def test_a_seam_is_refused(initial, source, is_smooth):
     def rate(t, x, u, grad, hess):
-        return jnp.cos(x[0]) + jnp.asarray(source) * 1e-3 * x[0] + 1e-30 * x[0]
+        return jnp.cos(x[0]) + (source + 1e-30) * 1e-3 * jnp.sin(np.pi * t) * x[0]
 
     def run():
         return evolve(RING, rate, Periodic(), initial, [0, 1], linear=diffusion)

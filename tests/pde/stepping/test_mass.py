@@ -31,26 +31,63 @@ def taylor_green(t, x):
     return jnp.append(decay * velocity, decay**2 * jnp.cos(2 * x).sum() / 4)
 
 
+CHANNEL = cl.hexagonal(20, domain=[(0.3, 0.3 + np.pi), (0, 2 * np.pi)])
+
+
+def in_channel(vortex=0.0, push=0.0, leak=0.0, gravity=0.0, force=0.0, guess=0.0):
+    """One program for several flows, between walls across axis 0."""
+    # A factor of exactly zero would drop its term, and so change the program.
+    vortex, push, leak, gravity, force = jnp.array([vortex, push, leak, gravity, force]) + 1e-300
+
+    def rate(t, x, u, grad, hess):
+        driven = force * jnp.sin(x[0] - 0.3)
+        return flow(t, x, u, grad, hess) + jnp.stack([gravity * x[0], driven, 0.0])
+
+    def walls(t):
+        def across(x):
+            through = push * jnp.minimum(t, 0.5) + leak * t * (0.5 - t) * x[0]
+            return vortex * taylor_green(t, x)[0] + through
+
+        along = Dirichlet(lambda x: vortex * taylor_green(t, x)[1])
+        return [faces(Dirichlet(across), Periodic()), faces(along, Periodic()), None]
+
+    def initial(x):
+        # The gradient of a function that is flat on the walls breaks the constraint.
+        bump = jax.grad(lambda x: jnp.sin(x[0] - 0.3) ** 2 * jnp.cos(x[1]))(x)
+        return jnp.append(vortex * (taylor_green(0.0, x)[:2] + bump), guess)
+
+    return evolve(CHANNEL, rate, walls, initial, [0, 0.5], mass=[1, 1, 0], tol=1e-6)
+
+
 def test_a_vortex_between_moving_walls_from_a_state_that_breaks_the_constraint():
-    def run(leak):
-        def walls(t):
-            def across(x):
-                return taylor_green(t, x)[0] + leak * t * (0.5 - t) * x[0]
+    assert np.all(history_error(in_channel(vortex=1.0, guess=7.0), [0, 0.5], taylor_green) < 1e-6)
 
-            along = Dirichlet(lambda x: taylor_green(t, x)[1])
-            return [faces(Dirichlet(across), Periodic()), faces(along, Periodic()), None]
 
-        def initial(x):
-            # The gradient of a function that is flat on the walls, and no guess of the pressure.
-            bump = jax.grad(lambda x: jnp.sin(x[0] - 0.3) ** 2 * jnp.cos(x[1]))(x)
-            return jnp.append(taylor_green(0.0, x)[:2] + bump, 7.0)
-
-        lattice = cl.hexagonal(20, domain=[(0.3, 0.3 + np.pi), (0, 2 * np.pi)])
-        return evolve(lattice, flow, walls, initial, [0, 0.5], mass=[1, 1, 0], tol=1e-6)
-
-    assert np.all(history_error(run(jnp.array(0.0)), [0, 0.5], taylor_green) < 1e-6)
+def test_a_net_inflow_between_two_times_is_refused():
     with pytest.raises(ValueError, match="no net inflow"):
-        run(jnp.array(1.0))
+        in_channel(vortex=1.0, leak=1.0)
+
+
+def test_a_flow_along_the_walls_has_no_other_velocity():
+    def exact(t, x):
+        speed = (1 - jnp.exp(-VISCOSITY * t)) / VISCOSITY * jnp.sin(x[0] - 0.3)
+        return jnp.stack([0.0, speed, 0.0])
+
+    assert np.all(history_error(in_channel(force=1.0), [0, 0.5], exact) < 5e-7)
+
+
+def test_a_fluid_at_rest_under_gravity():
+    def exact(t, x):
+        return jnp.stack([0.0, 0.0, x[0] ** 2 / 2 - ((0.3 + np.pi) ** 3 - 0.3**3) / (6 * np.pi)])
+
+    assert np.all(history_error(in_channel(gravity=1.0), [0, 0.5], exact) < 1e-10)
+
+
+def test_the_pressure_at_a_kink_in_the_data_is_that_before_it():
+    def exact(t, x):
+        return jnp.stack([t, 0.0, 0.3 + np.pi / 2 - x[0]])
+
+    assert np.all(history_error(in_channel(push=1.0), [0, 0.5], exact) < 1e-6)
 
 
 def test_the_slope_of_a_constrained_flow_in_its_viscosity():
