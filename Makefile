@@ -9,9 +9,10 @@ BIN := $(VENV)/bin
 demo: $(VENV)/has-base
 	$(BIN)/python -m chebylat
 
-# The workers fill the cores, so NumPy's own threads would only spin.
+# The workers fill the cores, so NumPy's own threads would only spin. Each takes a run of
+# neighbouring tests, which share their compiled programs.
 test: lint
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 -q
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -38,7 +39,7 @@ oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -nE 's/>=/==/gp' pyproject.toml | grep -oE '[a-z-]+==[0-9.]+' > .venv-oldest/bounds.txt
 	PIP_CONSTRAINT=$(abspath .venv-oldest/bounds.txt) $(MAKE) VENV=.venv-oldest .venv-oldest/has-dev docs
-	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/python -m pytest -n auto --maxprocesses 4 -q $(TESTS)
+	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q $(TESTS)
 
 # ONLY="transforms pde" picks some.
 bench: $(VENV)/has-bench

@@ -44,7 +44,7 @@ with pytest.raises(ImportError, match="explicit mesh axes needs `jax._src"):
     on_mesh(jax.sharding.AxisType.Explicit)
 with pytest.raises(ImportError, match="symbolic number of points needs `jax.core.min_dim`"):
     points = jax.ShapeDtypeStruct(jax.export.symbolic_shape("m, 1"), np.float32)
-    jax.export.export(jax.jit(u))(points)
+    jax.export.export(jax.jit(cl.Series(cl.cartesian(999, 1), np.ones(1000))))(points)
 with pytest.raises(ImportError, match="lineax"):
     cl.fit(line.points, np.ones(5), line)
 """

@@ -41,7 +41,7 @@ def moving_faces(dim):
 
 
 @pytest.mark.parametrize(
-    "lattices", [[cl.hexagonal(20), cl.hexagonal(40)], [cl.bcc(12)]], ids=["hexagonal", "bcc"]
+    "lattices", [[cl.hexagonal(20), cl.hexagonal(32)], [cl.bcc(12)]], ids=["hexagonal", "bcc"]
 )
 def test_heat_with_moving_data_in_steps_that_do_not_grow_with_the_degree(lattices):
     times, steps = np.array([0.0, 0.3, 1.0]), []

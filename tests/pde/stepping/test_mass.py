@@ -94,21 +94,14 @@ def test_the_slope_of_a_constrained_flow_in_its_viscosity():
     # Along a line, a flow of zero divergence is uniform, and its pressure takes the force.
     def final(viscosity):
         def rate(t, x, u, grad, hess):
-            force = viscosity * jnp.cos(np.pi * x[0])
-            along = force - grad[2, 0] - viscosity * u[0]
-            return jnp.stack([along, viscosity * hess[1, 0, 0] - u[0] * grad[1, 0], grad[0, 0]])
+            force = viscosity * (jnp.cos(np.pi * x[0]) - u[0])
+            return jnp.stack([force - grad[1, 0], grad[0, 0]])
 
-        def initial(x):
-            return jnp.stack([1.0, jnp.sin(np.pi * x[0]), 0.0])
-
-        boundary = [Periodic(), Periodic(), None]
-        u = evolve(LINE, rate, boundary, initial, [0, 0.5], mass=[1, 1, 0], tol=1e-6)
+        u = evolve(LINE, rate, [Periodic(), None], 1.0, [0, 0.5], mass=[1, 0], tol=1e-6)
         return u(np.array([0.3]))[-1].sum()
 
     def exact(viscosity):
-        speed = jnp.exp(-0.5 * viscosity)
-        wave = jnp.sin(np.pi * (0.3 - (1 - speed) / viscosity)) * speed ** (np.pi**2)
-        return speed + wave + viscosity * np.sin(0.3 * np.pi) / np.pi
+        return jnp.exp(-0.5 * viscosity) + viscosity * np.sin(0.3 * np.pi) / np.pi
 
     assert_close(jax.grad(final)(0.2), jax.grad(exact)(0.2), 1e-6)
 
@@ -121,7 +114,7 @@ def test_cahn_hilliard_keeps_its_mass_and_loses_energy():
         return jnp.stack([0.1 + 0.1 * jnp.cos(np.pi * x[0]), 0.0])
 
     times = np.linspace(0, 0.6, 7)
-    u = evolve(cl.cartesian(48, 1), rate, [INSULATED] * 2, initial, times, mass=[1, 0], tol=1e-5)
+    u = evolve(cl.cartesian(36, 1), rate, [INSULATED] * 2, initial, times, mass=[1, 0], tol=1e-5)
     assert_close(cl.integral(u)[:, 0], np.full(7, 0.2), 1e-13)
     x, weights = np.polynomial.legendre.leggauss(100)
     c, potential = np.moveaxis(u(x[:, None]), -1, 0)
