@@ -21,7 +21,7 @@ WAVE_NUMBER = 3.117
 
 
 def distance(found: cl.Series, expected: cl.Series) -> Any:
-    return abs(found.values - expected(found.lattice.nodes)).max() / abs(found.values).max()
+    return abs(found.values - expected(found.lattice.points)).max() / abs(found.values).max()
 
 
 def rolls() -> Case:
