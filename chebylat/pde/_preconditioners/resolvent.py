@@ -23,6 +23,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
+from ..._kernels.arrays import along
 from .._discrete.basis import total
 from .._discrete.discretisation import Unknowns
 from .._discrete.forms import Coefficients, Linear
@@ -30,7 +31,7 @@ from .._discrete.galerkin import Galerkin
 from .._discrete.layout import Layout, from_real, to_real
 from .._discrete.mass import Constraints, Mass
 from .._discrete.setting import Setting
-from .._iterations.vectors import Scalar, Vector
+from .._iterations.vectors import PerBlock, Scalar, Vector
 from .._statement.equation import Equation, Term
 from .pressure import multiplier_lines
 from .separable import Separable
@@ -99,7 +100,9 @@ class _Symbols(NamedTuple):
             value -= self.weight * symbol
         return value + self.weight * self.separable.odd_symbol(self.terms, i) if i == j else value
 
-    def inverse(self, group: list[int], free: Sequence[int]) -> Inexact[Array, "row column *free"]:
+    def inverse(
+        self, group: list[int], free: Sequence[int], rows: PerBlock
+    ) -> Inexact[Array, "row column *free"]:
         def entry(i: int, j: int) -> Array:
             value = self.entry(i, j)
             if i != j or i not in free:
@@ -113,7 +116,9 @@ class _Symbols(NamedTuple):
             is_near_pole = abs(entries[0]) < _NEAR_POLE * abs(mass)
             return 1 / jnp.where(is_near_pole, mass, entries[0])[None, None]
         matrices = jnp.stack(entries, axis=-1).reshape(*entries[0].shape, len(group), len(group))
-        return jnp.moveaxis(jnp.linalg.inv(matrices), (-2, -1), (0, 1))
+        # A pivot chosen in the user's units could bury a small component in another's rounding.
+        units = along(rows[np.array(group)], -1, matrices.ndim).astype(matrices.dtype)
+        return jnp.moveaxis(jnp.linalg.inv(matrices / units.mT) / units, (-2, -1), (0, 1))
 
     def inverse_schur(self, i: int) -> _InverseSchur:
         """For multiplier i. It is zero on a mode that nothing feels."""
@@ -160,8 +165,10 @@ class Resolvent(eqx.Module):
         mass: Mass | None,
         linear: Linear,
         weight: Scalar,
+        rows: PerBlock,
         dtype: np.dtype,
     ) -> "Resolvent":
+        """`rows` holds a fair unit for each row of the system."""
         constraints = Constraints() if mass is None else mass.constraints
         multipliers = constraints.multipliers
         of_mass = None if mass is None else mass.form.strong()
@@ -181,7 +188,7 @@ class Resolvent(eqx.Module):
         return Resolvent(
             space.without_data(),
             separable,
-            [symbols.inverse(group, constraints.free) for group in groups],
+            [symbols.inverse(group, constraints.free, rows) for group in groups],
             {i: symbols.inverse_schur(i) for i in multipliers},
             block(in_constraint=True),
             block(in_constraint=False),

@@ -24,7 +24,7 @@ from .._discrete.mass import Mass
 from .._discrete.upwind import upwinded
 from .._iterations.implicit import find_root
 from .._iterations.newton import NewtonOptions, Tolerance
-from .._iterations.units import Coupling
+from .._iterations.units import Coupling, Units
 from .._iterations.vectors import Blocks, Operator, Scalar, Vector, spread
 from .._preconditioners.resolvent import Resolvent
 from .._preconditioners.separable import Separable, derivative_terms
@@ -93,15 +93,16 @@ class ImplicitDynamics(Dynamics):
     def _operator(self, t: Scalar, weight: Scalar) -> StageOperator:
         return StageOperator(self.options, self.space_at(t), self.mass, weight)
 
-    def _resolvent(self, linear: Linear, weight: Scalar) -> Resolvent:
-        parts = lax.stop_gradient((self.space, self.separable, self.mass, linear, weight))
-        return Resolvent.of(*parts, self.equation.dtype)
+    def _resolvent(self, linear: Linear, weight: Scalar, units: Units) -> Resolvent:
+        parts = self.space, self.separable, self.mass, linear, weight, units.rows
+        return Resolvent.of(*lax.stop_gradient(parts), self.equation.dtype)
 
     def _inverse(self, operator: StageOperator, linear: Linear, y: Vector) -> StageInverse:
-        inverse = StageInverse(self._resolvent(linear, operator.weight))
+        units = operator.units(linear, y)
+        inverse = StageInverse(self._resolvent(linear, operator.weight, units))
         if not self.may_factorise:
             return inverse
-        return inverse.or_factors(*lax.stop_gradient((operator, linear, y)))
+        return inverse.or_factors(*lax.stop_gradient((operator, linear, units)))
 
     def _scaled(self, tolerance: Tolerance, coupling: Coupling | None, y: Vector) -> Tolerance:
         """The tolerance of a step's stages."""
@@ -154,8 +155,11 @@ class ImplicitDynamics(Dynamics):
 
     def response(self, t: Scalar, state: Vector, duration: Scalar) -> Operator:
         weight = self.stage_share * duration
-        resolvent = self._resolvent(self.linearised(t, state), weight)
-        clean = self._operator(t, weight).without_means
+        linear = self.linearised(t, state)
+        operator = self._operator(t, weight)
+        units = operator.units(linear, state[: sum(self.blocks)])
+        resolvent = self._resolvent(linear, weight, units)
+        clean = operator.without_means
         return lambda impulse: clean(resolvent(clean(impulse)))
 
     def couplings(self, terms: Coefficients) -> Couplings | None:

@@ -28,7 +28,7 @@ from .._iterations.implicit import Problem
 from .._iterations.krylov import solve_krylov
 from .._iterations.lu import LU
 from .._iterations.newton import Linearisation, NewtonOptions
-from .._iterations.units import Coupling, units_for
+from .._iterations.units import Coupling, Units, units_for
 from .._iterations.vectors import Scalar, Vector, block_norms, spread
 from .._preconditioners.resolvent import Resolvent
 
@@ -79,6 +79,12 @@ class StageOperator(eqx.Module):
             return None
         return over_duration(couplings, frozen.weight) + jnp.log(frozen.weight)
 
+    def units(self, linear: Linear, y: Vector) -> Units:
+        sizes = lax.stop_gradient(block_norms(y, self.options.blocks))
+        if (coupling := self.coupling(linear)) is None:
+            return Units(*[jnp.ones_like(sizes)] * 3)
+        return units_for(coupling, jnp.where(sizes.max() > 0, sizes, 1))
+
 
 class StageInverse(eqx.Module):
     """The preconditioner of all the stages of a step.
@@ -91,30 +97,25 @@ class StageInverse(eqx.Module):
     lu: LU | None = None
     uses_lu: Bool[Array, ""] | None = None
 
-    def or_factors(self, operator: StageOperator, linear: Linear, y: Vector) -> "StageInverse":
+    def or_factors(self, operator: StageOperator, linear: Linear, units: Units) -> "StageInverse":
         """This, or a factorisation if a trial solve shows that to be cheaper."""
-        blocks = operator.options.blocks
-        columns = rows = jnp.ones_like(y)
-        if (coupling := operator.coupling(linear)) is not None:
-            sizes = block_norms(y, blocks)
-            units = units_for(coupling, jnp.where(sizes.max() > 0, sizes, 1))
-            columns = spread(units.unknowns, blocks)
-            rows = spread(units.rows, blocks)
+        columns = spread(units.unknowns, operator.options.blocks)
+        rows = spread(units.rows, operator.options.blocks)
         clean = operator.without_means
         found, _ = solve_krylov(
             lambda v: operator.derivative(linear, v * columns) / rows,
             lambda v: clean(self.resolvent(clean(v * rows))) / columns,
-            like(np.random.default_rng(0).normal(size=len(y)), y),
-            lambda _: like(_PROBE_REDUCTION, y),
+            like(np.random.default_rng(0).normal(size=len(rows)), rows),
+            lambda _: like(_PROBE_REDUCTION, rows),
             operator.options.cycle,
-            max(1, int(_PATIENCE_PER_UNKNOWN * len(y))),
+            max(1, int(_PATIENCE_PER_UNKNOWN * len(rows))),
         )
         is_slow = ~(found.reduction <= _PROBE_REDUCTION)
 
         def regular(v: Vector) -> Vector:
             return operator.derivative(linear, clean(v)) + (v - clean(v))
 
-        lu = LU.identity(y).renewed(is_slow, regular, rows)
+        lu = LU.identity(rows).renewed(is_slow, regular, rows)
         return dataclasses.replace(self, lu=lu, uses_lu=is_slow)
 
     def __call__(self, residual: Vector) -> Vector:
