@@ -34,33 +34,39 @@ def taylor_green(t, x):
 CHANNEL = cl.hexagonal(20, domain=[(0.3, 0.3 + np.pi), (0, 2 * np.pi)])
 
 
-def in_channel(vortex=0.0, push=0.0, leak=0.0, gravity=0.0, force=0.0, guess=0.0):
-    """One program for several flows, between walls across axis 0."""
+def in_channel(vortex=0.0, push=0.0, leak=0.0, gravity=0.0, force=0.0, guess=0.0, unit=1.0):
+    """One program for several flows, between walls across axis 0. `unit` is that of u[1]."""
     # A factor of exactly zero would drop its term, and so change the program.
     vortex, push, leak, gravity, force = jnp.array([vortex, push, leak, gravity, force]) + 1e-300
+    units = jnp.array([1.0, unit, 1.0])
 
     def rate(t, x, u, grad, hess):
         driven = force * jnp.sin(x[0] - 0.3)
-        return flow(t, x, u, grad, hess) + jnp.stack([gravity * x[0], driven, 0.0])
+        plain = [(part.T / units).T for part in (u, grad, hess)]
+        return units * (flow(t, x, *plain) + jnp.stack([gravity * x[0], driven, 0.0]))
 
     def walls(t):
         def across(x):
             through = push * jnp.minimum(t, 0.5) + leak * t * (0.5 - t) * x[0]
             return vortex * taylor_green(t, x)[0] + through
 
-        along = Dirichlet(lambda x: vortex * taylor_green(t, x)[1])
+        along = Dirichlet(lambda x: units[1] * vortex * taylor_green(t, x)[1])
         return [faces(Dirichlet(across), Periodic()), faces(along, Periodic()), None]
 
     def initial(x):
         # The gradient of a function that is flat on the walls breaks the constraint.
         bump = jax.grad(lambda x: jnp.sin(x[0] - 0.3) ** 2 * jnp.cos(x[1]))(x)
-        return jnp.append(vortex * (taylor_green(0.0, x)[:2] + bump), guess)
+        return units * jnp.append(vortex * (taylor_green(0.0, x)[:2] + bump), guess)
 
-    return evolve(CHANNEL, rate, walls, initial, [0, 0.5], mass=[1, 1, 0], tol=1e-6)
+    return evolve(CHANNEL, rate, walls, initial, [0, 0.5], mass=[1, 1, 0], tol=1e-6) / units
 
 
 def test_a_vortex_between_moving_walls_from_a_state_that_breaks_the_constraint():
     assert np.all(history_error(in_channel(vortex=1.0, guess=7.0), [0, 0.5], taylor_green) < 1e-6)
+
+
+def test_the_components_of_a_velocity_may_have_very_different_units():
+    assert np.all(history_error(in_channel(vortex=1.0, unit=1e40), [0, 0.5], taylor_green) < 1e-6)
 
 
 def test_a_net_inflow_between_two_times_is_refused():
