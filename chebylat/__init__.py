@@ -16,12 +16,14 @@ from ._lattice.families import bcc, cartesian, fcc, hexagonal, octagonal, padua
 from ._lattice.lattice import Lattice
 from ._lebesgue import lebesgue_constant
 from ._old_paths import register_old_paths
+from ._pieces import piecewise
 from ._roots import roots
 from ._sampling import ConvergenceError
 from ._series.calculus import curl, derivative, divergence, gradient, hessian, laplacian
 from ._series.coefficients import inverse_transform, transform
 from ._series.integrals import antiderivative, inner, integral, norm, restrict
 from ._series.interpolate import interpolate
+from ._series.piecewise import Piecewise
 from ._series.resample import apply, resample
 from ._series.series import Series
 from ._table import Table, tabulate
@@ -29,6 +31,7 @@ from ._table import Table, tabulate
 __all__ = [
     "ConvergenceError",
     "Lattice",
+    "Piecewise",
     "Series",
     "Table",
     "antiderivative",
@@ -61,6 +64,7 @@ __all__ = [
     "octagonal",
     "padua",
     "pde",
+    "piecewise",
     "plot",
     "quadrature",
     "resample",
@@ -73,5 +77,5 @@ __all__ = [
 ]
 
 # Pickles name a class by its module, so they must see the public one.
-Lattice.__module__ = Series.__module__ = Table.__module__ = __name__
+Lattice.__module__ = Series.__module__ = Piecewise.__module__ = Table.__module__ = __name__
 register_old_paths()

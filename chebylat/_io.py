@@ -1,4 +1,4 @@
-"""Saving and loading a series, in files and in exported programs. docs/files.md has the format."""
+"""Saving and loading functions, in files and exported programs. docs/files.md has the formats."""
 
 import errno
 import json
@@ -8,6 +8,7 @@ import secrets
 import shutil
 import warnings
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._kernels.arrays import is_concrete
+from ._kernels.inputs import as_inexact
 from ._lattice.arguments import check_motif, check_periods
 from ._lattice.lattice import Lattice, restored
+from ._lattice.partition import Partition
 from ._lattice.periods import count_nodes
+from ._series.piecewise import Piecewise, parts_of
 from ._series.series import Series, check_series
 
-_FORMAT = "chebylat.Series"
+_SERIES = "chebylat.Series"
+_PIECEWISE = "chebylat.Piecewise"
 _VERSION = 1
 _LATTICE_FIELDS = ("periods", "motif", "scale", "domain")
 _DTYPES = ("float32", "float64", "complex64", "complex128")
@@ -35,8 +40,32 @@ def _check_path(given: Any) -> Path:
     return Path(os.fsdecode(given))
 
 
-def save(path: str | os.PathLike, p: Series) -> None:
-    """Write a series, bit for bit, to one `.npz` file at exactly `path`.
+def _described(lattice: Lattice) -> dict[str, Any]:
+    return {name: getattr(lattice, name) for name in _LATTICE_FIELDS}
+
+
+def _arrays_of(p: Series | Piecewise) -> dict[str, Any]:
+    """What the file of `p` holds."""
+    if isinstance(p, Piecewise):
+        partition, checked = parts_of(p)
+        header = {"format": _PIECEWISE, "version": _VERSION} | _described(partition.lattice)
+        arrays = {"boxes": partition.boxes}
+    else:
+        checked = check_series(p).coefficients
+        header = {"format": _SERIES, "version": _VERSION} | _described(p.lattice)
+        arrays = {}
+    if not is_concrete(p):
+        raise TypeError(
+            "`save` needs concrete coefficients. Call it outside `jit`, `vmap`, `grad`."
+        )
+    # The check rounds double precision if x64 has been switched off since `p` was made.
+    coefficients = np.asarray(p.coefficients if p.coefficients.dtype.name in _DTYPES else checked)
+    header |= {"dtype": coefficients.dtype.name, "shape": coefficients.shape}
+    return {"header": json.dumps(header), "coefficients": coefficients} | arrays
+
+
+def save(path: str | os.PathLike, p: Series | Piecewise) -> None:
+    """Write a function, bit for bit, to one `.npz` file at exactly `path`.
 
     The file appears whole or not at all, so a failed save leaves an earlier one as it was.
 
@@ -49,20 +78,11 @@ def save(path: str | os.PathLike, p: Series) -> None:
         raise OSError(errno.EEXIST, problem, str(path))
     # Through a symbolic link, replace its target rather than the link.
     target = target.resolve()
-    checked = check_series(p)
-    if not is_concrete(p):
-        raise TypeError(
-            "`save` needs concrete coefficients. Call it outside `jit`, `vmap`, `grad`."
-        )
-    # The check rounds double precision if x64 has been switched off since the series was made.
-    coefficients = np.asarray((p if p.coefficients.dtype.name in _DTYPES else checked).coefficients)
-    header = {"format": _FORMAT, "version": _VERSION}
-    header |= {name: getattr(p.lattice, name) for name in _LATTICE_FIELDS}
-    header |= {"dtype": coefficients.dtype.name, "shape": coefficients.shape}
+    arrays = _arrays_of(p)
     draft = target.with_name(f".chebylat-{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:
-            np.savez(file, header=json.dumps(header), coefficients=coefficients)
+            np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
         if target.is_file():
@@ -92,31 +112,36 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 
 def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
     header = json.loads(_read_array(archive, "header").item())
-    if not isinstance(header, dict) or header.get("format") != _FORMAT:
+    if not isinstance(header, dict) or header.get("format") not in (_SERIES, _PIECEWISE):
         raise ValueError("its header belongs to another format")
     if type(header["version"]) is not int or header["version"] < 1:
         raise ValueError(f"its version is {header['version']!r}")
     return header
 
 
-def _read_series(archive: zipfile.ZipFile, header: dict[str, Any]) -> tuple[Lattice, np.ndarray]:
+def _read_parts(
+    archive: zipfile.ZipFile, header: dict[str, Any]
+) -> tuple[Lattice | Partition, np.ndarray]:
     coefficients = _read_array(archive, "coefficients")
+    boxes = _read_array(archive, "boxes") if header["format"] == _PIECEWISE else None
     periods = check_periods(header["periods"])
     size = count_nodes(periods, check_motif(header["motif"], len(periods)))
+    leading = [size] if boxes is None else [len(boxes), size]
     found = coefficients.dtype.name, list(coefficients.shape)
-    if found != (header["dtype"], header["shape"]) or found[1][:1] != [size]:
+    if found != (header["dtype"], header["shape"]) or found[1][: len(leading)] != leading:
         raise ValueError(
-            f"its header gives {size} nodes and {header['dtype']}{header['shape']}, but the "
-            f"coefficients are {found[0]}{found[1]}"
+            f"its header gives {' × '.join(map(str, leading))} nodes and "
+            f"{header['dtype']}{header['shape']}, but the coefficients are {found[0]}{found[1]}"
         )
     if found[0] not in _DTYPES:
         raise ValueError(f"its coefficients are {found[0]}")
     lattice = restored({name: header[name] for name in _LATTICE_FIELDS})
-    return lattice, coefficients.astype(found[0], copy=False)
+    layout = lattice if boxes is None else Partition(lattice, boxes)
+    return layout, coefficients.astype(found[0], copy=False)
 
 
-def load(path: str | os.PathLike) -> Series:
-    """Read a series that `save` wrote, in this release or an earlier one. Nothing is unpickled.
+def load(path: str | os.PathLike) -> Any:
+    """Read a function that `save` wrote, in this release or an earlier one. Nothing is unpickled.
 
     Raises:
         ValueError: If the file is truncated, damaged, foreign or from a newer release.
@@ -131,7 +156,7 @@ def load(path: str | os.PathLike) -> Series:
             if damaged := archive.testzip():
                 raise ValueError(f"'{damaged}' fails its check")
             header = _read_header(archive)
-            contents = _read_series(archive, header) if header["version"] <= _VERSION else None
+            contents = _read_parts(archive, header) if header["version"] <= _VERSION else None
         except MemoryError:
             raise
         except Exception as error:  # The parsers of ZIP, NumPy and JSON raise all kinds.
@@ -145,21 +170,31 @@ def load(path: str | os.PathLike) -> Series:
             f"{path} has format version {header['version']}, and this release reads up to "
             f"{_VERSION}. Upgrade chebylat."
         )
-    lattice, coefficients = contents
+    layout, coefficients = contents
     if jax.dtypes.canonicalize_dtype(coefficients.dtype) != coefficients.dtype:
         warnings.warn(
             f"{path} holds {coefficients.dtype}, which is rounded to single precision as x64 is "
             'off. To keep every digit, call `jax.config.update("jax_enable_x64", True)` first.',
             stacklevel=2,
         )
-    return Series(lattice, coefficients)
+    if isinstance(layout, Partition):
+        return Piecewise(layout, as_inexact(coefficients, "coefficients"))
+    return Series(layout, coefficients)
 
 
 def _encode(static: Any) -> bytes:
-    """The lattice that a pytree node holds, by its public description."""
+    """The lattice or the partition that a pytree node holds, by its public description."""
     leaves = jax.tree.leaves(static, is_leaf=lambda node: isinstance(node, Lattice))
-    (lattice,) = (leaf for leaf in leaves if isinstance(leaf, Lattice))
-    return json.dumps({name: getattr(lattice, name) for name in _LATTICE_FIELDS}).encode()
+    (layout,) = (leaf for leaf in leaves if isinstance(leaf, Lattice | Partition))
+    if isinstance(layout, Partition):
+        return json.dumps(_described(layout.lattice) | {"boxes": layout.boxes.tolist()}).encode()
+    return json.dumps(_described(layout)).encode()
+
+
+def _static_part(build: Callable[[], Any]) -> Any:
+    """How a module's static fields are laid out is Equinox's affair, so read it off an example."""
+    node: Any = jax.tree.structure(jax.eval_shape(build)).node_data()
+    return node[1]
 
 
 def _decode_lattice(data: bytes) -> Lattice:
@@ -167,14 +202,18 @@ def _decode_lattice(data: bytes) -> Lattice:
 
 
 def _decode_series(data: bytes) -> Any:
-    # How a module's static fields are laid out is Equinox's affair, so read it off an example.
     lattice = _decode_lattice(data)
-    example = jax.eval_shape(lambda: Series(lattice, jnp.zeros(lattice.size)))
-    node: Any = jax.tree.structure(example).node_data()
-    return node[1]
+    return _static_part(lambda: Series(lattice, jnp.zeros(lattice.size)))
 
 
-for _kind, _decode in ((Lattice, _decode_lattice), (Series, _decode_series)):
+def _decode_piecewise(data: bytes) -> Any:
+    description = json.loads(data)
+    boxes = description.pop("boxes")
+    return _static_part(lambda: Piecewise(Partition(restored(description), boxes), jnp.zeros(())))
+
+
+_DECODERS = {Lattice: _decode_lattice, Series: _decode_series, Piecewise: _decode_piecewise}
+for _kind, _decode in _DECODERS.items():
     jax.export.register_pytree_node_serialization(
         _kind,
         serialized_name=f"chebylat.{_kind.__name__}",

@@ -12,7 +12,10 @@ from jaxtyping import Float
 from ._accuracy.spectrum import spectrum_of
 from ._cell.basis import terms_of
 from ._cell.cell import split
+from ._kernels.arrays import grid_points
+from ._lattice.arguments import Domain
 from ._lattice.lattice import Lattice, cell_of, check_lattice, nodes
+from ._series.piecewise import Piecewise
 from ._series.series import Series, check_series
 
 __all__ = ["basis", "coefficients", "function", "points"]
@@ -138,9 +141,21 @@ def coefficients(p: Series, ax: Any = None) -> Any:
     return ax
 
 
-def _heights(p: Series, axes: list[np.ndarray]) -> tuple[Float[np.ndarray, "*grid"], str]:
+def _domain(p: Series | Piecewise) -> Domain:
+    return p.domain if isinstance(p, Piecewise) else check_series(p).lattice.domain
+
+
+def _on_grid(p: Series | Piecewise, axes: list[np.ndarray]) -> np.ndarray:
+    if isinstance(p, Piecewise):
+        return np.asarray(p(grid_points(axes).reshape(*map(len, axes), -1)))
+    return np.asarray(p.on_grid(*axes))
+
+
+def _heights(
+    p: Series | Piecewise, axes: list[np.ndarray]
+) -> tuple[Float[np.ndarray, "*grid"], str]:
     """A real scalar on a grid, and its name: the value itself, or else its magnitude."""
-    values = np.asarray(p.on_grid(*axes))
+    values = _on_grid(p, axes)
     if values.ndim == len(axes) and np.isrealobj(values):
         return values, "$p$"
     return np.hypot.reduce(abs(values).reshape(*map(len, axes), -1), axis=-1), "$|p|$"
@@ -157,10 +172,10 @@ def _colours(heights: Float[np.ndarray, "..."]) -> dict[str, Any]:
     return {"cmap": "RdBu_r", "norm": Normalize(-top, top)} if signed else {}
 
 
-def _arrows(p: Series, ax: Any) -> None:
+def _arrows(p: Series | Piecewise, ax: Any) -> None:
     """The direction of a plane vector field. Its size is in the colours."""
-    axes = [np.linspace(*bounds, _EDGES)[1::2] for bounds in p.lattice.domain]
-    field = np.asarray(p.on_grid(*axes)).T
+    axes = [np.linspace(*bounds, _EDGES)[1::2] for bounds in _domain(p)]
+    field = _on_grid(p, axes).T
     size = np.hypot(*field)
     field = np.ma.masked_invalid(field / np.where(size > _NO_DIRECTION * size.max(), size, np.nan))
     style = {"color": "white", "edgecolor": "black", "linewidth": 0.3, "pivot": "middle"}
@@ -168,7 +183,7 @@ def _arrows(p: Series, ax: Any) -> None:
     ax.quiver(*axes, *field, angles="xy", scale=26, width=0.005, **style)
 
 
-def _slices(p: Series, ax: Any) -> tuple[Any, str]:
+def _slices(p: Series | Piecewise, ax: Any) -> tuple[Any, str]:
     """Three planes through the centre, as one collection so that their tiles sort by depth."""
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
@@ -176,7 +191,7 @@ def _slices(p: Series, ax: Any) -> tuple[Any, str]:
     colours = []
     label = ""
     for normal in range(3):
-        edges = [np.linspace(*bounds, _EDGES) for bounds in p.lattice.domain]
+        edges = [np.linspace(*bounds, _EDGES) for bounds in _domain(p)]
         centres = [(x[1:] + x[:-1]) / 2 for x in edges]
         edges[normal] = centres[normal] = edges[normal][[_EDGES // 2]]
         grid = np.stack(np.meshgrid(*edges, indexing="ij"), axis=-1).squeeze(normal)
@@ -188,36 +203,72 @@ def _slices(p: Series, ax: Any) -> tuple[Any, str]:
         tiles, array=colours, antialiased=False, **_colours(np.array(colours))
     )
     ax.add_collection3d(artist)
-    ax.set(**dict(zip(("xlim", "ylim", "zlim"), p.lattice.domain, strict=True)))
+    ax.set(**dict(zip(("xlim", "ylim", "zlim"), _domain(p), strict=True)))
     return artist, label
 
 
-def function(p: Series, ax: Any = None) -> Any:
+def _outline(p: Series | Piecewise, ax: Any, shown: int) -> None:
+    """The cuts in 1-D, and else the pieces on the planes that are shown."""
+    from matplotlib.collections import LineCollection
+    from mpl_toolkits.mplot3d.art3d import Line3DCollection
+
+    boxes = p.boxes if isinstance(p, Piecewise) else np.array([_domain(p)])
+    style = {"color": "black", "linewidth": 0.3}
+    if shown == 1:
+        ax.vlines(boxes[1:, 0, 0], 0, 1, transform=ax.get_xaxis_transform(), **style)
+        return
+    # A plane is a box of no depth, so flat axes in 2-D get the same treatment.
+    boxes = boxes if len(_domain(p)) == 3 else np.insert(boxes, 2, [-1, 1], axis=1)
+    rings = []
+    for normal in range(3) if shown == 3 else [2]:
+        middle = boxes[:, normal].min() / 2 + boxes[:, normal].max() / 2
+        is_cut = (boxes[:, normal, 0] <= middle) & (middle < boxes[:, normal, 1])
+        first, second = np.delete(boxes[is_cut], normal, axis=1).swapaxes(0, 1)
+        corners = np.stack([first[:, [0, 1, 1, 0, 0]], second[:, [0, 0, 1, 1, 0]]], axis=-1)
+        rings += list(np.insert(corners, normal, middle, axis=-1)[..., :shown])
+    ax.add_collection((Line3DCollection if shown == 3 else LineCollection)(rings, **style))
+
+
+def _drawn_axes(p: Series | Piecewise, shown: int) -> list[np.ndarray]:
+    most = _MOST_ON_A_CURVE if shown == 1 else _MOST_ON_AN_IMAGE
+    if isinstance(p, Piecewise):
+        if shown > 1:
+            return [np.linspace(*bounds, most) for bounds in p.domain]
+        # Every piece gets points, however thin it is.
+        low, high = p.boxes[:, 0].T
+        each = np.linspace(low, high, _POINTS_PER_DEGREE * p.coefficients.shape[1])
+        return [np.union1d(each, np.linspace(*p.domain[0], _FEWEST_POINTS))]
+    box = terms_of(cell_of(p.lattice)).box
+    counts = np.clip(_POINTS_PER_DEGREE * np.array(box), _FEWEST_POINTS, most)
+    return [np.linspace(*bounds, n) for bounds, n in zip(p.lattice.domain, counts, strict=True)]
+
+
+def function(p: Series | Piecewise, ax: Any = None, *, outline: bool = False) -> Any:
     """A curve for each real component in 1-D, an image in 2-D, and slices through a 3-D box.
 
     Beyond 1-D, complex or vector values are shown by their magnitude, and a plane vector field
     has arrows for its direction. A field of both signs gets a diverging map centred on zero.
+    `outline` draws the edges of a `Piecewise`'s pieces.
     """
-    p = check_series(p)
-    ax, shown = _prepare(ax, p.lattice.dim, "x")
-    domain = p.lattice.domain
-    box = terms_of(cell_of(p.lattice)).box
-    most = _MOST_ON_A_CURVE if shown == 1 else _MOST_ON_AN_IMAGE
-    counts = np.clip(_POINTS_PER_DEGREE * np.array(box), _FEWEST_POINTS, most)
-    axes = [np.linspace(*bounds, count) for bounds, count in zip(domain, counts, strict=True)]
+    domain = _domain(p)
+    ax, shown = _prepare(ax, len(domain), "x")
+    axes = _drawn_axes(p, shown)
+    if outline:
+        _outline(p, ax, shown)
     if shown == 1:
-        values = np.asarray(p.on_grid(*axes)).reshape(counts[0], -1)
+        values = _on_grid(p, axes).reshape(len(axes[0]), -1)
         ax.plot(axes[0], np.real(values))
         if np.iscomplexobj(values):
             ax.plot(axes[0], np.imag(values), "--")
         return ax
     if shown == 2:
         heights, label = _heights(p, axes[:2] + [x.mean(keepdims=True) for x in axes[2:]])
-        image = heights.reshape(counts[:2]).T
+        image = heights.reshape(len(axes[0]), -1).T
         artist = ax.imshow(
             image, origin="lower", extent=domain[0] + domain[1], aspect="auto", **_colours(image)
         )
-        if p.lattice.dim == 2 and p.coefficients.shape[1:] == (2,) and np.isrealobj(p.coefficients):
+        value_shape = p.coefficients.shape[1 + isinstance(p, Piecewise) :]
+        if len(domain) == 2 and value_shape == (2,) and np.isrealobj(p.coefficients):
             _arrows(p, ax)
     else:
         artist, label = _slices(p, ax)

@@ -14,6 +14,7 @@ from jax.sharding import PartitionSpec as P
 import chebylat as cl
 from chebylat._fit import inverse
 from chebylat._kernels.sharding import jit_anywhere, trace_anywhere
+from chebylat._lattice.partition import Partition
 from tests.support.cases import BOX, assert_close, random_points, random_series
 
 LATTICE = cl.hexagonal(2, domain=BOX[:2])
@@ -22,6 +23,8 @@ P0 = random_series(LATTICE)
 X = random_points(LATTICE, 24)
 Y = np.sin(X.sum(axis=1))
 TABLE = cl.tabulate(P0, 1e-6)
+HALVES = Partition(cl.cartesian(2, 1), np.array([[[-1, 0]], [[0, 1]]]))
+PIECES = cl.Piecewise(HALVES, np.array([[0.5, -0.5, 0.1], [0.2, 0.1, 0.4]]))
 MEMBERS = np.random.default_rng(0).uniform(0.5, 1, (4, 3))
 
 
@@ -71,6 +74,12 @@ def table(shared, own):
     return TABLE(shared * own[:2]), scaled(shared * np.ones(2))
 
 
+def pieces(shared, own):
+    p = shared * PIECES + own[0]
+    at = own[2:] - 0.7
+    return p(at), cl.gradient(p)(at), cl.integral(p), cl.norm(p), cl.minimize(p)
+
+
 def closure(shared, own):
     traced = trace_anywhere(lambda u: jnp.interp(u, np.arange(3.0), own) + shared, np.float64(0))
 
@@ -85,7 +94,7 @@ def closure(shared, own):
 
 # Each row takes a number that the devices share, and three from [0.5, 1] that are a member's own.
 # It returns any pytree of real arrays.
-ROWS = [construction, evaluation, calculus, algebra, fit, extrema, table, closure]
+ROWS = [construction, evaluation, calculus, algebra, fit, extrema, table, pieces, closure]
 
 
 def mesh_of(axis_type):

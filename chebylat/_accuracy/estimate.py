@@ -1,174 +1,14 @@
-"""The error of an interpolant, judged by the coefficients at the edge of its spectrum.
+"""`error_estimate`. The method is in `_transform/tail.py`."""
 
-The error is at most twice the sum of the missing coefficients (Trefethen, Approximation Theory and
-Approximation Practice, chapter 4). Along each axis, a *shell* is the last few modes before the
-spectrum ends. If the outer shell's norm is r times that of the next, geometric decay makes the
-missing modes r / (1 − r) times the outer shell. The estimate is the largest value at the nodes of
-the shells so scaled, times a safety factor.
+from jaxtyping import Array, Float
 
-Aliasing can fake that decay in a series that is far from resolved. So the estimate is never below
-V min(20 s^1.5, 3), where V is the norm of all that varies and s the outer shells' share of it.
-"""
-
-import functools
-import itertools
-from types import ModuleType
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact, Int, UInt8
-
-from .._cell.basis import terms_of
-from .._cell.cell import Cell
-from .._cell.staircase import distinct_modes
-from .._kernels.arrays import SMALL, columnwise, like, matmul, take
-from .._kernels.compiling import jit_quickly
 from .._lattice.lattice import cell_of
+from .._series.piecewise import Piecewise
 from .._series.series import Series, check_series
-from .._transform import to_values
-
-# These are tuned, and judged by the last table of benchmarks/samples.py.
-# A missing mode counts twice, absent and aliased. The rest allows for peaks between the nodes.
-_SAFETY = 4.5
-# With no samples off the nodes to check it, an estimate errs further on the high side.
-_MARGIN = 1.2
-# Bounds on the missing modes' size, in units of the outer shell.
-_LEAST_TAIL = 0.002
-_MOST_TAIL = 2.0
-# The widths of a thick and of a thin shell, as shares of the degree.
-_THICK = 0.1
-_THIN = 0.02
-# From this degree on, a shell is at least four modes wide, and not two.
-_HIGH_DEGREE = 30
-# A thick shell that falls by more than this says little of its own outer edge, so thin ones serve.
-_STEEP = 0.2
-# A composite lattice's Lebesgue constant, over that of a Bravais lattice.
-_COMPOSITE_LEBESGUE = 3
-# The numbers of the floor for an unresolved series.
-_FLOOR_FACTOR = 20
-_FLOOR_POWER = 1.5
-_HIGHEST_FLOOR = 3
-
-# Squares are raised by this power of eps: far below rounding's eps², yet no zero in float32.
-_LEAST_POWER = 2.5
-
-Shells = UInt8[np.ndarray | Array, "dim 2 size"]
+from .._transform.tail import tail_error
 
 
-def shell_width(degree: int, share: float = _THICK) -> int:
-    """About `share` of the degree. It is even, so that a shell holds modes of both parities."""
-    return 2 * max(1 + (degree >= _HIGH_DEGREE), round(degree * share / 2))
-
-
-@functools.lru_cache(maxsize=2)
-def shells_of(cell: Cell) -> Shells:
-    """How many thick and thin shells lie beyond each mode on each axis: 0, 1, or 2 for any more."""
-    terms = terms_of(cell)
-    shells = np.full((cell.dim, 2, cell.size), 2, np.uint8)
-    for axis, extent in enumerate(terms.box):
-        if extent > 1:
-            # The modes are downward closed, so a line's length is its first missing mode.
-            _, line = distinct_modes(np.delete(terms.modes, axis, axis=1))
-            room = (np.bincount(line)[line] - 1 - terms.modes[:, axis])[: cell.size]
-            for table, share in zip(shells[axis], (_THICK, _THIN), strict=True):
-                table[:] = np.minimum(room // shell_width(extent - 1, share), 2)
-    return shells
-
-
-def _factors(shells: Shells, sums: Any, backend: ModuleType) -> Any:
-    """`tail_factors` of many columns, from the power `(dim, 2, 2, columns)` in each shell."""
-    # The floor keeps the roots differentiable, and makes shells of zeros look flat.
-    logs = backend.log(sums + float(np.finfo(sums.dtype).eps) ** _LEAST_POWER)
-    ratios = backend.exp(backend.minimum(logs[:, :, 0] - logs[:, :, 1], 0) / 2)
-    factors = ratios / backend.maximum(1 - ratios, ratios / _MOST_TAIL)
-    steep = ratios[:, :1] < _STEEP
-    is_thin = np.array([[[False], [True]]])
-    chosen = backend.where(steep == is_thin, factors.clip(_LEAST_TAIL), 0)
-    pairs = itertools.product(range(len(shells)), range(2))
-    each = (backend.where(shells[pair][:, None] == 0, chosen[pair][None], 0) for pair in pairs)
-    return functools.reduce(backend.maximum, each)
-
-
-def tail_factors(shells: Shells, power: Float[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
-    """The factor by which each coefficient stands for the missing ones, from their squares.
-
-    It sums the geometric series that continues the two outer shells, and is zero further in.
-    """
-    tables = shells.reshape(-1, len(power))
-    sums = [np.where(table == depth, power, 0).sum() for table in tables for depth in (0, 1)]
-    return _factors(shells, np.stack(sums).reshape(-1, 2, 2, 1), np)[:, 0]
-
-
-class _Zones(NamedTuple):
-    """Groups of modes that lie in the same shells, so that one pass over them gives every sum.
-
-    Attributes:
-        labels: Each mode's zone.
-        shells: Each zone's shells.
-        members: The zones at each depth of each shell, then at each least depth on any axis.
-    """
-
-    labels: Int[np.ndarray, " size"]
-    shells: Shells
-    members: Bool[np.ndarray, "sums zones"]
-
-
-@functools.lru_cache(maxsize=2)
-def _zones_of(cell: Cell) -> _Zones:
-    # The constant, which is no part of the variation, gets a zone of its own.
-    rows = np.vstack([shells_of(cell).reshape(-1, cell.size), np.arange(cell.size) > 0])
-    zones, labels = distinct_modes(rows.T)
-    shells = zones.T[:-1].reshape(cell.dim, 2, -1)
-    varying = zones.T[-1] > 0
-    depths = np.arange(3)[:, None]
-    in_shells = (shells[:, :, None] == depths[:2]).reshape(-1, len(zones))
-    members = np.vstack([in_shells, (shells[:, 0].min(axis=0) == depths) & varying])
-    return _Zones(labels.astype(np.int32), shells, members)
-
-
-def _largest(array: Inexact[Array, "..."]) -> Float[Array, ""]:
-    """The greatest magnitude. XLA compiles `argmax` as one kernel, and `max` as a faster chain."""
-    flat = array.ravel()
-    return abs(flat[abs(flat).argmax()]) if 0 < flat.size <= SMALL else abs(flat).max(initial=0)
-
-
-def _unresolved(sums: Float[Array, "3 columns"]) -> Float[Array, ""]:
-    """A floor from the outer shells' share of the variation: aliasing can fake their decay."""
-    seen = sums[0] > 0
-    parts = itertools.accumulate(sums)
-    last, outer, whole = (jnp.log(jnp.where(seen, part, 1)) / 2 for part in parts)
-    share = jnp.exp(_FLOOR_POWER * ((last + outer) / 2 - whole))
-    floor = jnp.exp(whole) * jnp.minimum(_FLOOR_FACTOR * share, _HIGHEST_FLOOR)
-    return jnp.where(seen, floor, 0).max(initial=0)
-
-
-@jit_quickly
-def _estimate(
-    cell: Cell, labels: Int[Array, " size"], coefficients: Inexact[Array, "size *value"]
-) -> Float[Array, ""]:
-    zones = _zones_of(cell)
-    columns = coefficients.reshape(len(coefficients), -1)
-    largest = _largest(columns)
-    # In this unit the squares stay in range.
-    unit = lax.stop_gradient(jnp.where(largest > 0, largest, 1))
-    columns = columns / unit.astype(columns.dtype)
-    power = (columns * columns.conj()).real
-    power = jax.ops.segment_sum(power, labels, zones.members.shape[1], mode="promise_in_bounds")
-    sums = matmul(like(zones.members, power), power)
-    factors = _factors(zones.shells, sums[:-3].reshape(cell.dim, 2, 2, sums.shape[1]), jnp)
-    # Summing at the nodes tells a peak from noise, which a norm of the coefficients cannot.
-    modes = (columns * take(factors, labels).astype(columns.dtype)).reshape(coefficients.shape)
-    missing = columnwise(functools.partial(to_values, cell), modes)
-    tail = unit * _SAFETY * _largest(missing) + largest * float(jnp.finfo(unit.dtype).eps)
-    composite = max(map(cell.stagger, range(cell.dim))) > 2
-    margin = _MARGIN * (_COMPOSITE_LEBESGUE if composite else 1)
-    return jnp.maximum(margin * tail, unit * _unresolved(sums[-3:]))
-
-
-def error_estimate(p: Series) -> Float[Array, ""]:
+def error_estimate(p: Series | Piecewise) -> Float[Array, ""]:
     """An estimate of max |p − f|, for the function f that `p` interpolates.
 
     The decay of the two outer shells of coefficients is continued along each axis, at the cost of
@@ -176,8 +16,9 @@ def error_estimate(p: Series) -> Float[Array, ""]:
     cannot see what the nodes miss, and it takes f to be constant along an axis of one node.
 
     Returns:
-        One absolute error, the largest over all components.
+        One absolute error, the largest over all components and all pieces.
     """
+    if isinstance(p, Piecewise):
+        return p.errors.max()
     p = check_series(p)
-    cell = cell_of(p.lattice)
-    return _estimate(cell, _zones_of(cell).labels, p.coefficients)
+    return tail_error(cell_of(p.lattice), p.coefficients)

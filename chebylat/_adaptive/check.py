@@ -15,7 +15,7 @@ from .._sampling.scatter import affordable, check_size, points_to_find, spread_e
 
 # The promise: an error above the tolerance on this share of the box is found.
 PROMISED_SHARE = 0.03
-_LEAST_POINTS = points_to_find(PROMISED_SHARE)
+LEAST_POINTS = points_to_find(PROMISED_SHARE)
 # A long search gets one point for this many samples, which adds little to its cost, up to a limit.
 _SAMPLES_PER_POINT = 50
 _MOST_POINTS = 8192
@@ -25,18 +25,23 @@ _CORNER_SHARE = 1 / 8
 _SEED = 1
 
 
+def check_count(f: Sampler, looks_constant: bool) -> int:
+    """How many points the next check draws."""
+    least = max(LEAST_POINTS, min(f.count // _SAMPLES_PER_POINT, _MOST_POINTS))
+    return check_size(f, least, looks_constant)
+
+
 class Check:
     """A source of fresh samples. It reserves them in `max_points`, beside `spoken_for` others."""
 
     def __init__(self, f: Sampler, spoken_for: int) -> None:
         self._f = f
         self._random = np.random.default_rng(_SEED)
-        f.reserve = affordable(_LEAST_POINTS, f.left - spoken_for)
+        f.reserve = affordable(LEAST_POINTS, f.left - spoken_for)
 
     def draw(self, looks_constant: bool) -> tuple[Points, Values]:
         f = self._f
-        least = max(_LEAST_POINTS, min(f.count // _SAMPLES_PER_POINT, _MOST_POINTS))
-        count = check_size(f, least, looks_constant)
+        count = check_count(f, looks_constant)
         points = spread_evenly(count, f.dim, self._random)
         if 2**f.dim <= min(_CORNER_SHARE * count, f.left - count):
             points = np.vstack([points, *itertools.product((-1.0, 1.0), repeat=f.dim)])

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._accuracy.estimate import shells_of, tail_factors
 from .._accuracy.spectrum import magnitudes, spectrum_of
 from .._cell.basis import terms_of
 from .._lattice.lattice import cell_of
@@ -19,6 +18,7 @@ from .._sampling import direct
 from .._sampling.cache import Point, Points
 from .._sampling.scatter import in_single_precision
 from .._series.series import Series
+from .._transform.tail import shells_of, tail_factors
 from .validation import Approximant, ValidationSet
 
 # Tuned, and judged by benchmarks/samples.py.

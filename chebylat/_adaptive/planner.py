@@ -94,6 +94,7 @@ class Planner:
 
     Attributes:
         aimed: How many lattices were meant to suffice, and so were no pilots.
+        is_affordable: Whether the budget held the nodes that the last prediction asked for.
     """
 
     def __init__(
@@ -105,6 +106,7 @@ class Planner:
         self._start = start
         self._pilots: set[Lattice] = set()
         self.aimed = 0
+        self.is_affordable = True
 
     def draw_lines(self, through: Point) -> None:
         """Add a line along each axis to the survey, if the budget allows."""
@@ -179,6 +181,7 @@ class Planner:
         # Each miss halves the goal.
         goal = self._survey.goal / bias / 2 ** min(self.aimed, _PATIENCE)
         plan = design(model, goal, self._start)
+        self.is_affordable = size_of(plan) <= self._room
         if pilot := self._pilot(model, goal, size_of(plan), last_size):
             return pilot
         self.aimed += 1

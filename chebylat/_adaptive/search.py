@@ -13,17 +13,18 @@ from typing import NoReturn
 import numpy as np
 
 from .._accuracy.budget import lattice_within
-from .._accuracy.estimate import shell_width
 from .._accuracy.spectrum import magnitudes, spectrum_of
 from .._accuracy.truncate import project
 from .._lattice.codes import best_lattice
 from .._lattice.lattice import Lattice, cell_of, on_domain
 from .._lattice.periods import Integers
 from .._sampling import direct, noise, roughness
+from .._sampling.cache import Point
 from .._sampling.failure import ConvergenceError, shortfall, too_rough
 from .._sampling.line import NOISE_AMPLIFICATION, SUSPECT_DEGREE, Line
 from .._sampling.sampler import Sampler
 from .._series.series import Series
+from .._transform.tail import shell_width
 from .check import Check
 from .peaks import Peak, PeakSearch
 from .planner import Attempt, Planner
@@ -80,16 +81,22 @@ class Search:
             return self.tol * self.f.scale
         return max(NOISE_AMPLIFICATION * self.survey.rounding, _NOISE_MARGIN * self.survey.noise)
 
-    def run(self) -> Series:
+    def run_while(self, is_worthwhile: Callable[["Search"], bool]) -> Series | None:
+        """The result, unless the lattices run out or the next is not worth its samples."""
         lattice = self.first or self.planner.next(None)
-        while lattice is not None:
+        while lattice is not None and is_worthwhile(self):
             if (p := self._attempt(lattice)) is not None:
                 self.f.check_underflow(self.tol)
                 return self._on_box(p)
             lattice = self.planner.next(self.tried[-1])
-        if line := self.survey.roughest():
-            self._fail(too_rough(self.f, line.roughest, line.axis))
-        self._fail(too_rough(self.f, self.tried[-1].worst, None))
+        return None
+
+    def run(self) -> Series:
+        if (p := self.run_while(lambda _: True)) is not None:
+            return p
+        line = self.survey.roughest()
+        (point,) = self.f.in_box((line.roughest if line else self.tried[-1].worst)[None])
+        self._fail(too_rough(self.f, point, line.axis if line else None), point)
 
     def _attempt(self, lattice: Lattice) -> Series | None:
         """The result, if this lattice leads to one."""
@@ -209,7 +216,7 @@ class Search:
     def _on_box(self, p: Series) -> Series:
         return Series(on_domain(cell_of(p.lattice), self.f.domain), p.coefficients)
 
-    def _fail(self, reason: str) -> NoReturn:
+    def _fail(self, reason: str, location: Point | None = None) -> NoReturn:
         def known_error(attempt: Attempt) -> float:
             # An early lattice can miss a feature altogether, and flatter itself.
             return max(attempt.error, self.validation.errors(direct.as_function(attempt.p)).max())
@@ -219,4 +226,4 @@ class Search:
         best = min(self.tried[-_CONTENDERS:], key=known_error)
         error = self.peaks.run(direct.as_function(best.p), lambda: math.inf).error
         message = shortfall(error / self.f.scale, self.tol, reason, "series")
-        raise ConvergenceError(message, self._on_box(best.p), error)
+        raise ConvergenceError(message, self._on_box(best.p), error, location)

@@ -203,20 +203,22 @@ class Refinement:
     def _fail_for_room(self, last: Estimate) -> NoReturn:
         if not self.f.left or last.error == math.inf:
             self._fail(last, "`max_points` leaves no samples to check the value. Raise it.")
-        if self.kink:
-            self._fail(last, too_rough(self.f, self.kink.roughest, self.kink.axis))
-        self._fail(last, too_rough(self.f, last.place, None))
+        (point,) = self.f.in_box((self.kink.roughest if self.kink else last.place)[None])
+        self._fail(last, too_rough(self.f, point, self.kink.axis if self.kink else None), point)
 
-    def _fail(self, last: Estimate, reason: str) -> NoReturn:
+    def _fail(self, last: Estimate, reason: str, location: Point | None = None) -> NoReturn:
         value, error = result_of(self.f, last.mean, last.error)
         share = last.error / last.mass if last.error < last.mass else 1
-        raise ConvergenceError(shortfall(share, self.tol, reason, "value"), value, float(error))
+        message = shortfall(share, self.tol, reason, "value")
+        raise ConvergenceError(message, value, float(error), location)
 
     def fail_at(self, pole: Point) -> NoReturn:
         mean = self.last.mean if self.last else np.array(np.nan)
+        (point,) = self.f.in_box(pole[None])
         raise ConvergenceError(
-            f"The function has a singularity: it is infinite at {place(self.f, pole)}. Split the "
+            f"The function has a singularity: it is infinite at {place(self.f, point)}. Split the "
             "box there, and change variables so that the integrand is smooth.",
             result_of(self.f, mean, math.inf)[0],
             math.inf,
+            point,
         )

@@ -4,6 +4,8 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._cell.basis import terms_of
@@ -13,6 +15,7 @@ from .._kernels.arrays import like, matmul, nan_unless
 from .._kernels.sharding import jit_anywhere
 from .._lattice.box import Box
 from .._lattice.lattice import box_of, cell_of
+from .._series.piecewise import Piecewise, parts_of
 from .._series.series import Series, check_series
 from .descent import pressed
 from .landscape import Landscape
@@ -59,27 +62,68 @@ def _extremum(cell: Cell, box: Box, coefficients: Array, sign: float) -> tuple[A
     return box.from_reference(reference), sign * value
 
 
-def _real_scalar(p: Series) -> tuple[Cell, Box, Array]:
-    p = check_series(p)
-    if p.coefficients.ndim > 1 or jnp.iscomplexobj(p.coefficients):
+def _lowest_piece(cell: Cell, coefficients: Float[Array, "count size"]) -> Array:
+    """Branch and bound: as |T_k| ≤ 1, no piece falls below its constant less its other terms."""
+    terms = terms_of(cell)
+    reach = np.bincount(terms.owners, abs(terms.weights) * terms.modes.any(axis=1))
+    floors = coefficients[:, reach.argmin()] - matmul(abs(coefficients), like(reach, coefficients))
+    order = floors.argsort()
+
+    def may_improve(state: tuple) -> Array:
+        turn, _, lowest = state
+        return (turn < len(order)) & (floors[order[turn]] < lowest)
+
+    def visit(state: tuple) -> tuple:
+        turn, best, lowest = state
+        _, value = _minimum(cell, coefficients[order[turn]])
+        return turn + 1, jnp.where(value < lowest, order[turn], best), jnp.minimum(value, lowest)
+
+    _, best, _ = lax.while_loop(may_improve, visit, (0, order[0], like(np.inf, floors)))
+    # A piece that is not finite makes the result NaN, as for a series.
+    return jnp.where(jnp.isfinite(floors).all(), best, jnp.isfinite(floors).argmin())
+
+
+@jit_anywhere
+def _extremum_of_pieces(
+    cell: Cell, boxes: Box, last_points: Array, coefficients: Array, sign: float
+) -> tuple[Array, Array]:
+    best = _lowest_piece(cell, lax.stop_gradient(sign * coefficients))
+    x, value = _extremum(cell, Box(boxes.table[best]), coefficients[best], sign)
+    return jnp.where(x > last_points[best], last_points[best], x), value
+
+
+def _check_real_scalar(dtype: np.dtype, shape: tuple[int, ...]) -> None:
+    if shape or dtype.kind == "c":
         raise ValueError(
-            f"Extrema need a real scalar series; got {p.coefficients.dtype} values of shape "
-            f"{p.coefficients.shape[1:]}. Pick a part first, as `p[0]` or `p.real`."
+            f"Extrema need a real scalar series; got {dtype} values of shape {shape}. Pick a "
+            "part first, as `p[0]` or `p.real`."
         )
-    return cell_of(p.lattice), box_of(p.lattice), p.coefficients
 
 
-def minimize(p: Series) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
+def _signed_minimum(p: Series | Piecewise, sign: float) -> tuple[Array, Array]:
+    if isinstance(p, Piecewise):
+        partition, coefficients = parts_of(p)
+        _check_real_scalar(coefficients.dtype, coefficients.shape[2:])
+        boxes = partition.stacked_box(), partition.last_points(coefficients.dtype)
+        return _extremum_of_pieces(cell_of(partition.lattice), *boxes, coefficients, sign)
+    p = check_series(p)
+    _check_real_scalar(p.coefficients.dtype, p.coefficients.shape[1:])
+    return _extremum(cell_of(p.lattice), box_of(p.lattice), p.coefficients, sign)
+
+
+def minimize(p: Series | Piecewise) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
     """The global minimum of a real scalar series on its closed box, as `(x, value)`.
 
     The point is stationary on the box, and the value is right to a few eps × max |p|. That no
     other is lower rests on a search, from up to 4,096 points of a fine grid and then around the
     best one. Beyond about four dimensions that grid must be coarse, so a narrow well can be
     missed. Both results are differentiable, and NaN if a coefficient is not finite.
+
+    An extremum that a `Piecewise` approaches at a jump is returned a rounding error from the cut.
     """
-    return _extremum(*_real_scalar(p), 1.0)
+    return _signed_minimum(p, 1.0)
 
 
-def maximize(p: Series) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
+def maximize(p: Series | Piecewise) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
     """The global maximum as `(x, value)`, found as by `minimize`."""
-    return _extremum(*_real_scalar(p), -1.0)
+    return _signed_minimum(p, -1.0)

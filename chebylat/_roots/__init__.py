@@ -7,6 +7,7 @@ multivariable systems of equations".
     pieces       halves boxes, and expands the system anew on each half
     subdivision  drops the boxes with no root, until the rest are simple or blurred
     polish       turns those into one point for each root
+    across_cuts  does all that on each piece of a `Piecewise`, and joins the roots on its cuts
 
 A *simple* box holds one root at most, to which Newton's method converges. On a *blurred* box the
 system is linear to within its errors, so halving tells no more, as around a multiple root.

@@ -1,6 +1,7 @@
 """`roots`: its checks, and the way to the reference box and back."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +12,9 @@ from .._cell.terms import Terms
 from .._kernels.arrays import is_concrete
 from .._lattice.box import check_resolved, from_reference
 from .._lattice.lattice import cell_of
+from .._series.piecewise import Piecewise, parts_of
 from .._series.series import Series, check_series
+from .across_cuts import roots_of_pieces
 from .polish import polish
 from .subdivision import subdivide
 from .system import System
@@ -33,10 +36,10 @@ def _check_size(terms: Terms) -> None:
         )
 
 
-def _components(p: Series) -> Float[np.ndarray, "size dim"]:
-    dim = p.lattice.dim
-    shape = p.coefficients.shape[1:]
-    if not is_concrete(p):
+def _components(coefficients: Any, dim: int) -> Float[np.ndarray, "count size dim"]:
+    """The checked coefficients of a stack of series."""
+    shape = coefficients.shape[2:]
+    if not is_concrete(coefficients):
         raise TypeError(
             "`roots` cannot run under `jit`, `vmap` or `grad`, since their number depends on the "
             "data. Find them outside; a Newton step from them can then be traced."
@@ -54,28 +57,31 @@ def _components(p: Series) -> Float[np.ndarray, "size dim"]:
             f"In {dim}-D, `roots` needs {wanted}; got values of shape {shape}. Pick components "
             "by indexing, or pass `gradient(p)` for the critical points of a scalar series."
         )
-    coefficients = np.asarray(p.coefficients).reshape(-1, dim)
     if np.iscomplexobj(coefficients):
         raise ValueError(
             f"`roots` needs a real series; got {coefficients.dtype}. Pass `p.real`, or make the "
             "real and imaginary parts components of their own."
         )
-    if not np.isfinite(coefficients).all():
+    if not np.isfinite(np.asarray(coefficients)).all():
         raise ValueError(
             "`roots` needs finite coefficients; got NaN or infinity. Check that the function is "
             "finite on the whole closed box."
         )
-    if not coefficients.any():
+    array = np.asarray(coefficients).reshape(*coefficients.shape[:2], dim)
+    if not array.any():
         raise ValueError("The roots are not isolated: the series is zero, so every point is one.")
-    return coefficients
+    return array
 
 
-def roots(p: Series) -> Float[Array, "count dim"]:
+def roots(p: Series | Piecewise) -> Float[Array, "count dim"]:
     """All real roots in the closed box, each once, sorted by the first axis.
 
     A root is a place where every component is zero to within its own rounding error. Roots that
     rounding cannot tell apart, such as a double one, come as one point. The count depends on the
     data, so this runs outside `jit`.
+
+    For a `Piecewise`, each piece's estimated error stands for its rounding error. A change of sign
+    at a jump is no root.
 
     Args:
         p: A real series in up to four dimensions, with values of shape `(dim,)`. In one dimension
@@ -88,14 +94,20 @@ def roots(p: Series) -> Float[Array, "count dim"]:
         ValueError: If the roots are not isolated, as on a curve or where `p` is zero to rounding,
             or if `p` is complex, is not finite, has another shape or has a degree above 100,000.
     """
+    if isinstance(p, Piecewise):
+        partition, stack = parts_of(p)
+        stack = _components(stack, partition.lattice.dim)
+        _check_size(terms_of(cell_of(partition.lattice)))
+        return jax.device_put(np.unique(roots_of_pieces(partition, stack), axis=0))
     p = check_series(p)
-    coefficients = _components(p)
+    stack = np.asarray(p.coefficients)[None] if is_concrete(p) else p.coefficients[None]
+    (coefficients,) = _components(stack, p.lattice.dim)
     domain = p.lattice.domain
     terms = terms_of(cell_of(p.lattice))
     _check_size(terms)
     check_resolved(domain, coefficients.dtype)
     with np.errstate(all="ignore"):
         system = System.of(terms, coefficients, domain)
-        reference = polish(system, *subdivide(system))
+        reference, _ = polish(system, *subdivide(system))
         points = np.column_stack(list(map(from_reference, domain, reference.T)))
     return jax.device_put(np.unique(points.astype(coefficients.dtype), axis=0))

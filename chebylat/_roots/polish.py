@@ -75,7 +75,7 @@ def _settle(
     return x, (abs(values) - EPS * _apply(abs(jacobians), abs(x))).max(axis=1)
 
 
-def _groups(low: Points, high: Points) -> Int[np.ndarray, " m"]:
+def touching_groups(low: Points, high: Points) -> Int[np.ndarray, " m"]:
     """A label from 0 for each box. Boxes share one unless a gap along some axis parts them."""
     labels = np.zeros(len(low), int)
     count = 0
@@ -106,8 +106,8 @@ def _check_isolated(system: System, centres: Points, widths: Points) -> None:
         raise not_isolated("a curve of them meets the box")
 
 
-def polish(system: System, simple: Boxes, blurred: Boxes) -> Points:
-    """The roots, each once. Boxes that touch stand for one root, on a cut or multiple."""
+def polish(system: System, simple: Boxes, blurred: Boxes) -> tuple[Points, Points]:
+    """The roots, each once, and their widths. Boxes that touch stand for one root."""
     simple = _newton(system, simple)
     points = simple.centres
     valid = np.ones(len(simple.centres), bool)
@@ -116,12 +116,12 @@ def polish(system: System, simple: Boxes, blurred: Boxes) -> Points:
         points = np.vstack([points, candidates])
         valid = np.append(valid, residuals <= 1)
     if not valid.any():
-        return points[valid]
+        return points[valid], points[valid]
 
     centres, half_widths = map(np.vstack, zip(simple, blurred, strict=True))
     low = centres - half_widths
     high = centres + half_widths
-    labels = _groups(low, high)
+    labels = touching_groups(low, high)
     order = labels.argsort()
     firsts = np.flatnonzero(np.diff(labels[order], prepend=-1))
     widths = np.maximum.reduceat(high[order], firsts) - np.minimum.reduceat(low[order], firsts)
@@ -132,4 +132,4 @@ def polish(system: System, simple: Boxes, blurred: Boxes) -> Points:
     if len(multiple):
         _check_isolated(system, means[multiple], widths[multiple])
         means[multiple] = _settle(system, means[multiple], widths[multiple] / 4)[0]
-    return means[counts > 0]
+    return means[counts > 0], widths[counts > 0]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -70,7 +71,10 @@ class System:
     blur: Float[np.ndarray, " dim"]
 
     @staticmethod
-    def of(terms: Terms, coefficients: Float[np.ndarray, "size dim"], domain: Domain) -> "System":
+    def of(
+        terms: Terms, coefficients: Float[np.ndarray, "size dim"], domain: Domain, errors: Any = 0
+    ) -> "System":
+        """A component's known `errors` count as its rounding, where they are larger."""
         eps = float(np.finfo(coefficients.dtype).eps)
         blur = _ROUNDINGS * eps * abs(centres(domain) / half_widths(domain))
         # A power of two brings each component to about 1 without rounding it.
@@ -78,6 +82,7 @@ class System:
         plain = terms.expand_in_numpy(np.ldexp(coefficients.astype(float), -exponents)).T
         level = _ROUNDINGS * rounding_level(terms.modes, plain, eps)
         level = np.maximum(level, _sampling_noise(terms, plain, blur + _ROUNDINGS * eps))
+        level = np.maximum(level, np.ldexp(errors, -exponents, dtype=float))
         dense = np.zeros((len(plain), *np.maximum(terms.box, 2)))
         dense[:, *terms.modes.T] = plain / np.where(level > 0, level, 1)[:, None]
         return System(dense, eps, blur)

@@ -62,6 +62,14 @@ class SampleCache:
     def __init__(self) -> None:
         self._blocks: list[_Block] = []
 
+    @property
+    def is_empty(self) -> bool:
+        return not self._blocks
+
+    def everything(self) -> tuple[Points, Values]:
+        points = np.concatenate([block.points for block in self._blocks])
+        return points, np.concatenate([block.values for block in self._blocks])
+
     def add(self, points: Points, values: Values) -> None:
         while self._blocks and len(self._blocks[-1].points) / 2 <= len(points) < _LARGEST_MERGED:
             last = self._blocks.pop()

@@ -23,6 +23,7 @@ class Caller:
         is_traced: Whether JAX compiles it, which is taken to mean that samples are cheap.
         precision: The type of the coordinates that it gets.
         batch_size: The most points in one call.
+        last: The last value that it returned, as a batch of one.
     """
 
     def __init__(self, f: Callable, batched: bool, batch_size: Any) -> None:
@@ -37,23 +38,24 @@ class Caller:
         self.batch_size = most if batched else min(most, _TRACED_BATCH)
         self._f = f
         self._compiled: Callable | None = jax.jit(functools.partial(sample, f))
-        self._shape: tuple[int, ...] | None = None
+        self.last: Values | None = None
 
     def __call__(self, points: Points) -> Values:
         try:
             values = self._traced(points) if self.is_traced else self._untraced(points)
         except jax.errors.TracerArrayConversionError as error:
             raise TypeError(
-                "`approximate` and `cubature` pick their points from concrete values, so they "
-                "cannot run under `jit`, `vmap` or `grad`. Call them outside, and inside use "
-                "`chebylat.interpolate(f, p.lattice)` or `chebylat.quadrature`."
+                "`piecewise`, `approximate` and `cubature` pick their points from concrete values, "
+                "so they cannot run under `jit`, `vmap` or `grad`. Call them outside, and inside "
+                "use `chebylat.interpolate(f, p.lattice)` or `chebylat.quadrature`."
             ) from error
-        if self._shape not in (None, values.shape[1:]):
+        if self.last is not None and self.last.shape[1:] != values.shape[1:]:
             raise ValueError(
-                f"The function's values changed shape, from {self._shape} to {values.shape[1:]}. "
-                "With `batched=True` it must return (m, *value_shape) for any number of points m."
+                f"The function's values changed shape, from {self.last.shape[1:]} to "
+                f"{values.shape[1:]}. With `batched=True` it must return (m, *value_shape) for any "
+                "number of points m."
             )
-        self._shape = values.shape[1:]
+        self.last = values[-1:].copy()
         return values
 
     def _untraced(self, points: Points) -> Values:

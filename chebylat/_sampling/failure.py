@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Any, final
+from typing import Any
 
 from .cache import Point
 from .sampler import Sampler
@@ -13,22 +13,29 @@ _PLACE_STEP = 1e-3
 _FINEST_PLACE_STEP = 1e-6
 
 
-@final
 class ConvergenceError(RuntimeError):
-    """`approximate` or `cubature` could not reach its tolerance.
+    """`approximate`, `piecewise` or `cubature` could not reach its tolerance.
 
     Attributes:
-        best: The series of least error among those tried, or the best value of the integral.
+        best: The function of least error among those tried, or the best value of the integral.
         error: An estimate of its error, max |best − f| for a series. It is absolute.
+        location: About where the trouble is, as a point of the box, or `None` if it is all over.
     """
 
-    def __init__(self, message: str, best: Any, error: float) -> None:
+    def __init__(
+        self, message: str, best: Any, error: float, location: Point | None = None
+    ) -> None:
         super().__init__(message)
         self.best = best
         self.error = error
+        self.location = location
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (*self.args, self.best, self.error), self.__dict__
+
+
+class UndefinedError(ConvergenceError, ValueError):
+    """A function is not finite on a region. That is a `ValueError` for `approximate` too."""
 
 
 # Pickles and tracebacks name a class by its module, so they must see the public one.
@@ -47,9 +54,9 @@ def _short_coordinate(x: float, low: float, high: float) -> str:
     return f"{short + 0.0:.15g}"
 
 
-def place(f: Sampler, reference: Point) -> str:
-    """A point of [-1, 1]^dim, as a short point of the user's box."""
-    pairs = zip(f.in_box(reference[None])[0].tolist(), f.domain, strict=True)
+def place(f: Sampler, point: Point) -> str:
+    """A point of the user's box, with few digits."""
+    pairs = zip(point.tolist(), f.domain, strict=True)
     return f"({', '.join(_short_coordinate(x, *bounds) for x, bounds in pairs)})"
 
 
@@ -62,11 +69,11 @@ def shortfall(share: float, tol: float | None, reason: str, result: str) -> str:
     )
 
 
-def too_rough(f: Sampler, reference: Point, axis: int | None) -> str:
+def too_rough(f: Sampler, point: Point, axis: int | None) -> str:
     """The reason to give when `max_points` runs out, with the place of the trouble."""
     return (
         f"after {f.count:,} samples, the decay shows that `max_points` cannot suffice. The trouble "
-        f"is near {place(f, reference)}{'' if axis is None else f', along axis {axis}'}. If the "
-        "function has a kink, a jump, a singularity or a narrow peak, split the box there. "
-        "Otherwise raise `tol` or `max_points`."
+        f"is near {place(f, point)}{'' if axis is None else f', along axis {axis}'}. If the "
+        "function has a kink, a jump, a singularity or a narrow peak, split the box there, as "
+        "`chebylat.piecewise` does in up to four dimensions. Otherwise raise `tol` or `max_points`."
     )

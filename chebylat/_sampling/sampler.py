@@ -27,6 +27,8 @@ _REPEATABLE = 100
 # than all the others, since different functions often agree there. A choice.
 _SPECIAL_POINT_HANDICAP = 1e6
 
+_BatchSampler = Callable[[Points], Values]
+
 
 class NotFiniteError(ValueError):
     """A sample is NaN or infinite. `pole` is the point of an infinite one, on [-1, 1]^dim."""
@@ -164,21 +166,63 @@ class Sampler:
         return np.clip((points - centres(self.domain)) / half_widths(self.domain), -1, 1)
 
     def __call__(self, reference: Points) -> Values:
-        points = self.in_box(reference)
+        return self._sample(self.in_box(reference), reference, self._sample_batch)
+
+    def finite_or_not(self, points: Points) -> Values:
+        """The values at points of the box itself, which resolve more near 0 than [-1, 1] does.
+
+        Those that are not finite are returned too, but not kept.
+        """
+        return self._sample(points, self.to_reference(points), self._try_batch)
+
+    def count_unknown(self, points: Points) -> int:
+        return int(self._asked.find(points)[0].sum())
+
+    def samples(self) -> tuple[Points, Values]:
+        """All that it has returned and kept, at points of the box."""
+        return self._asked.everything()
+
+    @contextlib.contextmanager
+    def limited_to(self, count: int) -> Iterator[None]:
+        """Let a first attempt see only so many of the points that are left."""
+        whole, reserve = self._max_points, self.reserve
+        self._max_points = min(whole, self.count + count)
+        try:
+            yield
+        finally:
+            self._max_points, self.reserve = whole, reserve
+
+    def _sample(self, points: Points, reference: Points, sample_batch: _BatchSampler) -> Values:
         unknown, groups = self._asked.find(points)
         first = first_occurrences(points)
         new = np.flatnonzero(unknown & (first == np.arange(len(points))))
         if len(new):
             asked = points if len(new) == len(points) else points[new]
-            values = self._rounded(asked, self._obtain(asked))
-            groups.append((new, values))
-            self._asked.add(asked, values)
-            sizes = magnitudes(values)
-            if sizes.max() > self.scale or not self.count:
-                self.scale = float(sizes.max())
-                self.peak = reference[new[sizes.argmax()]].copy()
-            self.count += len(new)
+            values = self._obtain(asked, sample_batch)
+            groups.append((new, self._keep(asked, values, reference[new])))
         return assembled(len(points), groups)[first]
+
+    def _keep(self, points: Points, values: Values, reference: Points) -> Values:
+        """New values in a type of JAX's, which with x64 off is single precision."""
+        finite = finite_rows(values)
+        sizes = np.where(finite, magnitudes(values), 0)
+        self._unrounded_scale = max(self._unrounded_scale, float(sizes.max()))
+        dtype = jax.dtypes.canonicalize_dtype(values.dtype)
+        self.eps = max(self.eps, float(np.finfo(dtype).eps))
+        if sizes.max() > float(np.finfo(dtype).max):
+            raise ValueError(
+                f"The sample at the point {tuple(points[sizes.argmax()].tolist())} has the size "
+                f"{sizes.max():.1e}, which overflows {dtype}. {self.scaling_remedy()} the function."
+            )
+        if values.dtype != dtype:
+            values = values.astype(dtype)
+            sizes = np.where(finite, magnitudes(values), 0)
+        if sizes.max() > self.scale or self._asked.is_empty:
+            self.scale = float(sizes.max())
+            self.peak = reference[sizes.argmax()].copy()
+        kept = slice(None) if finite.all() else finite
+        self._asked.add(points[kept], values[kept])
+        return values
 
     def probe(self, points: Points) -> Values:
         """The values at points of the box where the function may be singular, finite or not.
@@ -199,41 +243,37 @@ class Sampler:
         except ArithmeticError:
             if len(points) > 1:
                 return np.concatenate([self._or_nan(point) for point in points[:, None]])
-            return np.full_like(self(self.peak[None]), np.nan)
+            if self.caller.last is None:
+                raise
+            return np.full_like(self.caller.last, np.nan)
 
-    def _obtain(self, points: Points) -> Values:
+    def _obtain(self, points: Points, sample_batch: _BatchSampler) -> Values:
         """The values at different points, from the checkpoint or else from the function."""
         unknown, groups = self._stored.find(points)
         missing = np.flatnonzero(unknown)
+        self.count += len(points)
         for start in range(0, len(missing), self.caller.batch_size):
             rows = missing[start : start + self.caller.batch_size]
-            groups.append((rows, self._sample_batch(points[rows])))
+            groups.append((rows, sample_batch(points[rows])))
         return assembled(len(points), groups)
+
+    def _stored_if_finite(self, points: Points, values: Values) -> Values:
+        if self._checkpoint and (finite := finite_rows(values)).any():
+            self._checkpoint.append(points[finite], values[finite])
+        return values
+
+    def _try_batch(self, points: Points) -> Values:
+        with np.errstate(all="ignore"):
+            return self._stored_if_finite(points, self._or_nan(points))
 
     def _sample_batch(self, points: Points) -> Values:
         """It stores the finite samples, and only then refuses the others."""
-        values = self.caller(points)
-        finite = finite_rows(values)
-        if self._checkpoint and finite.any():
-            self._checkpoint.append(points[finite], values[finite])
+        values = self._stored_if_finite(points, self.caller(points))
         try:
             check_finite(values, lambda: points)  # pyright: ignore[reportArgumentType]
         except ValueError as error:
             failure = NotFiniteError(*error.args)
             if not np.isnan(values).any():
-                failure.pole = self.to_reference(points[~finite])[0]
+                failure.pole = self.to_reference(points[~finite_rows(values)])[0]
             raise failure from None
         return values
-
-    def _rounded(self, points: Points, values: Values) -> Values:
-        """Finite values in a type of JAX's, which with x64 off is single precision."""
-        sizes = magnitudes(values)
-        self._unrounded_scale = max(self._unrounded_scale, float(sizes.max()))
-        dtype = jax.dtypes.canonicalize_dtype(values.dtype)
-        self.eps = max(self.eps, float(np.finfo(dtype).eps))
-        if sizes.max() > float(np.finfo(dtype).max):
-            raise ValueError(
-                f"The sample at the point {tuple(points[sizes.argmax()].tolist())} has the size "
-                f"{sizes.max():.1e}, which overflows {dtype}. {self.scaling_remedy()} the function."
-            )
-        return values.astype(dtype, copy=False)

@@ -1,8 +1,11 @@
-"""Exact derivatives of a series."""
+"""Exact derivatives of a series, or of each piece of a piecewise one."""
 
 import functools
 import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -13,8 +16,11 @@ from .._kernels.arrays import columnwise
 from .._kernels.programs import jit_bounded
 from .._lattice.arguments import check_axis, integer
 from .._lattice.box import Box
-from .._lattice.lattice import Lattice, box_of, cell_of
+from .._lattice.lattice import box_of, cell_of
+from .piecewise import Piecewise, parts_of
 from .series import Series, check_series
+
+Function = TypeVar("Function", Series, Piecewise)
 
 
 @functools.partial(jit_bounded, static_argnums=(3, 4))
@@ -26,36 +32,59 @@ def differentiate_on(cell: Cell, box: Box, coefficients: Array, axis: int, order
     return box.scale_derivative(result, axis, order)
 
 
-def _partial(lattice: Lattice, coefficients: Array, axis: int, order: int = 1) -> Array:
-    return differentiate_on(cell_of(lattice), box_of(lattice), coefficients, axis, order)
+@functools.partial(jit_bounded, static_argnums=(0, 4))
+def _on_pieces(operation: Callable, cell: Cell, boxes: Box, coefficients: Array, args: Any) -> Any:
+    return jax.vmap(lambda box, own: operation(cell, box, own, *args))(boxes, coefficients)
 
 
-def derivative(p: Series, axis: int, order: int = 1) -> Series:
+def _applied(operation: Callable[..., Array], p: Function, *args: int) -> Function:
+    """`operation(cell, box, coefficients, *args)`, which gives coefficients on the same cell."""
+    if isinstance(p, Piecewise):
+        partition, coefficients = parts_of(p)
+        parts = cell_of(partition.lattice), partition.stacked_box(), coefficients
+        return Piecewise(partition, _on_pieces(operation, *parts, args))
+    p = check_series(p)
+    parts = cell_of(p.lattice), box_of(p.lattice), p.coefficients
+    return Series(p.lattice, operation(*parts, *args))
+
+
+def _dim(p: Series | Piecewise) -> int:
+    return len(p.domain) if isinstance(p, Piecewise) else check_series(p).lattice.dim
+
+
+def derivative(p: Function, axis: int, order: int = 1) -> Function:
     """A partial derivative along `axis`: exact, on the same lattice, and in O(size × order).
 
-    Beyond the degree along that axis it is zero, at once.
+    Beyond the degree along that axis it is zero, at once. Like the other derivatives, it takes a
+    `Piecewise` piece by piece, so a jump leaves no spike.
     """
-    p = check_series(p)
-    axis = check_axis(axis, p.lattice.dim)
+    axis = check_axis(axis, _dim(p))
     order = integer(order, "order", 0)
-    return Series(p.lattice, _partial(p.lattice, p.coefficients, axis, order)) if order else p
+    return _applied(differentiate_on, p, axis, order) if order else p
 
 
-def gradient(p: Series) -> Series:
+def _gradient(cell: Cell, box: Box, coefficients: Array) -> Array:
+    parts = [differentiate_on(cell, box, coefficients, axis, 1) for axis in range(cell.dim)]
+    return jnp.stack(parts, axis=-1)
+
+
+def gradient(p: Function) -> Function:
     """All first derivatives, with values of shape `(*value_shape, dim)`."""
-    p = check_series(p)
-    parts = [_partial(p.lattice, p.coefficients, axis) for axis in range(p.lattice.dim)]
-    return Series(p.lattice, jnp.stack(parts, axis=-1))
+    return _applied(_gradient, p)
 
 
-def hessian(p: Series) -> Series:
-    """All second derivatives, with values of shape `(*value_shape, dim, dim)`."""
-    p = check_series(p)
-    axes = range(p.lattice.dim)
-    first = [_partial(p.lattice, p.coefficients, axis) for axis in axes]
-    second = {(i, j): _partial(p.lattice, first[i], j) for i in axes for j in axes if i <= j}
+def _hessian(cell: Cell, box: Box, coefficients: Array) -> Array:
+    partial = functools.partial(differentiate_on, cell, box)
+    axes = range(cell.dim)
+    first = [partial(coefficients, axis, 1) for axis in axes]
+    second = {(i, j): partial(first[i], j, 1) for i in axes for j in axes if i <= j}
     rows = [jnp.stack([second[min(i, j), max(i, j)] for j in axes], axis=-1) for i in axes]
-    return Series(p.lattice, jnp.stack(rows, axis=-2))
+    return jnp.stack(rows, axis=-2)
+
+
+def hessian(p: Function) -> Function:
+    """All second derivatives, with values of shape `(*value_shape, dim, dim)`."""
+    return _applied(_hessian, p)
 
 
 @jit_bounded
@@ -64,38 +93,45 @@ def _laplacian(cell: Cell, box: Box, coefficients: Array) -> Array:
     return functools.reduce(operator.add, parts)
 
 
-def laplacian(p: Series) -> Series:
+def laplacian(p: Function) -> Function:
     """The sum of the second derivatives along each axis, for each component."""
-    p = check_series(p)
-    return Series(p.lattice, _laplacian(cell_of(p.lattice), box_of(p.lattice), p.coefficients))
+    return _applied(_laplacian, p)
 
 
-def _components(p: Series, name: str) -> tuple[Array, ...]:
-    if p.coefficients.shape[1:][-1:] != (p.lattice.dim,):
+def _components(coefficients: Array, dim: int, name: str) -> tuple[Array, ...]:
+    if coefficients.shape[1:][-1:] != (dim,):
         raise ValueError(
-            f"`{name}` needs a vector field, with values of shape (..., {p.lattice.dim}); got "
-            f"{p.coefficients.shape[1:]}."
+            f"`{name}` needs a vector field, with values of shape (..., {dim}); got "
+            f"{coefficients.shape[1:]}."
         )
-    return jnp.unstack(p.coefficients, axis=-1)
+    return jnp.unstack(coefficients, axis=-1)
 
 
-def divergence(p: Series) -> Series:
+def _divergence(cell: Cell, box: Box, coefficients: Array) -> Array:
+    field = _components(coefficients, cell.dim, "divergence")
+    parts = (differentiate_on(cell, box, part, axis, 1) for axis, part in enumerate(field))
+    return functools.reduce(operator.add, parts)
+
+
+def divergence(p: Function) -> Function:
     """The divergence over the last value axis, which must have length `dim`."""
-    p = check_series(p)
-    parts = (_partial(p.lattice, c, axis) for axis, c in enumerate(_components(p, "divergence")))
-    return Series(p.lattice, functools.reduce(operator.add, parts))
+    return _applied(_divergence, p)
 
 
-def curl(p: Series) -> Series:
-    """The curl over the last value axis: a vector in 3-D, and the scalar ∂₀p₁ − ∂₁p₀ in 2-D."""
-    p = check_series(p)
-    if p.lattice.dim not in (2, 3):
-        raise ValueError(f"`curl` needs a series in 2 or 3 dimensions; got {p.lattice.dim}.")
-    field = _components(p, "curl")
+def _curl(cell: Cell, box: Box, coefficients: Array) -> Array:
+    if cell.dim not in (2, 3):
+        raise ValueError(f"`curl` needs a series in 2 or 3 dimensions; got {cell.dim}.")
+    field = _components(coefficients, cell.dim, "curl")
+    partial = functools.partial(differentiate_on, cell, box)
 
     def turn(i: int, j: int) -> Array:
-        return _partial(p.lattice, field[j], i) - _partial(p.lattice, field[i], j)
+        return partial(field[j], i, 1) - partial(field[i], j, 1)
 
-    if p.lattice.dim == 2:
-        return Series(p.lattice, turn(0, 1))
-    return Series(p.lattice, jnp.stack([turn(1, 2), turn(2, 0), turn(0, 1)], axis=-1))
+    if cell.dim == 2:
+        return turn(0, 1)
+    return jnp.stack([turn(1, 2), turn(2, 0), turn(0, 1)], axis=-1)
+
+
+def curl(p: Function) -> Function:
+    """The curl over the last value axis: a vector in 3-D, and the scalar ∂₀p₁ − ∂₁p₀ in 2-D."""
+    return _applied(_curl, p)

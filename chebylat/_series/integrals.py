@@ -1,9 +1,10 @@
 """Exact integrals, marginals, slices and inner products."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -22,6 +23,7 @@ from .._lattice.arguments import check_axis
 from .._lattice.box import Box, check_resolved, half_widths, poison
 from .._lattice.lattice import box_of, cell_of, on_domain
 from .arithmetic import Operand, check_same_domain, moved, multiply
+from .piecewise import Piecewise, parts_of
 from .series import Series, check_series
 
 # Beyond this degree the Legendre basis costs more than forming the product. Both are exact.
@@ -54,19 +56,37 @@ def _marginal(cell: Cell, box: Box, coefficients: Array, axis: int) -> Array:
     return _contract(cell, coefficients, axis, box[axis].scale_integral(integrals))
 
 
-def integral(p: Series, axis: int | Sequence[int] | None = None) -> Any:
-    """The exact integral over the domain, or over some of its axes.
+@jit_bounded
+def _total_of_pieces(cell: Cell, boxes: Box, coefficients: Array) -> Array:
+    return jax.vmap(functools.partial(_total, cell))(boxes, coefficients).sum(axis=0)
+
+
+def _distinct_axes(axis: Any, dim: int) -> set[int]:
+    given = range(dim) if axis is None else axis
+    given = given if isinstance(given, tuple | list | range) else [given]
+    axes = {check_axis(entry, dim) for entry in given}
+    if len(axes) != len(given):
+        raise ValueError(f"`axis` must name each axis at most once; got {axis!r}.")
+    return axes
+
+
+def integral(p: Series | Piecewise, axis: int | Sequence[int] | None = None) -> Any:
+    """The exact integral over the domain, or over some axes of a series.
 
     Returns:
         With no axis left, an array of shape `value_shape`, equal to `lattice.weights @ p.values`.
         Otherwise the marginal: a series of the remaining variables, in their order.
     """
+    if isinstance(p, Piecewise):
+        if len(_distinct_axes(axis, len(p.domain))) < len(p.domain):
+            raise TypeError(
+                "`integral` takes a Piecewise over its whole box only. Leave out `axis`, or take "
+                "one `p.piece(i)` at a time."
+            )
+        partition, coefficients = parts_of(p)
+        return _total_of_pieces(cell_of(partition.lattice), partition.stacked_box(), coefficients)
     p = check_series(p)
-    given = range(p.lattice.dim) if axis is None else axis
-    given = given if isinstance(given, tuple | list | range) else [given]
-    axes = {check_axis(entry, p.lattice.dim) for entry in given}
-    if len(axes) != len(given):
-        raise ValueError(f"`axis` must name each axis at most once; got {axis!r}.")
+    axes = _distinct_axes(axis, p.lattice.dim)
     if len(axes) == p.lattice.dim:
         return _total(cell_of(p.lattice), box_of(p.lattice), p.coefficients)
     for entry in sorted(axes, reverse=True):
@@ -164,22 +184,35 @@ def inner(p: Series, q: Series) -> Inexact[Array, ""]:
     return _inner(box_of(p.lattice), *((cell_of(s.lattice), s.coefficients) for s in (p, q)))
 
 
+def _root_of(square: Callable[[Array], Array], array: Array) -> Array:
+    """The square root of a quadratic form, scaled so that squares neither overflow nor vanish."""
+    largest = lax.stop_gradient(abs(array).max(initial=0))
+    largest = jnp.where(largest > 0, largest, 1)
+    scaled = square(array / largest.astype(array.dtype))
+    # Training often starts from zero, where the root's own slope would make gradients NaN.
+    return jnp.where(scaled == 0, 0, jnp.sqrt(jnp.where(scaled == 0, 1, scaled))) * largest
+
+
 @jit_bounded
 def _norm(cell: Cell, root_widths: Float[Array, " dim"], coefficients: Array) -> Array:
-    # Scaled, so that squares neither overflow nor vanish.
-    largest = lax.stop_gradient(abs(coefficients).max(initial=0))
-    largest = jnp.where(largest > 0, largest, 1)
-    scaled = cell, coefficients / largest.astype(coefficients.dtype)
-    square = _reference_inner(scaled, scaled).real
-    # Training often starts from zero, where the root's own slope would make gradients NaN.
-    root = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
-    return functools.reduce(jnp.multiply, root_widths.astype(root.dtype), root * largest)
+    root = _root_of(lambda c: _reference_inner((cell, c), (cell, c)).real, coefficients)
+    return functools.reduce(jnp.multiply, root_widths.astype(root.dtype), root)
 
 
-def norm(p: Series) -> Float[Array, ""]:
+@jit_bounded
+def _norm_of_pieces(cell: Cell, root_widths: Array, coefficients: Array) -> Array:
+    norms = jax.vmap(functools.partial(_norm, cell))(root_widths, coefficients)
+    return _root_of(lambda scaled: (scaled**2).sum(), norms)
+
+
+def norm(p: Series | Piecewise) -> Float[Array, ""]:
     """The exact L² norm over the domain, of all components together.
 
     Its derivatives at the zero series are zero. For a square that is smooth there, use `inner`.
     """
+    if isinstance(p, Piecewise):
+        partition, coefficients = parts_of(p)
+        root_widths = np.sqrt(partition.stacked_box().table[:, 3])
+        return _norm_of_pieces(cell_of(partition.lattice), root_widths, coefficients)
     p = check_series(p)
     return _norm(cell_of(p.lattice), np.sqrt(half_widths(p.lattice.domain)), p.coefficients)

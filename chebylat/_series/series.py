@@ -37,13 +37,15 @@ from .coefficients import inverse_transform, per_node
 from .composition import UfuncHook, no_polynomial
 
 
-def _deferring(operator: Callable[..., "Series"]) -> Callable[..., "Series"]:
-    """Leave operands of other types their turn. Optimistix and Lineax write `tree ** ω`."""
+def is_operand(given: Any) -> bool:
+    """Operands of other types are left their turn. Optimistix and Lineax write `tree ** ω`."""
+    return isinstance(given, Series | numbers.Number | list | tuple) or hasattr(given, "__array__")
 
+
+def _deferring(operator: Callable[..., "Series"]) -> Callable[..., "Series"]:
     @functools.wraps(operator)
     def wrapped(self: "Series", other: Any) -> "Series":
-        plain = isinstance(other, Series | numbers.Number | list | tuple)
-        return operator(self, other) if plain or hasattr(other, "__array__") else NotImplemented
+        return operator(self, other) if is_operand(other) else NotImplemented
 
     return wrapped
 
@@ -241,10 +243,10 @@ def _combine(operation: Callable[..., arithmetic.Operand], p: Series, *others: A
 def check_series(given: Any, name: str = "p") -> Series:
     """`given`, if it is a single series. Pytree operations bypass the constructor's checks."""
     if not isinstance(given, Series):
-        raise TypeError(
-            f"`{name}` must be a Series; got {type(given).__name__}. "
-            "`chebylat.interpolate` makes one."
-        )
+        remedy = "`chebylat.interpolate` makes one."
+        if hasattr(given, "piece"):
+            remedy = f"Take one `{name}.piece(i)` at a time, or call `chebylat.piecewise` anew."
+        raise TypeError(f"`{name}` must be a Series; got {type(given).__name__}. {remedy}")
     coefficients = per_node(given.lattice, given.coefficients, f"{name}.coefficients")
     return given if coefficients is given.coefficients else Series(given.lattice, coefficients)
 
@@ -276,9 +278,7 @@ def as_points(x: ArrayLike, dim: int) -> Any:
     return points
 
 
-def _blank(
-    values: Array, allowed: Bool[Array, "*points"], x: Shaped[Array, "*points dim"]
-) -> Array:
+def blank(values: Array, allowed: Bool[Array, "*points"], x: Shaped[Array, "*points dim"]) -> Array:
     """NaN at the points not allowed, in the values and in their derivatives in the points."""
     shape = allowed.shape + (1,) * (values.ndim - allowed.ndim)
     every_axis = functools.reduce(jnp.add, coordinates(x.astype(values.real.dtype)))
@@ -298,11 +298,11 @@ def _at_points(cell: Cell, box: Box, coefficients: Array, x: Array, extrapolate:
     path = "direct" if extrapolate else "auto"
 
     def blanked(coefficients: Array) -> Array:
-        return _blank(evaluate(cell, coefficients, reference, path), allowed, x)
+        return blank(evaluate(cell, coefficients, reference, path), allowed, x)
 
     components = math.prod(coefficients.shape[1:]) * (1 + jnp.iscomplexobj(coefficients))
     if components != 1 and is_few(components):
-        # Together, `_blank` can write out the sum over them that a gradient in the points takes.
+        # Together, `blank` can write out the sum over them that a gradient in the points takes.
         return blanked(coefficients)
     # Each component of a small series is one loop, from the user's points to here.
     return columnwise(lambda column: stored(blanked(column)), coefficients)
@@ -319,7 +319,7 @@ def _on_grid(
     values = columnwise(on_grid, coefficients)
     for axis, (x, (_, allowed)) in enumerate(zip(axes, mapped, strict=True)):
         points = along(x, axis, len(axes))[..., None]
-        values = _blank(values, along(allowed, axis, len(axes)), points)
+        values = blank(values, along(allowed, axis, len(axes)), points)
     return values
 
 

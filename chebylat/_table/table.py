@@ -25,7 +25,7 @@ from .._kernels.programs import jit_bounded
 from .._lattice.arguments import Domain, check_domain
 from .._lattice.box import Box, check_resolved
 from .._lattice.lattice import cell_of
-from .._series.series import Series, _blank, as_points, check_series
+from .._series.series import Series, as_points, blank, check_series
 from .sizing import Sizing
 
 # A point reads width^dim samples, which beyond this is no cheaper than the series.
@@ -158,7 +158,7 @@ def _look_up(width: int, is_complex: bool, box: Box, samples: Array, x: Array) -
     values = evaluate_source(_Samples(grid), flat, reference)
     if is_complex:
         values = lax.complex(values[..., 0], values[..., 1])
-    return _blank(values, allowed, x)
+    return blank(values, allowed, x)
 
 
 def _decode(data: bytes) -> tuple[Domain, int, bool]:

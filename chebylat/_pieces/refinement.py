@@ -1,0 +1,294 @@
+"""The rounds of `piecewise`: interpolate a batch of pieces, check them, and cut those that fail."""
+
+import math
+import sys
+from dataclasses import replace
+from typing import NoReturn
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._adaptive.check import LEAST_POINTS
+from .._kernels.inputs import overflow_remedy
+from .._lattice.lattice import Lattice, cell_of, on_domain
+from .._lattice.partition import Partition
+from .._sampling import noise, roughness
+from .._sampling.cache import Point
+from .._sampling.failure import ConvergenceError, UndefinedError, place, shortfall
+from .._sampling.line import NOISE_AMPLIFICATION, SUSPECT_DEGREE
+from .._sampling.sampler import Sampler
+from .._sampling.scatter import affordable
+from .._series.piecewise import Piecewise
+from .check import Check
+from .cutting import Cuts, Cutter, finest_share
+from .edges import Kind
+from .pieces import Fitted, Pieces
+from .probe import BudgetSpent, Undefined
+from .rounds import Interpolator, sizes_of
+
+# These are choices, which tests/pieces and benchmarks/trust.py judge.
+# The estimate errs on the high side by at least this factor, where rounding is what it sees.
+_ESTIMATE_MARGIN = 2
+# With no `tol`, the error allowed is this many times the noise, as in `approximate`.
+_NOISE_MARGIN = 2
+# Rounding is to blame once it has explained the error for this many rounds, and one for each axis.
+_MOST_STALLS = 3
+# A value this many times the largest at any node, that is still rough at rounding, is a pole.
+_POLE = 1000
+# So many pieces must meet an edge that is no plane, before it is taken for a curve.
+_PIECES_ON_A_CURVE = 64
+
+
+class Refinement:
+    """Pieces that always tile the box: those that are `done`, and those that `failed`.
+
+    Attributes:
+        done: Batches that passed their own check.
+        kept: Batches that miss the tolerance, but that `min_width` keeps whole.
+        noise: The size of the function's own noise, as far as it has been met.
+    """
+
+    def __init__(
+        self,
+        f: Sampler,
+        tol: float | None,
+        lattice: Lattice,
+        min_width: Float[np.ndarray, " dim"] | None,
+        progress: bool,
+    ) -> None:
+        self.f = f
+        self.tol = tol
+        self.lattice = lattice
+        self.min_width = min_width
+        self.progress = progress
+        self.interpolate = Interpolator(f, lattice)
+        self.check = Check(f, lattice)
+        self.cut = Cutter(f, lattice, np.zeros(f.dim) if min_width is None else min_width)
+        self.done: list[Fitted] = []
+        self.kept: list[Fitted] = []
+        self.failed: list[Fitted] = []
+        self.noise = 0.0
+
+    def run(self, box: Pieces, pending: Pieces) -> Piecewise:
+        """From the first pieces of the `box`."""
+        self.f.reserve = affordable(LEAST_POINTS, self.f.left)
+        try:
+            while True:
+                failed = self._round(pending) if len(pending) else self._audit(box)
+                self._report(len(failed))
+                if not len(failed) and not len(pending):
+                    break
+                pending = self._parts(failed) if len(failed) else pending[:0]
+        except BudgetSpent:
+            self._fail_at_worst(
+                f"{self.f.count:,} samples leave too few of `max_points` to go on",
+                "Raise `tol` or `max_points`, or pass `min_width`.",
+            )
+        except Undefined as found:
+            self._fail_undefined(box, found)
+        self.f.check_underflow(self.tol)
+        return self._result()
+
+    @property
+    def scale(self) -> float:
+        return self.interpolate.scale
+
+    def _rounding(self, pieces: Fitted) -> Float[np.ndarray, " count"]:
+        """The error that the rounding of values and points can leave in each piece.
+
+        On a thin piece at a jump or a pole that would be everything. It keeps half the digits.
+        """
+        slopes = np.linalg.norm(
+            (sizes_of(pieces) / (self.scale or 1))[..., None] * self.lattice.modes, axis=1
+        )
+        reach = 2 * abs(pieces.boxes).max(axis=2) / pieces.widths
+        share = self.f.eps * (1 + (slopes * reach).sum(axis=1))
+        most = math.sqrt(self.f.resolution.max())
+        return NOISE_AMPLIFICATION * self.scale * np.minimum(share, most)
+
+    def _allowed(self, pieces: Fitted) -> Float[np.ndarray, " count"]:
+        """The largest error that a sample may show in each piece."""
+        if self.tol is None:
+            return np.maximum(self._rounding(pieces), _NOISE_MARGIN * self.noise)
+        return np.full(len(pieces), self.tol * self.scale)
+
+    def _allowed_estimate(self, pieces: Fitted) -> Float[np.ndarray, " count"]:
+        allowed = self._allowed(pieces)
+        blur = np.maximum(self._rounding(pieces), NOISE_AMPLIFICATION * self.noise)
+        return blur.clip(allowed, _ESTIMATE_MARGIN * allowed)
+
+    def _round(self, pending: Pieces) -> Fitted:
+        """Those of the pieces that fail."""
+        pieces = self.interpolate(pending)
+        is_likely = pieces.estimates <= self._allowed_estimate(pieces)
+        likely = self.check.within_each(pieces[is_likely]) if is_likely.any() else pieces[:0]
+        passes = likely.measured <= self._allowed(likely)
+        self.done.append(likely[passes])
+        self.failed = [pieces[~is_likely], likely[~passes]]
+        return Fitted.joined(self.failed)
+
+    def _audit(self, box: Pieces) -> Fitted:
+        """Those pieces that seemed done, but fail the checks of the whole box."""
+        pieces = Fitted.joined(self.done + self.kept)
+        is_kept = np.arange(len(pieces)) >= sum(map(len, self.done))
+        allowed = np.where(is_kept, np.inf, self._allowed(pieces))
+        pieces = self.check.against_all_samples(pieces)
+        if np.all(pieces.measured <= allowed):
+            reserve, self.f.reserve = self.f.reserve, 0
+            if self.f.left < reserve:
+                raise BudgetSpent
+            spread = np.ptp(sizes_of(pieces), axis=0).max() + sizes_of(pieces)[:, 1:].max()
+            pieces = self.check.over_the_box(pieces, box, spread <= allowed.min())
+            self.f.reserve = reserve
+        passes = pieces.measured <= allowed
+        self.done = [pieces[passes & ~is_kept]]
+        self.kept = [pieces[is_kept]]
+        self.failed = [pieces[~passes]]
+        return self.failed[0]
+
+    def _parts(self, failed: Fitted) -> Pieces:
+        """The pieces to try in place of those that failed, unless that is hopeless."""
+        is_stalled = failed.errors <= self._rounding(failed)
+        failed = replace(failed, stalls=np.where(is_stalled, failed.stalls + 1, 0))
+        if failed.stalls.max() > _MOST_STALLS + self.f.dim:
+            row = failed.stalls.argmax()
+            point = failed.roughest[row]
+            reason = noise.too_noisy(self.f, failed.errors[row] / _ESTIMATE_MARGIN)
+            self._fail(
+                f"near {place(self.f, point)}, {reason}. If the function is unbounded there, move "
+                "the box or pass `min_width`.",
+                point,
+            )
+        cuts = self.cut(failed, self._allowed_estimate(failed))
+        self._refuse_noise(failed, cuts)
+        self._refuse_long_curve(failed, cuts)
+        if self.min_width is None:
+            self._refuse_singularity(failed, cuts)
+        self.kept.append(failed[cuts.is_stuck])
+        self.failed = [failed[~cuts.is_stuck]]
+        return cuts.parts
+
+    def _refuse_singularity(self, failed: Fitted, cuts: Cuts) -> None:
+        edges = cuts.edges
+        is_pole = (edges.kinds == Kind.UNSETTLED) & (edges.peaks > _POLE * self.scale)
+        remedy = "Move the box, divide out the singularity, or pass `min_width` to set it aside."
+        if is_pole.any():
+            point = cuts.lines.points(edges.places[:, None])[is_pole.argmax(), 0]
+            self._fail(f"the function has a pole near {place(self.f, point)}. {remedy}", point)
+        is_hopeless = cuts.is_stuck | self._falls_too_slowly(failed)
+        if is_hopeless.any():
+            point = failed.centres[is_hopeless.argmax()]
+            self._fail(
+                f"near {place(self.f, point)} the function is unbounded, or too steep for "
+                f"{self.f.real_dtype}: no piece there can be thin enough. {remedy}",
+                point,
+            )
+
+    def _falls_too_slowly(self, failed: Fitted) -> Bool[np.ndarray, " count"]:
+        """Whether a piece at zero, below the box's rounding, would still fail at the finest width.
+
+        Its error is taken to go on falling as the same power of the width.
+        """
+        share = (failed.widths / np.ptp(self.f.domain, axis=1)).min(axis=1)
+        progress = np.log(share) / math.log(finest_share())
+        on_course = self._allowed(failed) ** progress * self.scale ** (1 - progress)
+        return (share < self.f.eps) & (failed.errors > _ESTIMATE_MARGIN * on_course)
+
+    def _refuse_noise(self, failed: Fitted, cuts: Cuts) -> None:
+        """Look closer at one line that stayed rough. With no `tol`, noise becomes the goal."""
+        rows = np.flatnonzero(cuts.edges.kinds == Kind.UNSETTLED)
+        if not len(rows) or self.f.budget < roughness.AMPLE_BUDGET:
+            return
+        row = rows[[failed.errors[rows].argmin()]]
+        line = cuts.lines[row]
+        (low, high), step = line.along(line.pieces.inner)[0], line.along(line.pieces.steps)[0]
+
+        def detail(x: Float[np.ndarray, " m"]) -> np.ndarray:
+            return line(low + (high - low) * (x[None] + 1) / 2)[0]
+
+        error = failed.errors[row[0]]
+        goal = self._allowed(failed[row])[0] / NOISE_AMPLIFICATION
+        look = roughness.look_closer(detail, SUSPECT_DEGREE, goal, 2 * step / (high - low), False)
+        if error > NOISE_AMPLIFICATION * look.noise:
+            return
+        self.noise = max(self.noise, look.noise)
+        _, values = self.f.samples()
+        is_within = self.tol is not None and look.noise < self.tol * self.scale
+        if not (is_within or noise.is_tolerable(self.f, self.tol, look.noise, self.scale, values)):
+            point = failed.centres[row[0]]
+            reason = f"near {place(self.f, point)}, {noise.too_noisy(self.f, look.noise)}"
+            self._fail(f"{reason}, or use `chebylat.fit`.", point)
+
+    def _refuse_long_curve(self, failed: Fitted, cuts: Cuts) -> None:
+        """Across an edge of order s the error goes as width^s, which tells the pieces needed."""
+        edges = cuts.edges
+        rows = np.flatnonzero(np.isin(edges.kinds, [Kind.JUMP, Kind.KINK]) & ~edges.is_plane)
+        if len(rows) < _PIECES_ON_A_CURVE:
+            return
+        crossed = failed[rows]
+        with np.errstate(divide="ignore", over="ignore"):
+            shrinking = (crossed.errors / self._allowed(crossed)) ** (1 / edges.orders[rows])
+        if self.min_width is not None:
+            shrinking = np.minimum(shrinking, (crossed.widths / self.min_width / 2).min(axis=1))
+        if np.median(shrinking) * len(rows) * self.lattice.size > self.f.budget:
+            worst = rows[crossed.errors.argmax()]
+            point = cuts.lines.points(edges.places[:, None])[worst, 0]
+            remedy = "Pass" if self.min_width is None else "Raise `max_points`, or pass a larger"
+            self._fail(
+                f"the function has a {Kind(edges.kinds[worst]).name.lower()} near "
+                f"{place(self.f, point)} that follows no plane of the axes, and `max_points` "
+                f"cannot suffice for it. {remedy} `min_width`, or straighten it by a change of "
+                "variables.",
+                point,
+            )
+
+    def _report(self, failures: int) -> None:
+        if self.progress:
+            print(
+                f"piecewise: {self.f.count:,} samples, {sum(map(len, self.done)):,} pieces done, "
+                f"{failures:,} to cut",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    def _result(self) -> Piecewise:
+        kept = Fitted.joined([self.done[0][:0], *self.kept])
+        is_hidden = kept.estimates < kept.measured
+        if is_hidden.any():
+            self.kept = [kept[~is_hidden], self.interpolate.showing_errors(kept[is_hidden])]
+        return self._assembled(Fitted.joined(self.done + self.kept))
+
+    def _assembled(self, pieces: Fitted) -> Piecewise:
+        order = np.lexsort(pieces.boxes[:, ::-1, 0].T)
+        partition = Partition(on_domain(cell_of(self.lattice), self.f.domain), pieces.boxes[order])
+        return Piecewise(partition, jax.device_put(pieces.coefficients[order]))
+
+    def _fail(self, reason: str, location: Point) -> NoReturn:
+        self.f.check_underflow(self.tol)
+        pieces = Fitted.joined(self.done + self.kept + self.failed)
+        error = float(pieces.errors.max())
+        message = shortfall(error / (self.scale or self.f.scale or 1), self.tol, reason, "function")
+        raise ConvergenceError(message, self._assembled(pieces), error, location)
+
+    def _fail_at_worst(self, finding: str, remedy: str) -> NoReturn:
+        pieces = Fitted.joined(self.done + self.kept + self.failed)
+        point = pieces.roughest[pieces.errors.argmax()]
+        self._fail(f"{finding}. The error is largest near {place(self.f, point)}. {remedy}", point)
+
+    def _fail_undefined(self, box: Pieces, found: Undefined) -> NoReturn:
+        if self.done:
+            best = self._assembled(Fitted.joined(self.done + self.kept + self.failed))
+        else:
+            blank = np.full((1, self.lattice.size, *found.value.shape), np.nan, found.value.dtype)
+            whole = Partition(on_domain(cell_of(self.lattice), self.f.domain), box.boxes)
+            best = Piecewise(whole, jax.device_put(blank))
+        raise UndefinedError(
+            f"The function is not finite in a region around {place(self.f, found.point)}: it is "
+            f"{found.value} there. Only single points, cuts and faces are left out. Move the box, "
+            f"or give the function a value there.{overflow_remedy(found.value)} This error's "
+            "`best` attribute holds the pieces found so far.",
+            best,
+            math.inf,
+            found.point,
+        )
