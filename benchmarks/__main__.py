@@ -12,6 +12,7 @@ NAMES = [
     "small",
     "sizes",
     "tables",
+    "pieces",
     "first_calls",
     "pde",
     "flows",

@@ -21,6 +21,7 @@ from .harness import table
 MODULES = [
     "sampling_held_out",
     "sampling_tuning",
+    "pieces",
     "stepping",
     "splitting",
     "steady",
@@ -31,6 +32,7 @@ MODULES = [
 CALLS = {
     "approximate": (1000, 3),
     "cubature": (1000, 3),
+    "piecewise": (400, 3),
     "evolve": (200, 10),
     # These two are `evolve` with that keyword.
     "linear": (200, 10),
@@ -91,7 +93,10 @@ def run_cases(families: list[Family], numbers: Iterable[int], verbose: bool) -> 
             detail = outcome.refusal[:200] or f"{outcome.error:.2g} tol"
             print(f"{case}: {verdict}, {detail}", file=sys.stderr, flush=True)
         # The PDE families reuse a few programs, which take seconds to compile.
-        if family.call in ("approximate", "cubature") and (number + 1) % CASES_PER_CLEARING == 0:
+        if (
+            family.call in ("approximate", "cubature", "piecewise")
+            and (number + 1) % CASES_PER_CLEARING == 0
+        ):
             jax.clear_caches()
         yield outcome
 
