@@ -8,6 +8,7 @@ nav:
       - conventions.md
       - jax.md
       - adaptive.md
+      - pieces.md
       - integration.md
       - fitting.md
       - pde.md
