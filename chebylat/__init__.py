@@ -9,7 +9,7 @@ from ._accuracy import error_estimate, truncate
 from ._adaptive import approximate
 from ._cubature import cubature, quadrature
 from ._extrema import maximize, minimize
-from ._fit import fit
+from ._fit import Regression, fit, regress
 from ._io import load, save
 from ._lattice.codes import best_lattice, bravais
 from ._lattice.families import bcc, cartesian, fcc, hexagonal, octagonal, padua
@@ -32,6 +32,7 @@ __all__ = [
     "ConvergenceError",
     "Lattice",
     "Piecewise",
+    "Regression",
     "Series",
     "Table",
     "antiderivative",
@@ -67,6 +68,7 @@ __all__ = [
     "piecewise",
     "plot",
     "quadrature",
+    "regress",
     "resample",
     "restrict",
     "roots",
@@ -77,5 +79,6 @@ __all__ = [
 ]
 
 # Pickles name a class by its module, so they must see the public one.
-Lattice.__module__ = Series.__module__ = Piecewise.__module__ = Table.__module__ = __name__
+for _public in (Lattice, Piecewise, Regression, Series, Table):
+    _public.__module__ = __name__
 register_old_paths()

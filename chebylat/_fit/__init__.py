@@ -1,5 +1,7 @@
-"""Least squares on scattered data."""
+"""Least squares and regression on scattered data."""
 
 from .interface import fit
+from .regress import regress
+from .regression import Regression
 
-__all__ = ["fit"]
+__all__ = ["Regression", "fit", "regress"]

@@ -19,8 +19,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._cell.cell import Cell
 from .._evaluate import evaluate
-from .._kernels.arrays import like, pad_to, transpose
-from .inverse import Columns, Inverse, System
+from .._kernels.arrays import like, pad_to
+from .gram import Columns, adjoint
+from .inverse import Inverse, System
 from .precondition import roughness
 
 # Larger weights are first divided by this, exactly, since their sum could overflow in float32.
@@ -54,18 +55,13 @@ def least_squares(
     return _differentiable(system, y, solution[:, 1:], inverse), solved
 
 
-def _adjoint(system: System, data: Columns) -> Columns:
-    zero = jnp.zeros((system.cell.size, data.shape[1]), data.dtype)
-    return transpose(lambda c: evaluate(system.cell, c, system.x), zero)(data)
-
-
 def _conditions(system: System, unknowns: Columns) -> Columns:
     """A linear map of the residuals above the coefficients, which is y above zeros at the best fit.
 
     Unlike the matrix it takes no root, so it is smooth at a weight or a smoothing of zero.
     """
     residuals, coefficients = jnp.split(unknowns, [len(system.x)])
-    slope = _adjoint(system, system.weights[:, None] * residuals)
+    slope = adjoint(system.cell, system.x, system.weights[:, None] * residuals)
     if system.smoothing is not None:
         slope -= system.smoothing * like(roughness(system.cell)[:, None] ** 2, slope) * coefficients
     return jnp.vstack([residuals + evaluate(system.cell, coefficients, system.x), slope])
@@ -95,7 +91,7 @@ def _change(primals: Any, tangents: Any) -> tuple[Columns, Columns]:
         return jnp.vstack([right[:m] - evaluate(fixed.cell, change, fixed.x), change])
 
     def solve_transposed(_: Any, right: Columns) -> Columns:
-        rows = inverse(_adjoint(fixed, right[:m]) - right[m:], transposed=True)
+        rows = inverse(adjoint(fixed.cell, fixed.x, right[:m]) - right[m:], transposed=True)
         return jnp.vstack([right[:m] - fixed.weigh(rows[:m]), inverse(rows)])
 
     _, right = eqx.filter_jvp(defect, (system, y), (d_system, dy))

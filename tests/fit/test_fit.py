@@ -24,10 +24,12 @@ def pseudo_inverse(lattice, x, weights, smoothing):
 
 @pytest.fixture(params=["dense", "joint", "separable"])
 def each_solver(request, monkeypatch):
-    if request.param != "dense":
+    if request.param == "corrected":
+        monkeypatch.setattr(inverse, "_MOST_QUICK_WORK", 0)
+    elif request.param != "dense":
         monkeypatch.setattr(inverse, "_MOST_DENSE_ENTRIES", 0)
     if request.param == "separable":
-        monkeypatch.setattr(precondition, "_LARGEST_GRAM", 0)
+        monkeypatch.setattr(precondition, "LARGEST_GRAM", 0)
     yield
     programs.OPERATORS.clear()
 
@@ -56,6 +58,50 @@ def test_weights_smoothing_components_and_gradients(count, smoothing, each_solve
     for column in range(2):
         assert_close(found[:, column], inverse @ y[:, column], 1e-11)
     assert_close(pull_back(cotangent)[0], inverse.T @ cotangent, 1e-11)
+
+
+@pytest.mark.parametrize("each_solver", ["corrected"], indirect=True)
+def test_corrections_give_way_to_qr_where_they_would_fail(each_solver, rng):
+    lattice, y = cl.cartesian(6, 1), rng.normal(size=40)
+
+    @jax.jit
+    def fit_and_slope(x):
+        found, pull_back = jax.vjp(lambda y: cl.fit(x, y, lattice).coefficients, y)
+        return found, pull_back(np.ones(7))[0]
+
+    # The narrow points have a condition number of 1e8, whose square no Gram matrix resolves.
+    for width, tolerance in [(1, 1e-13), (0.05, 1e-6)]:
+        x = np.linspace([-width], [width], 40)
+        expected = pseudo_inverse(lattice, x, np.ones(40), 0)
+        found, slope = fit_and_slope(x)
+        assert_close(found, expected @ y, tolerance)
+        assert_close(slope, expected.sum(axis=0), tolerance)
+
+
+def test_grids_masks_and_samples_of_weight_zero(rng):
+    lattice = cl.padua(2)
+    x, y = rng.uniform(-1, 1, (4, 5, 2)), rng.normal(size=(4, 5, 2))
+    kept = np.ones((4, 5), bool)
+    kept[0, :3] = False
+    matrix = np.linalg.pinv(basis_at(lattice, x[kept]))
+    x[0, 0], x[0, 1], y[0, 2, 1] = np.nan, 7, np.inf
+    masked_x, masked_y = np.ma.masked_outside(x, -1, 1), np.ma.masked_invalid(y)
+    masked_x[0, 0, 0] = np.ma.masked
+    for p in [
+        cl.fit(x, y, lattice, weights=kept),
+        cl.fit(masked_x, masked_y, lattice),
+        cl.fit(x, y, lattice, weights=np.ma.array(np.ones((4, 5), bool), mask=~kept)),
+    ]:
+        assert_close(p.coefficients, matrix @ y[kept])
+
+    def first(y, weights):
+        return cl.fit(x, y, lattice, weights=weights).coefficients[0, 0]
+
+    in_y, in_weights = jax.jit(jax.grad(first, (0, 1)))(y, 1.0 * kept)
+    assert_close(in_y[kept, 0], matrix[0])
+    assert not in_y[~kept].any() and np.isfinite(in_weights).all()
+    with pytest.raises(ValueError, match=r"`x\[0, 0\]` is \[nan nan\], and 1 of 20"):
+        cl.fit(x, y, lattice)
 
 
 def test_a_large_fit_never_forms_its_matrix(rng):

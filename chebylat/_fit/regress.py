@@ -1,0 +1,207 @@
+"""The public `regress`."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._kernels.arrays import is_concrete
+from .._kernels.compiling import jit_quickly
+from .._kernels.inputs import X64_REMEDY
+from .._kernels.processes import gathered
+from .._lattice.box import Box
+from .._lattice.lattice import Lattice, box_of, cell_of, check_lattice
+from .._series.series import Series
+from .gram import LARGEST_GRAM
+from .likelihood import Problem, most_likely, penalty_floor
+from .regression import Regression, Smoother, as_parts, from_parts, standardised
+from .resolution import gram_matrices, is_limited
+from .samples import Samples, flattened, read_samples
+
+# A choice: fewer samples leave the noise too uncertain for a band to mean much.
+_FEWEST_SAMPLES = 10
+# Each component keeps a factor of size² numbers. All of them may take 1 GiB in float64.
+_MOST_FACTOR_ENTRIES = 2**27
+# A choice: detail within so many roundings, of the values or of the points, counts as none.
+_HARMLESS_ROUNDINGS = 100
+# Choices: a misfit within this factor of the penalties' floor is that floor's doing, and it may
+# then hide noise up to this share of the data's spread, in a sample of the median weight.
+_NEAR_FLOOR = 100
+_MOST_HIDDEN_NOISE = 1e-3
+
+
+class _Component(NamedTuple):
+    """One component's results in its own units, or those of all along a first axis."""
+
+    coefficients: Float[np.ndarray, "size parts"]
+    penalties: Float[np.ndarray, " size"]
+    factor: Float[np.ndarray, "size size"]
+    mean_deviation: Any
+    rounding: Any
+    limited: Any
+
+
+def _check_sizes(samples: Samples, size: int) -> None:
+    if size > LARGEST_GRAM:
+        raise ValueError(
+            f"`regress` takes at most {LARGEST_GRAM:,} coefficients, and this lattice has "
+            f"{size:,}. Take a smaller lattice, or pass a `smoothing` to `fit`, which has no limit."
+        )
+    components = math.prod(samples.value_shape)
+    if not 0 < components <= _MOST_FACTOR_ENTRIES // size**2:
+        raise ValueError(
+            f"With {size:,} coefficients, `regress` takes 1 to {_MOST_FACTOR_ENTRIES // size**2:,} "
+            f"components, and `y` has {components:,}. Pass fewer at a time, or fit one and `refit` "
+            "the others with its smoothing."
+        )
+    if (count := samples.positive_count()) < _FEWEST_SAMPLES:
+        raise ValueError(
+            f"{count} points of positive weight are too few to tell noise from signal: `regress` "
+            f"needs {_FEWEST_SAMPLES}. Add points, or pass a `smoothing` to `fit`."
+        )
+
+
+@jit_quickly
+def _rows(box: Box, samples: Samples) -> tuple[Array, Array, Array]:
+    x, y, weights, _ = flattened(box, samples)
+    return x, as_parts(y), weights
+
+
+_standardised = jit_quickly(standardised)
+
+
+def _check_weights_resolved(problem: Problem, misfit: float, dtype: np.dtype) -> None:
+    """Refuse weights of which a few are so large that the others count for less than rounding."""
+    weights = np.asarray(problem.weights)
+    imbalance = 1 / (problem.samples * float(np.median(weights[weights > 0])))
+    if misfit < _NEAR_FLOOR * problem.floor and problem.floor * imbalance > _MOST_HIDDEN_NOISE**2:
+        more_digits = f" {X64_REMEDY}, if you need them." if dtype == np.float32 else ""
+        raise ValueError(
+            f"The mean of `weights` is {imbalance:.1e} times their median, so in {dtype} most "
+            f"samples are lost beside a few. Cap the largest weights.{more_digits}"
+        )
+
+
+def _component(problem: Problem, rows: Array, y: np.ndarray) -> _Component:
+    eps = float(np.finfo(y.dtype).eps)
+    data, offset, scale = _standardised(y.astype(float), problem.weights)
+    offset = np.asarray(offset)
+    scale = float(scale)
+    trial, parameters = most_likely(problem, data)
+    if scale:
+        _check_weights_resolved(problem, float(trial.misfit), y.dtype)
+    coefficients = scale * np.asarray(trial.coefficients)
+    coefficients[0] += offset
+    rounding = float(np.sum(eps * abs(coefficients)))
+    # Neither rounding nor the pull of the floor on the coefficients is the lattice's fault.
+    pull = math.sqrt(problem.floor) * float(np.linalg.norm(np.asarray(trial.coefficients)[1:]))
+    harmless = max(_HARMLESS_ROUNDINGS * rounding / scale, pull) if scale else math.inf
+    return _Component(
+        coefficients.astype(y.dtype),
+        np.asarray(trial.penalties, y.dtype),
+        np.asarray(trial.factor, y.dtype),
+        scale * math.sqrt(float(trial.misfit) / problem.freedom),
+        rounding,
+        is_limited(problem, rows, trial, parameters, harmless),
+    )
+
+
+def _warn_if_flat(x: Float[np.ndarray, "m dim"], lattice: Lattice) -> None:
+    """Points on a line or a plane leave the prior's decay across it to chance."""
+    varying = x[:, lattice.modes.any(axis=0)].astype(float)
+    spreads = np.linalg.svd(varying - varying.mean(axis=0), compute_uv=False) / math.sqrt(len(x))
+    spanned = int(np.sum(spreads > _HARMLESS_ROUNDINGS * np.finfo(x.dtype).eps))
+    if spanned < varying.shape[1]:
+        warnings.warn(
+            f"The points span only {spanned} of {varying.shape[1]} dimensions, so away from them "
+            "neither the fit nor `std` means anything. Fit in fewer variables, or add points.",
+            stacklevel=3,
+        )
+
+
+def _warn_of_the_degree(limited: np.ndarray, lattice: Lattice) -> None:
+    which = ""
+    if limited.ndim:
+        first = ", ".join(map(str, np.argwhere(limited)[0]))
+        which = f" in {limited.sum()} of {limited.size} components, first in [{first}]"
+    warnings.warn(
+        f"The degree limits this fit{which}: the data hold detail that {lattice.size:,} "
+        "coefficients cannot. That detail is counted as `noise`, and the bands from `std` are too "
+        "narrow. Take a lattice of higher degree, or a `domain` that is tighter around the data, "
+        "and look for outliers. Until then, `hypot(r.std(x), r.noise)` is the safer error bar.",
+        stacklevel=3,
+    )
+
+
+def regress(
+    x: ArrayLike, y: ArrayLike, lattice: Lattice, *, weights: ArrayLike | None = None
+) -> Regression:
+    """Fit noisy data, with the smoothing chosen from the data and with error bars.
+
+    The coefficients get a Gaussian prior whose size and decay maximise the marginal likelihood.
+    So the lattice need only be large enough, and may have more coefficients than there are points.
+    The choice runs outside `jit`, and always in float64. The result has the type of the data.
+
+    Args:
+        x: At least 10 points `(..., dim)` within the lattice's domain.
+        y: Values `(..., *value_shape)`. Each component gets its own smoothing and noise.
+        lattice: Any lattice of up to 5,600 coefficients. The time grows with their cube.
+        weights: One for each point: inverse variances, up to one common factor. A sample of weight
+            zero is ignored even if it is NaN, and a masked one has weight zero.
+
+    Raises:
+        ValueError: If the data are not finite, lie outside the domain or are too few, or if the
+            lattice is too large, or if a few weights swamp the others beyond the precision.
+        TypeError: Under a JAX transformation. `Regression.refit` works there.
+
+    Warns:
+        UserWarning: If the data hold detail beyond the lattice, so that the bands are too narrow,
+            or if all points lie on a line or a plane of the box.
+    """
+    size = check_lattice(lattice).size
+    samples, unit = read_samples(x, y, weights, lattice)
+    # Inside `jit`, even a constant is traced.
+    if not (is_concrete(samples) and is_concrete(jax.device_put(False))):
+        raise TypeError(
+            "`regress` chooses its smoothing from concrete data, so it cannot run under `jit`, "
+            "`vmap` or `grad`. Call it once outside, and use its `refit` and `std` inside."
+        )
+    _check_sizes(samples, size)
+    cell = cell_of(lattice)
+    on_host = jax.tree.map(gathered, samples)
+    points, parts, given = map(np.asarray, _rows(box_of(lattice, samples.dtype), on_host))
+    real = points.dtype
+    largest = float(given.max())
+    relative = given.astype(float) / largest
+    shares = relative / relative.sum()
+    # A Gram matrix squares the condition number, which float32 cannot afford.
+    with jax.enable_x64(True):
+        wide_points = jax.device_put(points.astype(float))
+        wide_shares = jax.device_put(shares)
+        gram, rows = gram_matrices(cell, wide_points, wide_shares)
+        count = float(samples.positive_count())
+        problem = Problem(cell, wide_points, wide_shares, count, gram, penalty_floor(gram, real))
+        components = [_component(problem, rows, part) for part in parts]
+    found = _Component(*map(np.stack, zip(*components, strict=True)))
+
+    def per_value(numbers: np.ndarray) -> Array:
+        return jnp.asarray(np.reshape(numbers, samples.value_shape).astype(real))
+
+    root_of_total = math.sqrt(unit) * math.sqrt(largest) * math.sqrt(relative.sum())
+    smoother = Smoother(
+        jnp.asarray(points),
+        jnp.asarray(shares.reshape(samples.shape).astype(real)),
+        jnp.asarray(found.penalties),
+        jnp.asarray(found.factor),
+        per_value(found.mean_deviation),
+        per_value(found.rounding),
+    )
+    _warn_if_flat(points[shares > 0], lattice)
+    if np.any(found.limited):
+        _warn_of_the_degree(np.reshape(found.limited, samples.value_shape), lattice)
+    series = Series(lattice, from_parts(jnp.asarray(found.coefficients), samples.value_shape))
+    return Regression(series, per_value(root_of_total * found.mean_deviation), tuple(smoother))

@@ -1,0 +1,107 @@
+"""Whether the data hold more than the lattice can: a test of the modes just beyond it.
+
+Give those modes U the prior variance t σ² / n. In the notation of `likelihood.py`, let
+s = Uᵀ W (y − V c) and K = Uᵀ W U − Uᵀ W V A⁻¹ Vᵀ W U. The deviance then falls by
+
+    −ν log(1 − sᵀ (K + 1/t)⁻¹ s / Q) − log det(1 + t K)
+
+Its largest value is a restricted likelihood ratio test of t = 0 (Crainiceanu and Ruppert, J. R.
+Stat. Soc. B 66, 2004). The residuals have not steered the choice of the modes.
+"""
+
+import functools
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._cell.basis import terms_of
+from .._cell.cell import Cell
+from .._cell.terms import Terms
+from .._kernels.arrays import matmul
+from .._kernels.compiling import jit_quickly
+from . import prior
+from .gram import Columns, Modes, gram_matrix, mode_sums, rounding_floor
+from .likelihood import Problem, Trial
+from .posterior import Factor
+from .prior import Parameters
+
+# A function that is even or odd leaves every other layer of modes empty.
+_FEWEST_LAYERS = 2
+# Choices: more layers are taken up to so many modes, and the most modes bound time and memory.
+_FEWEST_MODES = 64
+_MOST_MODES = 2048
+# The missing part may be in a few modes or spread over many, so each of these counts is tested.
+_GROUP_SIZES = (2, 8, 32, 128, 512)
+# The values of t that are tried, times the largest eigenvalue of K.
+_VARIANCES = np.logspace(-2, 10, 49)
+# Derived: with nothing missing, one test exceeds this about three times in 10⁴, as half a χ²₁.
+_SIGNIFICANT_GAIN = 12.0
+
+
+@functools.lru_cache(maxsize=32)
+def modes_beyond(cell: Cell) -> Modes:
+    """The nearest layers of modes that the cell lacks."""
+    known = set(map(tuple, terms_of(cell).modes.tolist()))
+    layer = known
+    found: list[tuple[int, ...]] = []
+    layers = 0
+    while len(found) < (_MOST_MODES if layers < _FEWEST_LAYERS else _FEWEST_MODES):
+        raised = {(*k[:i], k[i] + 1, *k[i + 1 :]) for k in layer for i in range(cell.dim)}
+        layer = raised - known
+        known = known | layer
+        found += sorted(layer, key=lambda k: (sum(degree**2 for degree in k), k))
+        layers += 1
+    return np.array(found[:_MOST_MODES])
+
+
+@jit_quickly
+def gram_matrices(
+    cell: Cell, x: Float[Array, "m dim"], weights: Float[Array, " m"]
+) -> tuple[Float[Array, "size size"], Float[Array, "beyond size+beyond"]]:
+    """The cell's Gram matrix, and the rows that the modes beyond it would add."""
+    terms = terms_of(cell)
+    beyond = modes_beyond(cell)
+    size = cell.size
+    wider = Terms(
+        size + len(beyond),
+        np.insert(terms.modes, size, beyond, axis=0),
+        np.insert(terms.owners, size, size + np.arange(len(beyond))),
+        np.insert(terms.weights, size, np.ones(len(beyond))),
+    )
+    gram = gram_matrix(wider, x, weights)
+    return gram[:size, :size], gram[size:]
+
+
+@jit_quickly
+def _unexplained(
+    problem: Problem, rows: Array, tested: Array, factor: Factor, residuals: Columns
+) -> tuple[Columns, Float[Array, "tested tested"]]:
+    """s and K."""
+    size = problem.cell.size
+    sums = mode_sums(modes_beyond(problem.cell), problem.x, problem.weights[:, None] * residuals)
+    rows = rows[tested]
+    explained = matmul(rows[:, :size], factor.T)
+    return sums[tested], rows[:, size + tested] - matmul(explained, explained.T)
+
+
+def is_limited(
+    problem: Problem, rows: Array, trial: Trial, parameters: Parameters, rounding: float
+) -> bool:
+    """Whether modes beyond the lattice explain more of the residuals than chance and `rounding`."""
+    log_penalties = prior.features(modes_beyond(problem.cell)) @ parameters
+    tested = np.argsort(log_penalties, kind="stable")[: _GROUP_SIZES[-1]]
+    found = _unexplained(problem, rows, tested, trial.factor, trial.residuals)
+    sums, products = map(np.asarray, found)
+    misfit = float(trial.misfit)
+    least = rounding_floor(problem.cell.size, products.dtype)
+    for count in _GROUP_SIZES:
+        values, vectors = np.linalg.eigh(products[:count, :count])
+        values = np.maximum(values, least)
+        squares = np.sum((vectors.T @ sums[:count]) ** 2, axis=1)
+        variances = _VARIANCES[:, None] / values.max()
+        explained = np.sum(squares / (values + 1 / variances), axis=1)
+        left = np.maximum(1 - explained / misfit, least)
+        gains = -problem.freedom * np.log(left) - np.log1p(variances * values).sum(axis=1)
+        if np.any((sums.shape[1] * gains > _SIGNIFICANT_GAIN) & (explained > rounding**2)):
+            return True
+    return False
