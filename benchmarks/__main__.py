@@ -19,6 +19,8 @@ NAMES = [
     "eigenmodes",
     "stepping",
     "long_runs",
+    "fitting",
+    "regression",
     "roots",
     "transforms",
     "scale",
