@@ -19,7 +19,7 @@ from .._kernels.sharding import jit_anywhere
 from .._lattice.box import Box
 from .._lattice.lattice import box_of, cell_of
 from .._series.callables import equal, method
-from .._series.series import Series, _blank, as_points
+from .._series.series import Series, as_points, blank
 from .gram import Columns
 from .posterior import is_usable, posterior_mean, relative_deviations
 from .samples import check_finite, without_mask
@@ -141,7 +141,7 @@ def _std(cell: Cell, box: Box, smoother: Smoother, x: Array) -> Float[Array, "..
     relative = relative_deviations(cell, smoother.factors.astype(dtype), points).reshape(shape)
     deviations = relative * jnp.broadcast_to(smoother.mean_deviation.astype(dtype), shape)
     least = jnp.broadcast_to(smoother.rounding.astype(dtype), shape)
-    return _blank(jnp.maximum(deviations, least), allowed, x)
+    return blank(jnp.maximum(deviations, least), allowed, x)
 
 
 def as_parts(y: Inexact[Array, "m *value"]) -> Float[Array, "components m parts"]:
