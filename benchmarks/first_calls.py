@@ -1,12 +1,7 @@
-"""The wait for a first result, in a fresh process, against an earlier revision of the code."""
+"""The wait for a first result, in a fresh process."""
 
-import json
-import os
-import subprocess
-import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,7 +10,7 @@ import numpy as np
 
 import chebylat as cl
 
-from .harness import ROOT, check, revision, table
+from .harness import check, in_fresh_process, table
 
 ROUNDS = 3
 LATTICES = {2: ("hexagonal", 32), 3: ("bcc", 16)}
@@ -82,6 +77,7 @@ CASES = {
 
 def measure(case: str, dim: int) -> list[float]:
     """Seconds in all, then in each phase."""
+    jax.config.update("jax_enable_compilation_cache", False)
     # JAX's own start-up is no part of a lattice's cost.
     jax.jit(lambda x: x @ x)(np.eye(2)).block_until_ready()
     family, degree = LATTICES[dim]
@@ -100,33 +96,15 @@ def measure(case: str, dim: int) -> list[float]:
     return [1e-4 * len(ticks), *1e-4 * np.bincount(phase, minlength=4)[1:]]
 
 
-def _in_fresh_process(source: Path, case: str, dim: int) -> list[float]:
-    program = (
-        f"import sys; sys.path[:0] = {[str(source), str(ROOT)]!r}\n"
-        "import json, benchmarks.first_calls as first\n"
-        f"print(json.dumps(first.measure({case!r}, {dim})))"
-    )
-    environment = os.environ | {"JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
-    output = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
-    return json.loads(output.splitlines()[-1])
-
-
-def _row(earlier: Path, case: str, dim: int) -> list[str]:
-    runs = [[_in_fresh_process(s, case, dim) for s in (ROOT, earlier)] for _ in range(ROUNDS)]
-    ours, theirs = (sorted(own)[ROUNDS // 2] for own in zip(*runs, strict=True))
+def _row(case: str, dim: int) -> list[str]:
+    runs = sorted(in_fresh_process(measure, case, dim)[0] for _ in range(ROUNDS))
     lattice = "{} {}".format(*LATTICES[dim])
-    figures = (*ours, theirs[0], ours[0] / theirs[0])
-    return [CASES[case], lattice, *(f"{figure:.2f}" for figure in figures)]
+    return [CASES[case], lattice, *(f"{figure:.2f}" for figure in runs[ROUNDS // 2])]
 
 
-def main(baseline: str = "14c2099") -> None:
-    with revision(baseline) as earlier:
-        table(
-            "First calls in a fresh process, in seconds",
-            ["calls", "lattice", "all", "tracing", "lowering", "compiling", baseline, "ratio"],
-            (_row(earlier, case, dim) for case in CASES for dim in LATTICES),
-        )
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:2])
+def main() -> None:
+    table(
+        "First calls in a fresh process",
+        ["calls", "lattice", "in all, s", "tracing, s", "lowering, s", "compiling, s"],
+        (_row(case, dim) for case in CASES for dim in LATTICES),
+    )

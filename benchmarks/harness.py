@@ -1,25 +1,19 @@
 """Interleaved timing, result checks and Markdown tables."""
 
-import contextlib
-import importlib
 import json
 import os
 import platform
 import resource
 import subprocess
 import sys
-import tarfile
-import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator
-from io import BytesIO
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-ROOT = Path(__file__).parent.parent
 CORES = os.cpu_count() or 1
 _BURST_SECONDS = 0.03
 
@@ -104,21 +98,3 @@ def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any
     environment = os.environ | {"JAX_ENABLE_X64": "1"}
     output = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
     return tuple(json.loads(output.splitlines()[-1]))
-
-
-@contextlib.contextmanager
-def revision(commit: str) -> Iterator[Path]:
-    """A folder that holds the package as it was at a commit."""
-    archive = subprocess.check_output(["git", "archive", commit, "chebylat"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-        yield Path(folder)
-
-
-def import_from(folder: Path) -> None:
-    """Start a new process on the package in `folder`, with x64 on and JAX warmed up."""
-    sys.path.insert(0, str(folder))
-    jax.config.update("jax_enable_x64", True)
-    if not Path(importlib.import_module("chebylat").__file__).is_relative_to(folder):
-        raise SystemExit(f"chebylat was not imported from {folder}")
-    jax.jit(lambda x: x @ x)(np.eye(2)).block_until_ready()

@@ -73,12 +73,10 @@ def fixed_rows() -> Iterator[list]:
             rules = (points, weights), tensor_gauss(count, dim), sobol(count**dim, dim)
             # The wave shortens as the rules grow, or all errors would soon be rounding.
             ours, gauss, quasi = (errors(rule, 1.25 * count) for rule in rules)
-            smooth = np.median((ours / gauss)[:, :-1])
-            pairs = zip(
-                np.median(ours / gauss, axis=0), np.median(ours / quasi, axis=0), strict=True
-            )
-            cells = (f"{_short(first)}, {_short(second)}" for first, second in pairs)
-            yield [dim, f"{count**dim:,}", f"{len(weights):,}", _short(smooth), *cells]
+            for name, theirs in ("Gauss-Legendre", gauss), ("Sobol", quasi):
+                ratios = ours / theirs
+                medians = np.median(ratios[:, :-1]), *np.median(ratios, axis=0)
+                yield [dim, f"{count**dim:,}", f"{len(weights):,}", name, *map(_short, medians)]
 
 
 def _short(ratio: float) -> str:
@@ -160,11 +158,11 @@ def coverage_rows() -> Iterator[list]:
 
 
 def main() -> None:
-    header = ["dim", "budget", "nodes", "analytic", *SHAPES]
-    table("Error of `quadrature` over that of Gauss-Legendre, and of Sobol", header, fixed_rows())
+    header = ["dim", "budget", "nodes", "rival", "analytic", *SHAPES]
+    table("Error of `quadrature` over that of a rival", header, fixed_rows())
     header = ["dim", "tol", "Genz family", "`cubature`", "Gauss-Legendre", "SciPy", "Sobol"]
     table("Samples to reach a tolerance", header, adaptive_rows())
-    header = ["Genz family", "returned", "raised", "median", "most"]
+    header = ["Genz family", "returned", "raised", "median ratio", "largest ratio"]
     table("True error over the one that `cubature` returns", header, coverage_rows())
 
 

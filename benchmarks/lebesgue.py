@@ -1,7 +1,8 @@
 """The growth of the Lebesgue constant, which the paper puts at (log n)^dim."""
 
 import functools
-import math
+
+import numpy as np
 
 import chebylat as cl
 
@@ -18,10 +19,13 @@ SOLID = {"cartesian": functools.partial(cl.cartesian, dim=3), "bcc": cl.bcc, "fc
 
 def main() -> None:
     for dim, families, degrees in ((2, PLANE, (8, 16, 32, 64, 128)), (3, SOLID, (4, 8, 16, 32))):
-        rows = []
-        for name, family in families.items():
-            constants = {n: float(cl.lebesgue_constant(family(n))) for n in degrees}
-            cells = [f"{c:.1f} ({c / math.log(n) ** dim:.2f})" for n, c in constants.items()]
-            rows.append([name, *cells])
+        constants = {
+            name: [float(cl.lebesgue_constant(family(n))) for n in degrees]
+            for name, family in families.items()
+        }
         header = [f"{dim}-D", *(f"n = {n}" for n in degrees)]
-        table(f"Lebesgue constant, and in brackets over (ln n)^{dim}", header, rows)
+        rows = ([name, *(f"{c:.1f}" for c in row)] for name, row in constants.items())
+        table(f"The Lebesgue constant in {dim}-D", header, rows)
+        growth = np.log(degrees) ** dim
+        rows = ([name, *(f"{c:.2f}" for c in row / growth)] for name, row in constants.items())
+        table(f"The same, over (ln n)^{dim}", header, rows)

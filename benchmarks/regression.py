@@ -94,8 +94,9 @@ def spline_error(x: np.ndarray, y: np.ndarray, fresh: np.ndarray, truth: np.ndar
     return min(rms(RBFInterpolator(x, y, smoothing=s)(fresh) - truth) for s in SMOOTHINGS)
 
 
-def spread(ratios: list[float]) -> str:
-    return f"{np.median(ratios):.2f}, {max(ratios):.2f}" if ratios else ""
+def spread(ratios: list[float]) -> list[str]:
+    """The median and the largest."""
+    return [f"{np.median(ratios):.2f}", f"{max(ratios):.2f}"] if ratios else ["", ""]
 
 
 def smooth_row(dim: int, count: int, all_ratios: dict[str, list[float]]) -> list[object]:
@@ -121,10 +122,10 @@ def smooth_row(dim: int, count: int, all_ratios: dict[str, list[float]]) -> list
     return [
         dim,
         f"{count:,}",
-        spread(over_spline),
+        *spread(over_spline),
         f"{noises.min():.2f} to {noises.max():.2f}",
         f"{coverages.mean():.0%}",
-        spread(doubled),
+        *spread(doubled),
         int(warned.sum()),
     ]
 
@@ -171,12 +172,12 @@ def terrain() -> None:
 
 def main() -> None:
     ratios: dict[str, list[float]] = {"spline": [], "doubled": []}
-    header = ["dim", "points", "error over the spline's", "`noise` over the truth", "covered"]
-    table(
-        "Regression on smooth surfaces: pairs are the median and the largest",
-        [*header, "error at twice the degree", "warnings"],
-        (smooth_row(dim, count, ratios) for dim in SURFACES for count in COUNTS),
-    )
-    print(f"\nIn all: spline {spread(ratios['spline'])}; doubled {spread(ratios['doubled'])}")
+    header = ["dim", "points", "median error over the spline's", "largest"]
+    header += ["`noise` over the truth", "covered"]
+    header += ["median error at twice the degree", "largest", "warnings"]
+    rows = (smooth_row(dim, count, ratios) for dim in SURFACES for count in COUNTS)
+    table("Regression on smooth surfaces", header, rows)
+    totals = ([name, *spread(own)] for name, own in ratios.items())
+    table("The ratios of all cases", ["error", "median", "largest"], totals)
     table("A hole in the data", ["dim", "`std` grows by", "covered"], map(hole_row, SURFACES))
     terrain()

@@ -13,6 +13,8 @@ from .harness import in_fresh_process, table
 
 # No rule was tuned on this seed.
 SEED = 303
+# How often `error_estimate` falls short depends on the seed, so it gets several.
+ESTIMATE_SEEDS = (0, 1, 2, 3, SEED)
 GROUPS = {
     "families in 2-D and 3-D": lambda: [case for case in battery.battery(SEED) if case.dim > 1],
     # Beyond, the search for the fewest samples would take minutes.
@@ -46,7 +48,7 @@ def group_rows() -> Iterator[list]:
     for name, cases in GROUPS.items():
         errors, samples, fewest = np.transpose([battery.measure(case) for case in cases()])
         ratios = (samples / fewest)[fewest >= LARGE]
-        spreads = (f"{np.median(x):.2f}, {x.max():.2f}" for x in (errors, ratios))
+        spreads = (f"{pick(x):.2f}" for x in (errors, ratios) for pick in (np.median, np.max))
         yield [name, len(errors), len(ratios), *spreads]
 
 
@@ -55,6 +57,13 @@ def example_rows() -> Iterator[list]:
         case = battery.model(name, tol)
         error, samples, fewest = battery.measure(case)
         yield [name, case.dim, f"{tol:.0e}", f"{error:.2f}", f"{samples:,}", f"{fewest:,}"]
+
+
+def estimate_rows() -> Iterator[list]:
+    for seed in ESTIMATE_SEEDS:
+        ratios = np.array(list(battery.estimate_ratios(battery.battery(seed))))
+        spread = (f"{x:.2g}" for x in np.percentile(ratios, [0, 50, 100]))
+        yield [seed, len(ratios), np.sum(ratios < 1), *spread]
 
 
 def give_up(name: str) -> list[str]:
@@ -68,18 +77,16 @@ def give_up(name: str) -> list[str]:
 
 
 def main() -> None:
-    header = ["functions", "cases", "large", "error over `tol`", "samples over fewest"]
-    table("Samples of `approximate`: the median, and the most", header, group_rows())
+    header = ["functions", "cases", "large", "median error over `tol`", "largest"]
+    header += ["median samples over fewest", "largest"]
+    table("Samples of `approximate`", header, group_rows())
     header = ["model", "dim", "`tol`", "error over `tol`", "samples", "fewest"]
     table("Some models", header, example_rows())
     runs = ((name, *in_fresh_process(give_up, name)) for name in TROUBLES)
     rows = ([name, *cells, f"{memory:.2f}"] for name, cells, memory in runs)
     table("Rough functions, with no `tol`", ["f", "result", "samples", "seconds", "peak GB"], rows)
-    ratios = np.array(list(battery.estimate_ratios(battery.battery(SEED))))
-    spread = (f"{x:.2g}" for x in np.percentile(ratios, [0, 50, 100]))
-    header = ["interpolants", "below 1", "least", "median", "most"]
-    row = [len(ratios), np.sum(ratios < 1), *spread]
-    table("`error_estimate` over the true error", header, [row])
+    header = ["seed", "interpolants", "below the error", "least ratio", "median", "largest"]
+    table("`error_estimate` over the true error", header, estimate_rows())
 
 
 if __name__ == "__main__":

@@ -1,13 +1,8 @@
-"""Evaluation at every size, and what builds on it, beside an earlier revision of the code.
-
-Each revision runs in a process of its own, and the two take turns.
-"""
+"""Evaluation at every size, and what builds on it."""
 
 import functools
 import itertools
-import multiprocessing
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
@@ -16,7 +11,7 @@ import numpy as np
 
 import chebylat as cl
 
-from .harness import ROOT, check, import_from, race, revision, seconds, table
+from .harness import race, seconds, table
 from .small import Workload
 
 ROUNDS = 3
@@ -39,8 +34,6 @@ PROGRAMS = {
 }
 
 Call = Callable[[], Any]
-# In a worker: the call that was prepared last.
-_prepared: dict[str, Call] = {}
 
 
 def lattice_of(family: str, degree: int) -> cl.Lattice:
@@ -91,57 +84,39 @@ USES = {
 }
 
 
-def _first_call(prepare: Callable[..., Call], *arguments: Any) -> tuple[float, np.ndarray]:
-    """Its seconds, and its last array. Both workers draw the same random numbers."""
+def measure(prepare: Callable[..., Call], *arguments: Any) -> tuple[float, float]:
+    """The seconds of a warm call, and of the first."""
     jax.clear_caches()
-    call = _prepared["call"] = prepare(*arguments)
-    return seconds(call), np.asarray(jax.tree.leaves(call())[-1])
+    call = prepare(*arguments)
+    first = seconds(call)
+    return race({"call": call}, ROUNDS)["call"].min(), first
 
 
-def _warm_call() -> float:
-    return float(race(_prepared, rounds=1)["call"][0])
-
-
-def compare(workers: list[ProcessPoolExecutor], *case: Any) -> tuple[float, float, float]:
-    """Our seconds, those over the earlier revision's, and how much longer our first call took."""
-    ours, theirs = (worker.submit(_first_call, *case).result() for worker in workers)
-    check(str(case), ours[1], theirs[1], 1e-8)
-    rounds = [[worker.submit(_warm_call).result() for worker in workers] for _ in range(ROUNDS)]
-    warm, earlier = np.min(rounds, axis=0)
-    return warm, warm / earlier, (ours[0] - warm) - (theirs[0] - earlier)
-
-
-def sweep(workers: list[ProcessPoolExecutor]) -> Iterator[list]:
+def sweep() -> Iterator[list]:
     for (workload, program), family in itertools.product(SWEEPS, DEGREES):
         cases = ((evaluation, family, degree, workload, program) for degree in DEGREES[family])
-        times, ratios, waits = np.transpose([compare(workers, *case) for case in cases])
+        times, firsts = np.transpose([measure(*case) for case in cases])
         least_beyond = np.minimum.accumulate(times[::-1])[::-1]
         yield [
             f"{workload}, {PROGRAMS[program]}",
             family,
-            ", ".join(f"{float(f'{1e3 * time:.2g}'):g}" for time in times),
+            *(f"{float(f'{1e3 * time:.2g}'):g}" for time in times),
             f"{max(times / least_beyond):.2f}",
-            f"{min(ratios):.2f} to {max(ratios):.2f}",
-            f"{max(waits):+.2f}",
+            f"{max(firsts - times):.2f}",
         ]
 
 
-def uses(workers: list[ProcessPoolExecutor]) -> Iterator[list]:
+def uses() -> Iterator[list]:
     for name, case in USES.items():
-        time, ratio, wait = compare(workers, *case)
-        yield [name, f"{1e3 * time:.3g}", f"{ratio:.2f}", f"{wait:+.2f}"]
+        time, first = measure(*case)
+        yield [name, f"{1e3 * time:.3g}", f"{first:.2f}"]
 
 
-def main(baseline: str = "b06ea2d") -> None:
-    sizes = ([family, [lattice_of(family, n).size for n in own]] for family, own in DEGREES.items())
-    table("The sizes of the sweep", ["family", "terms"], sizes)
-    start = functools.partial(ProcessPoolExecutor, 1, multiprocessing.get_context("spawn"))
-    with (
-        revision(baseline) as earlier,
-        start(import_from, (ROOT,)) as ours,
-        start(import_from, (earlier,)) as theirs,
-    ):
-        against = [f"over {baseline}", "first call's growth, s"]
-        header = ["work", "family", "ms at each size", "most over a larger size", *against]
-        table("Evaluation at every size", header, sweep([ours, theirs]))
-        table("What builds on evaluation", ["work", "ms", *against], uses([ours, theirs]))
+def main() -> None:
+    sizes = [f"size {number}" for number in range(1, len(DEGREES["line"]) + 1)]
+    rows = ([family, *(lattice_of(family, n).size for n in own)] for family, own in DEGREES.items())
+    table("The terms at each size of the sweep", ["family", *sizes], rows)
+    header = ["work", "family", *(f"{size}, ms" for size in sizes)]
+    header += ["most over a larger size", "longest compilation, s"]
+    table("Evaluation at every size", header, sweep())
+    table("What builds on evaluation", ["work", "ms", "first call, s"], uses())

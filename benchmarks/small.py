@@ -205,18 +205,18 @@ def at_equal_accuracy(family: Callable, degree: int) -> list:
     return [family.__name__, f"{error(grid):.0e}", *sizes, *timings]
 
 
-def hand_rows() -> Iterator[list]:
+def hand_rows(dtype: type) -> Iterator[list]:
     for name, workload in itertools.product(LATTICES, WORKLOADS):
-        by_type = (against_hand(name, workload, dtype) for dtype in DTYPES)
-        figures = (" / ".join(pair) for pair in zip(*by_type, strict=True))
-        yield [name, LATTICES[name].size, workload, *figures]
+        yield [name, LATTICES[name].size, workload, *against_hand(name, workload, dtype)]
         jax.clear_caches()
 
 
 def main() -> None:
     header = ["lattice", "terms", "series × points", "by hand, ms", "value"]
     header += ["with the gradient in x", "with the gradient in c"]
-    table("Small series over the hand-written value, float64 / float32", header, hand_rows())
+    for dtype in DTYPES:
+        title = f"Small series over the hand-written value, {dtype.__name__}"
+        table(title, header, hand_rows(dtype))
     header = ["type", "`einsum`, ms", *list(LAYERS)[1:]]
     table("A network's training step over the `einsum` version", header, map(network, DTYPES))
     header = ["family", "error", "terms", "the grid's", "ms", "over the grid"]

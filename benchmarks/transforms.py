@@ -69,24 +69,17 @@ def against_peers(dtype: type) -> Iterator[list]:
         lattice = family(degree)
         ours = checked_pair(lattice, dtype, batch)
         times = race(ours | checked_peers(degree, lattice.dim, dtype, batch))
-        yield [
-            f"{''.join(f'{n} × ' for n in batch)}{family.__name__} {degree}",
-            " / ".join(milliseconds(times[way]) for way in ours),
-            *(
-                " / ".join(ratio(times[way], times[peer]) for way in ours)
-                for peer in ("scipy", "jax", "ducc0")
-            ),
-        ]
+        name = f"{''.join(f'{n} × ' for n in batch)}{family.__name__} {degree}"
+        for way in ours:
+            ratios = (ratio(times[way], times[peer]) for peer in ("scipy", "jax", "ducc0"))
+            yield [name, way, milliseconds(times[way]), *ratios]
 
 
 def against_ourselves() -> Iterator[list]:
     def compare(name: str, first: dict, second: dict) -> list:
         times = race(first | {f"other {way}": work for way, work in second.items()})
-        return [
-            name,
-            " / ".join(milliseconds(times[way]) for way in first),
-            " / ".join(ratio(times[way], times[f"other {way}"]) for way in first),
-        ]
+        ratios = (ratio(times[way], times[f"other {way}"]) for way in first)
+        return [name, milliseconds(times["forward"]), *ratios]
 
     for degree in (256, 1024):
         pair = (checked_pair(family(degree), np.float64) for family in (cl.octagonal, cl.hexagonal))
@@ -104,19 +97,25 @@ def derivative_row(family: type, degree: int) -> list:
     check("the derivative", [cl.derivative(p, axis)(x) for axis in axes], jax.grad(p)(x), 1e-11)
     work = {axis: functools.partial(cl.derivative, p, axis) for axis in axes}
     times = race(work | {"transform": lambda: cl.transform(lattice, p.coefficients)})
+    slowest = max((times[axis] for axis in axes), key=np.median)
     return [
         f"{family.__name__} {degree}",
-        " / ".join(milliseconds(times[axis]) for axis in axes),
-        " / ".join(ratio(times[axis], times["transform"]) for axis in axes),
+        milliseconds(slowest),
+        ratio(slowest, times["transform"]),
     ]
 
 
 def main() -> None:
     for dtype in (np.float64, np.float32):
-        header = ["lattice", "ms", "over SciPy", "over JAX", "over ducc0"]
-        table(f"Transform / inverse, {dtype.__name__}", header, against_peers(dtype))
-    table("Transform / inverse, among ourselves", ["work", "ms", "ratio"], against_ourselves())
+        header = ["lattice", "direction", "ms", "over SciPy", "over JAX", "over ducc0"]
+        table(f"Transforms in {dtype.__name__}", header, against_peers(dtype))
+    header = ["work", "forward, ms", "ratio, forward", "ratio, inverse"]
+    table("Our transforms against each other", header, against_ourselves())
     cases = [(cl.bcc, 32), (cl.bcc, 64), (cl.bcc, 128), (cl.fcc, 64)]
     cases += [(cl.hexagonal, 256), (cl.hexagonal, 1024)]
     rows = (derivative_row(*case) for case in cases)
-    table("One partial derivative, along each axis", ["lattice", "ms", "over our transform"], rows)
+    table(
+        "A partial derivative, along the slowest axis",
+        ["lattice", "ms", "over our transform"],
+        rows,
+    )

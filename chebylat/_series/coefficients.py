@@ -47,7 +47,7 @@ def transform(
         lattice: Any lattice.
         values: Shape `(size, *value_shape)`, in the order of `lattice.points`.
         method: `"ilfft"` takes every lattice. `"hfft"` takes Padua's and other 2-D lattices of two
-            sub-grids with one odd period. `"auto"` picks the faster.
+            sub-grids with one odd period. `"auto"` takes the ILFFT, as the HFFT is no faster.
 
     Returns:
         An array of the same shape, in the order of `lattice.modes`.
