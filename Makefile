@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks docs wheel bench oldest
+.PHONY: demo test lint notebooks pictures docs wheel bench oldest
 
 demo: $(VENV)/has-base
 	$(BIN)/python -m chebylat
@@ -22,6 +22,13 @@ lint: $(VENV)/has-dev
 # SAVE=1 stores the new outputs, and the README's picture.
 notebooks: $(VENV)/has-notebooks
 	ls notebooks/*.ipynb | xargs -n 1 -P 2 $(BIN)/jupyter-execute $(if $(SAVE),--inplace)
+
+# The examples of these pages save the pictures that the pages show.
+pictures: $(VENV)/has-dev
+	for page in index plotting fitting inverse; do \
+		sed -n '/^```python/,/^```/{/^```/!p;}' docs/$$page.md | \
+		(cd docs/pictures && $(abspath $(BIN))/python -) || exit 1; \
+	done
 
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict

@@ -3,29 +3,40 @@ theme:
   name: readthedocs
 nav:
   - index.md
-  - Guide:
+  - Basics:
+      - calculus.md
       - lattices.md
-      - conventions.md
+      - plotting.md
       - jax.md
+      - conventions.md
+      - files.md
+      - migrating.md
+  - Functions and data:
       - adaptive.md
       - pieces.md
-      - integration.md
       - fitting.md
-      - pde.md
-      - stepping.md
-      - eigenmodes.md
-      - recipes.md
+      - integration.md
       - roots.md
       - tables.md
       - dimensions.md
-      - files.md
-      - migrating.md
+  - Differential equations:
+      - pde.md
+      - equations.md
+      - stepping.md
+      - eigenmodes.md
+      - inverse.md
+      - recipes.md
+      - pde-checks.md
+  - Measurements:
+      - performance.md
+      - accuracy.md
+      - trust.md
   - Inside:
       - transforms.md
+      - pde-method.md
       - architecture.md
-      - performance.md
-      - trust.md
-  - reference.md
+  - Reference:
+      - reference.md
 validation:
   omitted_files: warn
   anchors: warn

@@ -48,7 +48,8 @@ def bands_row(count: int, name: str, method: Any, warm_too: bool) -> list[Any]:
     first = seconds(work)
     warm = f"{seconds(lambda: method(x, y)):.2f}" if warm_too else ""
     mean, deviations = work()
-    check(name, mean, TRUTH, 10 * NOISE)
+    if not rms(mean - TRUTH) < 2 * NOISE:
+        raise SystemExit(f"{name} is wrong: its error is {rms(mean - TRUTH):.1e}")
     covered = np.mean(abs(mean - TRUTH) < BAND * deviations)
     quality = [f"{rms(mean - TRUTH):.4f}", f"{np.mean(deviations):.4f}", f"{covered:.0%}"]
     return [f"{count:,}", name, f"{first:.2f}", warm, *quality]

@@ -34,6 +34,10 @@ _MOST_ON_AN_IMAGE = 1000
 # Below these shares of the largest value, a sign is an overshoot and a vector has no direction.
 _OVERSHOOT = 0.01
 _NO_DIRECTION = 1e-6
+# More ticks than this collide on a perspective axis.
+_MOST_TICKS = 4
+
+Limits = tuple[float, float] | None
 
 
 def _prepare(ax: Any, dim: int, symbol: str) -> tuple[Any, int]:
@@ -53,10 +57,11 @@ def _prepare(ax: Any, dim: int, symbol: str) -> tuple[Any, int]:
         raise ValueError(f"`ax` has three dimensions, but the lattice has {dim}. Pass flat axes.")
     shown = 3 if ax.name == "3d" else min(dim, 2)
     ax.set(**{f"{name}label": f"${symbol}_{i}$" for i, name in enumerate("xyz"[:shown])})
-    if symbol == "k":
-        for axis in (getattr(ax, f"{name}axis") for name in "xyz"[:shown]):
-            if axis.get_scale() == "linear":
-                axis.get_major_locator().set_params(integer=True)
+    for axis in (getattr(ax, f"{name}axis") for name in "xyz"[:shown]):
+        if axis.get_scale() == "linear" and symbol == "k":
+            axis.get_major_locator().set_params(integer=True)
+        if axis.get_scale() == "linear" and shown == 3:
+            axis.get_major_locator().set_params(nbins=_MOST_TICKS - 1)
     return ax, shown
 
 
@@ -157,19 +162,28 @@ def _heights(
     """A real scalar on a grid, and its name: the value itself, or else its magnitude."""
     values = _on_grid(p, axes)
     if values.ndim == len(axes) and np.isrealobj(values):
-        return values, "$p$"
-    return np.hypot.reduce(abs(values).reshape(*map(len, axes), -1), axis=-1), "$|p|$"
+        return values, "value"
+    return np.hypot.reduce(abs(values).reshape(*map(len, axes), -1), axis=-1), "magnitude"
 
 
-def _colours(heights: Float[np.ndarray, "..."]) -> dict[str, Any]:
+def _colours(heights: Float[np.ndarray, "..."], limits: Limits) -> dict[str, Any]:
     """A diverging map centred on zero, unless one sign is no more than an overshoot."""
     from matplotlib.colors import Normalize
 
-    low = heights.min()
-    high = heights.max()
+    low, high = limits or (heights.min(), heights.max())
     top = max(-low, high)
-    signed = min(-low, high) > _OVERSHOOT * top
-    return {"cmap": "RdBu_r", "norm": Normalize(-top, top)} if signed else {}
+    if min(-low, high) > _OVERSHOOT * top:
+        return {"cmap": "RdBu_r", "norm": Normalize(-top, top)}
+    return {"norm": Normalize(low, high)} if limits else {}
+
+
+def _check_limits(limits: Any) -> Limits:
+    if limits is None:
+        return None
+    bounds = np.asarray(limits, float)
+    if bounds.shape != (2,) or not -np.inf < bounds[0] < bounds[1] < np.inf:
+        raise ValueError(f"`limits` must be finite `(low, high)`, with low < high; got {limits}.")
+    return bounds[0], bounds[1]
 
 
 def _arrows(p: Series | Piecewise, ax: Any) -> None:
@@ -183,49 +197,65 @@ def _arrows(p: Series | Piecewise, ax: Any) -> None:
     ax.quiver(*axes, *field, angles="xy", scale=26, width=0.005, **style)
 
 
-def _slices(p: Series | Piecewise, ax: Any) -> tuple[Any, str]:
-    """Three planes through the centre, as one collection so that their tiles sort by depth."""
+def _planes(p: Series | Piecewise) -> list[float]:
+    """Where to slice each axis: in the middle, or where `p` is largest if it vanishes there."""
+    axes = [np.linspace(*bounds, _EDGES) for bounds in _domain(p)]
+    sizes = abs(_heights(p, axes)[0])
+    places = []
+    for normal, axis in enumerate(axes):
+        peaks = np.moveaxis(sizes, normal, 0).max(axis=(1, 2))
+        is_blank = peaks[_EDGES // 2] < _OVERSHOOT * peaks.max()
+        places.append(axis[peaks.argmax() if is_blank else _EDGES // 2])
+    return places
+
+
+def _slices(p: Series | Piecewise, ax: Any, planes: list[float], limits: Limits) -> tuple[Any, str]:
+    """Three planes, as one collection so that their tiles sort by depth."""
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
     tiles = []
     colours = []
     label = ""
-    for normal in range(3):
+    for normal, place in enumerate(planes):
         edges = [np.linspace(*bounds, _EDGES) for bounds in _domain(p)]
         centres = [(x[1:] + x[:-1]) / 2 for x in edges]
-        edges[normal] = centres[normal] = edges[normal][[_EDGES // 2]]
+        edges[normal] = centres[normal] = np.array([place])
         grid = np.stack(np.meshgrid(*edges, indexing="ij"), axis=-1).squeeze(normal)
         corners = [grid[:-1, :-1], grid[1:, :-1], grid[1:, 1:], grid[:-1, 1:]]
         heights, label = _heights(p, centres)
         tiles += list(np.stack(corners, axis=2).reshape(-1, 4, 3))
         colours += list(heights.ravel())
     artist = Poly3DCollection(
-        tiles, array=colours, antialiased=False, **_colours(np.array(colours))
+        tiles, array=colours, antialiased=False, **_colours(np.array(colours), limits)
     )
     ax.add_collection3d(artist)
     ax.set(**dict(zip(("xlim", "ylim", "zlim"), _domain(p), strict=True)))
     return artist, label
 
 
-def _outline(p: Series | Piecewise, ax: Any, shown: int) -> None:
+def _outline(p: Series | Piecewise, ax: Any, shown: int, planes: list[float]) -> None:
     """The cuts in 1-D, and else the pieces on the planes that are shown."""
     from matplotlib.collections import LineCollection
     from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
     boxes = p.boxes if isinstance(p, Piecewise) else np.array([_domain(p)])
-    style = {"color": "black", "linewidth": 0.3}
+    # A light grey shows on both ends of both colour maps, and on white.
+    style = {"color": "0.7", "linewidth": 0.6}
     if shown == 1:
-        ax.vlines(boxes[1:, 0, 0], 0, 1, transform=ax.get_xaxis_transform(), **style)
+        ax.vlines(boxes[1:, 0, 0], 0, 1, transform=ax.get_xaxis_transform(), zorder=1, **style)
         return
-    # A plane is a box of no depth, so flat axes in 2-D get the same treatment.
-    boxes = boxes if len(_domain(p)) == 3 else np.insert(boxes, 2, [-1, 1], axis=1)
     rings = []
     for normal in range(3) if shown == 3 else [2]:
-        middle = boxes[:, normal].min() / 2 + boxes[:, normal].max() / 2
-        is_cut = (boxes[:, normal, 0] <= middle) & (middle < boxes[:, normal, 1])
-        first, second = np.delete(boxes[is_cut], normal, axis=1).swapaxes(0, 1)
+        cut = boxes
+        place = 0.0
+        if planes:
+            place = planes[normal]
+            low, high = boxes[:, normal].T
+            holds_plane = (low <= place) & ((place < high) | (high == high.max()))
+            cut = np.delete(boxes[holds_plane], normal, axis=1)
+        first, second = cut.swapaxes(0, 1)
         corners = np.stack([first[:, [0, 1, 1, 0, 0]], second[:, [0, 0, 1, 1, 0]]], axis=-1)
-        rings += list(np.insert(corners, normal, middle, axis=-1)[..., :shown])
+        rings += list(np.insert(corners, normal, place, axis=-1)[..., :shown])
     ax.add_collection((Line3DCollection if shown == 3 else LineCollection)(rings, **style))
 
 
@@ -243,34 +273,55 @@ def _drawn_axes(p: Series | Piecewise, shown: int) -> list[np.ndarray]:
     return [np.linspace(*bounds, n) for bounds, n in zip(p.lattice.domain, counts, strict=True)]
 
 
-def function(p: Series | Piecewise, ax: Any = None, *, outline: bool = False) -> Any:
+def function(
+    p: Series | Piecewise,
+    ax: Any = None,
+    *,
+    label: str | None = None,
+    limits: tuple[float, float] | None = None,
+    outline: bool = False,
+) -> Any:
     """A curve for each real component in 1-D, an image in 2-D, and slices through a 3-D box.
 
     Beyond 1-D, complex or vector values are shown by their magnitude, and a plane vector field
     has arrows for its direction. A field of both signs gets a diverging map centred on zero.
-    `outline` draws the edges of a `Piecewise`'s pieces.
+    A slice goes through the middle of its axis, unless the field vanishes there.
+
+    Args:
+        p: A series or a `Piecewise`, in one to three dimensions.
+        ax: The Matplotlib axes to draw on. The default is a new figure.
+        label: The name of the quantity, for the colour bar or the vertical axis.
+        limits: `(low, high)` values to draw in place of the field's own range. Pictures with the
+            same limits have the same colour scale.
+        outline: Whether to draw the edges of a `Piecewise`'s pieces.
     """
     domain = _domain(p)
+    limits = _check_limits(limits)
     ax, shown = _prepare(ax, len(domain), "x")
     axes = _drawn_axes(p, shown)
+    planes = _planes(p) if len(domain) == 3 else []
     if outline:
-        _outline(p, ax, shown)
+        _outline(p, ax, shown, planes)
     if shown == 1:
         values = _on_grid(p, axes).reshape(len(axes[0]), -1)
         ax.plot(axes[0], np.real(values))
         if np.iscomplexobj(values):
             ax.plot(axes[0], np.imag(values), "--")
+        if label is not None:
+            ax.set_ylabel(label)
+        if limits:
+            ax.set_ylim(limits)
         return ax
     if shown == 2:
-        heights, label = _heights(p, axes[:2] + [x.mean(keepdims=True) for x in axes[2:]])
+        heights, name = _heights(p, axes[:2] + [np.array([place]) for place in planes[2:]])
         image = heights.reshape(len(axes[0]), -1).T
-        artist = ax.imshow(
-            image, origin="lower", extent=domain[0] + domain[1], aspect="auto", **_colours(image)
-        )
+        placement = {"origin": "lower", "extent": domain[0] + domain[1], "aspect": "auto"}
+        artist = ax.imshow(image, **placement, **_colours(image, limits))
         value_shape = p.coefficients.shape[1 + isinstance(p, Piecewise) :]
         if len(domain) == 2 and value_shape == (2,) and np.isrealobj(p.coefficients):
             _arrows(p, ax)
     else:
-        artist, label = _slices(p, ax)
-    ax.figure.colorbar(artist, ax=ax, label=label, pad=0.12 if shown == 3 else 0.05)
+        artist, name = _slices(p, ax, planes, limits)
+    name = name if label is None else label
+    ax.figure.colorbar(artist, ax=ax, label=name, pad=0.12 if shown == 3 else 0.05)
     return ax

@@ -82,3 +82,22 @@ def test_a_plane_vector_field_has_arrows():
     radius = np.hypot(arrows.X, arrows.Y)
     assert_close(np.stack([arrows.U, arrows.V]), np.stack([-arrows.Y, arrows.X]) / radius)
     assert_close(ax.images[0].get_array().max(), np.hypot(2, 3))
+
+
+def test_the_colour_bar_is_named_and_can_be_shared():
+    ramp = cl.interpolate(lambda x: 1 + x[:, 0], cl.cartesian(1, 2), batched=True)
+    assert cl.plot.function(ramp).images[0].colorbar.ax.get_ylabel() == "value"
+    for p in (ramp, 2 * ramp):
+        (image,) = cl.plot.function(p, label="speed", limits=(0, 5)).images
+        assert image.get_clim() == (0, 5) and image.colorbar.ax.get_ylabel() == "speed"
+    curve = cl.plot.function(cl.restrict(ramp, 1, 0.0), label="speed", limits=(0, 5))
+    assert curve.get_ylim() == (0, 5) and curve.get_ylabel() == "speed"
+    with pytest.raises(ValueError, match="low < high"):
+        cl.plot.function(ramp, limits=(1, 1))
+
+
+def test_no_slice_of_an_odd_function_is_blank():
+    p = cl.interpolate(lambda x: x[:, 0] * x[:, 2], cl.cartesian(1, 3), batched=True)
+    slices = cl.plot.function(p).collections[0].get_array().reshape(3, -1)
+    assert abs(slices).max(axis=1).min() > 0.9
+    assert abs(cl.plot.function(p, plt.subplots()[1]).images[0].get_array()).max() > 0.9
