@@ -56,6 +56,9 @@ def _prepare(ax: Any, dim: int, symbol: str) -> tuple[Any, int]:
     if ax.name == "3d" and dim < 3:
         raise ValueError(f"`ax` has three dimensions, but the lattice has {dim}. Pass flat axes.")
     shown = 3 if ax.name == "3d" else min(dim, 2)
+    if shown == 3:
+        # Matplotlib's layout leaves no room for the third axis's label.
+        ax.set_box_aspect(None, zoom=0.85)
     ax.set(**{f"{name}label": f"${symbol}_{i}$" for i, name in enumerate("xyz"[:shown])})
     for axis in (getattr(ax, f"{name}axis") for name in "xyz"[:shown]):
         if axis.get_scale() == "linear" and symbol == "k":
