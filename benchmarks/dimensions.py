@@ -104,11 +104,12 @@ def stages(degree: int, dim: int) -> list[str]:
 
 
 def main() -> None:
-    header = ["degree, dim", "nodes", "over tensor grid", "build, s", "first transform, s"]
-    header += ["transform, ms", "first 1,000 points, s", "1,000 points, ms", "peak GB"]
+    header = ["degree", "dim", "nodes", "nodes over the tensor grid's", "build, s"]
+    header += ["first transform, s", "transform, ms"]
+    header += ["first 1,000 points, s", "1,000 points, ms", "peak GB"]
     cases = (
         (case, *in_fresh_process(stages, *case)) for case in ((16, 4), (12, 5), (6, 7), (6, 8))
     )
-    rows = ([f"{n}, {dim}", *cells, f"{memory:.2f}"] for (n, dim), cells, memory in cases)
+    rows = ([*case, *cells, f"{memory:.2f}"] for case, cells, memory in cases)
     table("`best_lattice` in many dimensions", header, rows)
     table("Root-mean-square error", ["dim", "method", "samples", *FUNCTIONS], accuracy_rows())

@@ -93,7 +93,9 @@ def against_polynomial_libraries() -> Iterator[list]:
 
 
 def main() -> None:
-    header = ["lattice", "ms", "over FINUFFT", "value and gradient", "gradient in c", "`vmap(p)`"]
+    header = ["lattice", "ms", "over FINUFFT"]
+    others = "with the gradient in x", "gradient in c", "`vmap(p)`"
+    header += [f"{name}, over the value" for name in others]
     for dtype in (np.float64, np.float32):
         rows = (finufft_row(*case, dtype) for case in CASES)
         table(f"Evaluation at 10⁵ points, {dtype.__name__}", header, rows)

@@ -82,6 +82,7 @@ class Regression(eqx.Module):
 
         The band `series(x) ± 1.96 std(x)` should hold the true function at 95% of the points. For
         a new measurement of weight 1, take `hypot(std(x), noise)`. Each point costs O(size²).
+        In a wide gap in the data the band is only a guess, and can be too narrow.
 
         Args:
             x: Points `(..., dim)`. One outside the domain gives NaN, for that point alone.
