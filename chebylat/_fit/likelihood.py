@@ -166,9 +166,15 @@ def _damped_step(trial: Trial, room: Parameters, damping: float) -> Parameters:
 
 def most_likely(problem: Problem, y: Columns) -> tuple[Trial, Parameters]:
     """The best prior's posterior and parameters. The columns are the parts of one component."""
+    guesses = prior.first_guesses(problem.cell.dim, problem.samples)
+    found = (_descend(problem, y, guess) for guess in guesses)
+    return min(found, key=lambda optimum: float(optimum[0].deviance))
+
+
+def _descend(problem: Problem, y: Columns, parameters: Parameters) -> tuple[Trial, Parameters]:
+    """The local minimum of the deviance that lies downhill from these parameters."""
     cell = problem.cell
     features = prior.features(terms_of(cell).modes[: cell.size])
-    parameters = prior.first_guess(cell.dim, problem.samples)
     lowest = prior.lower_bounds(cell.dim)
     best = _trial(problem, y, features, parameters)
     damping = 1.0

@@ -18,9 +18,10 @@ from .gram import Modes
 
 Parameters = Float[np.ndarray, " parameters"]
 
-# The search starts from little smoothing, with the decay of a thin plate: n p_k = 0.001 (1 + r)⁴.
+# The searches start from little smoothing, n p_k = 0.001 (1 + r)^power. One has the decay of a thin
+# plate, and one has none: from the first alone, a fast cycle on a large trend passes for noise.
 _FIRST_STRENGTH = 1e-3
-_FIRST_POWER = 4.0
+_FIRST_POWERS = 4.0, 0.0
 
 
 def features(modes: Modes) -> Float[np.ndarray, "n parameters"]:
@@ -30,8 +31,9 @@ def features(modes: Modes) -> Float[np.ndarray, "n parameters"]:
     return np.hstack([np.ones_like(norms), np.log1p(norms), squares / np.maximum(norms, 1)])
 
 
-def first_guess(dim: int, count: float) -> Parameters:
-    return np.array([math.log(_FIRST_STRENGTH / count), _FIRST_POWER, *[0.0] * dim])
+def first_guesses(dim: int, count: float) -> list[Parameters]:
+    size = math.log(_FIRST_STRENGTH / count)
+    return [np.array([size, power, *[0.0] * dim]) for power in _FIRST_POWERS]
 
 
 def lower_bounds(dim: int) -> Parameters:

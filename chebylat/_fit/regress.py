@@ -1,7 +1,6 @@
 """The public `regress`."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from .._kernels.processes import gathered
 from .._lattice.box import Box
 from .._lattice.lattice import Lattice, box_of, cell_of, check_lattice
 from .._series.series import Series
+from .cautions import HARMLESS_ROUNDINGS, warn_if_flat, warn_of_an_offset, warn_of_the_degree
 from .gram import LARGEST_GRAM
 from .likelihood import Problem, most_likely, penalty_floor
 from .regression import Regression, Smoother, as_parts, from_parts, standardised
@@ -26,8 +26,6 @@ from .samples import Samples, flattened, read_samples
 _FEWEST_SAMPLES = 10
 # Each component keeps a factor of size² numbers. All of them may take 1 GiB in float64.
 _MOST_FACTOR_ENTRIES = 2**27
-# A choice: detail within so many roundings, of the values or of the points, counts as none.
-_HARMLESS_ROUNDINGS = 100
 # Choices: a misfit within this factor of the penalties' floor is that floor's doing, and it may
 # then hide noise up to this share of the data's spread, in a sample of the median weight.
 _NEAR_FLOOR = 100
@@ -99,7 +97,7 @@ def _component(problem: Problem, rows: Array, y: np.ndarray) -> _Component:
     rounding = float(np.sum(eps * abs(coefficients)))
     # Neither rounding nor the pull of the floor on the coefficients is the lattice's fault.
     pull = math.sqrt(problem.floor) * float(np.linalg.norm(np.asarray(trial.coefficients)[1:]))
-    harmless = max(_HARMLESS_ROUNDINGS * rounding / scale, pull) if scale else math.inf
+    harmless = max(HARMLESS_ROUNDINGS * rounding / scale, pull) if scale else math.inf
     return _Component(
         coefficients.astype(y.dtype),
         np.asarray(trial.penalties, y.dtype),
@@ -107,33 +105,6 @@ def _component(problem: Problem, rows: Array, y: np.ndarray) -> _Component:
         scale * math.sqrt(float(trial.misfit) / problem.freedom),
         rounding,
         is_limited(problem, rows, trial, parameters, harmless),
-    )
-
-
-def _warn_if_flat(x: Float[np.ndarray, "m dim"], lattice: Lattice) -> None:
-    """Points on a line or a plane leave the prior's decay across it to chance."""
-    varying = x[:, lattice.modes.any(axis=0)].astype(float)
-    spreads = np.linalg.svd(varying - varying.mean(axis=0), compute_uv=False) / math.sqrt(len(x))
-    spanned = int(np.sum(spreads > _HARMLESS_ROUNDINGS * np.finfo(x.dtype).eps))
-    if spanned < varying.shape[1]:
-        warnings.warn(
-            f"The points span only {spanned} of {varying.shape[1]} dimensions, so away from them "
-            "neither the fit nor `std` means anything. Fit in fewer variables, or add points.",
-            stacklevel=3,
-        )
-
-
-def _warn_of_the_degree(limited: np.ndarray, lattice: Lattice) -> None:
-    which = ""
-    if limited.ndim:
-        first = ", ".join(map(str, np.argwhere(limited)[0]))
-        which = f" in {limited.sum()} of {limited.size} components, first in [{first}]"
-    warnings.warn(
-        f"The degree limits this fit{which}: the data hold detail that {lattice.size:,} "
-        "coefficients cannot. That detail is counted as `noise`, and the bands from `std` are too "
-        "narrow. Take a lattice of higher degree, or a `domain` that is tighter around the data, "
-        "and look for outliers. Until then, `hypot(r.std(x), r.noise)` is the safer error bar.",
-        stacklevel=3,
     )
 
 
@@ -160,7 +131,7 @@ def regress(
 
     Warns:
         UserWarning: If the data hold detail beyond the lattice, so that the bands are too narrow,
-            or if all points lie on a line or a plane of the box.
+            if all points lie on a plane or a quadric, or if an offset makes rounding the noise.
     """
     size = check_lattice(lattice).size
     samples, unit = read_samples(x, y, weights, lattice)
@@ -200,8 +171,8 @@ def regress(
         per_value(found.mean_deviation),
         per_value(found.rounding),
     )
-    _warn_if_flat(points[shares > 0], lattice)
-    if np.any(found.limited):
-        _warn_of_the_degree(np.reshape(found.limited, samples.value_shape), lattice)
+    warn_if_flat(points[shares > 0], lattice)
+    warn_of_the_degree(np.reshape(found.limited, samples.value_shape), lattice)
+    warn_of_an_offset(found.coefficients, math.sqrt(count) * found.mean_deviation, lattice)
     series = Series(lattice, from_parts(jnp.asarray(found.coefficients), samples.value_shape))
     return Regression(series, per_value(root_of_total * found.mean_deviation), tuple(smoother))

@@ -74,8 +74,13 @@ def as_numbers(given: Any, name: str) -> Any:
     """
     if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
         raise TypeError(f"`{name}` has masked entries. Fill or drop them first.")
+    leaves = jax.tree.leaves(given) if isinstance(given, list | tuple) else []
+    if any(isinstance(leaf, np.ma.MaskedArray) and np.ma.is_masked(leaf) for leaf in leaves):
+        raise TypeError(
+            f"`{name}` is a list with masked entries, whose masks would be lost. Join its parts "
+            "with `numpy.ma.stack`, or fill them."
+        )
     try:
-        leaves = jax.tree.leaves(given) if isinstance(given, list | tuple) else []
         if any(isinstance(leaf, Array) for leaf in leaves):
             return jnp.asarray(jax.tree.map(_canonical, given))
         return _canonical(given)

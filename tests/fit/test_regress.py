@@ -107,6 +107,31 @@ def test_the_noise_is_found_and_the_bands_cover(noise, rng):
     assert 0.88 < np.mean(covered) < 0.99
 
 
+def test_a_fast_cycle_on_a_large_trend_is_not_taken_for_noise(rng):
+    x = np.linspace(-1, 1, 360)
+    y = 350 + 40 * x + 8 * x**2 + 3 * np.sin(30 * np.pi * x) + 0.3 * rng.normal(size=360)
+    assert cl.regress(x[:, None], y, cl.cartesian(120, 1)).noise == pytest.approx(0.3, rel=0.25)
+
+
+def test_points_on_a_circle_get_a_warning():
+    ring = 0.9 * X / np.hypot(*X.T)[:, None]
+    with pytest.warns(UserWarning, match="circle"):
+        regress(surface(ring) + 0.01 * NOISE, ring)
+
+
+def test_an_offset_whose_rounding_is_the_noise_gets_a_warning():
+    with pytest.warns(UserWarning, match="far from zero"):
+        regress(Y + 1e15)
+    far = cl.hexagonal(10, domain=[(1e13 - 1, 1e13 + 1), (-1, 1)])
+    with pytest.warns(UserWarning, match="far from zero"):
+        regress(surface(X) + 1e-4 * NOISE, X + np.array([1e13, 0]), lattice=far)
+
+
+def test_a_list_of_masked_rows_is_refused():
+    with pytest.raises(TypeError, match=r"numpy\.ma\.stack"):
+        regress(list(np.ma.masked_greater(np.stack([Y, Y], axis=1), 1)))
+
+
 def test_the_bands_widen_in_a_hole(fitted):
     holed = regress(Y, weights=1.0 * (np.hypot(*X.T) > 0.6))
     inner = np.hypot(*FRESH.T) < 0.3

@@ -1,0 +1,87 @@
+"""The warnings of `regress`, for the cases in which its bands are too narrow."""
+
+import warnings
+
+import numpy as np
+from jaxtyping import Bool, Float, Inexact
+
+from .._kernels.inputs import X64_REMEDY
+from .._lattice.box import half_widths
+from .._lattice.lattice import Lattice
+
+# A choice: detail within so many roundings, of the values or of the points, counts as none.
+HARMLESS_ROUNDINGS = 100
+# Derived: rounding of this share of the estimated noise has raised that estimate by 15%.
+_NOTICEABLE_SHARE = 0.5
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=4)
+
+
+def _rank(columns: Float[np.ndarray, "m n"], rounding: float) -> int:
+    """Of the columns less their means."""
+    spreads = np.linalg.svd(columns - columns.mean(axis=0), compute_uv=False)
+    return int(np.sum(spreads > rounding * np.sqrt(len(columns))))
+
+
+def warn_if_flat(x: Float[np.ndarray, "m dim"], lattice: Lattice) -> None:
+    """Points on a plane or a quadric leave the prior's decay across it to chance."""
+    rounding = HARMLESS_ROUNDINGS * float(np.finfo(x.dtype).eps)
+    offsets = x - x.mean(axis=0, dtype=float)
+    varying = offsets[:, lattice.modes.any(axis=0)]
+    consequence = "so away from them neither the fit nor `std` means anything"
+    if (spanned := _rank(varying, rounding)) < varying.shape[1]:
+        _warn(
+            f"The points span only {spanned} of {varying.shape[1]} dimensions, {consequence}. Fit "
+            "in fewer variables, or add points."
+        )
+        return
+    powers = lattice.modes[np.isin(lattice.modes.sum(axis=1), [1, 2])]
+    if not 0 < len(powers) < len(x):
+        return
+    extents = abs(offsets).max(axis=0).clip(rounding)
+    monomials = np.column_stack([((offsets / extents) ** k).prod(axis=1) for k in powers])
+    if _rank(monomials, rounding) < len(powers):
+        _warn(
+            "The points lie on a curve or surface of second degree, such as a circle or two lines, "
+            f"{consequence}. Fit in coordinates along it, or add points."
+        )
+
+
+def warn_of_the_degree(limited: Bool[np.ndarray, "*value"], lattice: Lattice) -> None:
+    if not limited.any():
+        return
+    which = ""
+    if limited.ndim:
+        first = ", ".join(map(str, np.argwhere(limited)[0]))
+        which = f" in {limited.sum()} of {limited.size} components, first in [{first}]"
+    _warn(
+        f"The degree limits this fit{which}: the data hold detail that {lattice.size:,} "
+        "coefficients cannot. That detail is counted as `noise`, and the bands from `std` are too "
+        "narrow. Take a lattice of higher degree, or a `domain` that is tighter around the data, "
+        "and look for outliers. Until then, `hypot(r.std(x), r.noise)` is the safer error bar."
+    )
+
+
+def warn_of_an_offset(
+    coefficients: Inexact[np.ndarray, "components size parts"],
+    noise: Float[np.ndarray, " components"],
+    lattice: Lattice,
+) -> None:
+    """Far from zero, the rounding of the points or of the values can be most of the noise."""
+    real = coefficients.dtype
+    sizes = np.hypot.reduce(abs(coefficients.astype(float)), axis=2)
+    spread = np.hypot.reduce(sizes[:, 1:], axis=1, initial=0)
+    slopes = np.hypot.reduce(sizes[..., None] * lattice.modes, axis=1)
+    bounds = abs(np.array(lattice.domain, real)).max(axis=1)
+    steps = slopes @ (np.spacing(bounds) / half_widths(lattice.domain))
+    # An error that is uniform over one step has a standard deviation of 1/√12 of it.
+    rounding = np.hypot(steps, np.spacing(sizes[:, 0].astype(real))) / np.sqrt(12)
+    is_from_offset = rounding > HARMLESS_ROUNDINGS * float(np.finfo(real).eps) * spread
+    if np.any(is_from_offset & (rounding > _NOTICEABLE_SHARE * noise) & (noise > 0)):
+        remedy = f"{X64_REMEDY}, or subtract" if real == np.float32 else "Subtract"
+        _warn(
+            f"The points or the values lie so far from zero that their rounding to {real} is much "
+            f"of the estimated `noise`. {remedy} an offset from them first."
+        )
