@@ -201,7 +201,7 @@ class Search:
         if not (last.error <= self._noise_limit() and (stalled or is_out_of_reach)):
             return False
         if not noise.is_tolerable(f, self.tol, size, f.scale, self.validation.values):
-            self._fail(f"{noise.too_noisy(f, size)}, or use `chebylat.fit`.")
+            self._fail(f"{noise.too_noisy(f, size)}, or use `chebylat.regress`.")
         return True
 
     def _report(self, what: str, error: float) -> None:

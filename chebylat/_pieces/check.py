@@ -27,6 +27,8 @@ from .probe import probe
 # benchmarks/trust.py judges.
 _NODES_PER_POINT = 8
 _FEWEST_POINTS = 6
+# The box is not smooth as a piece is, so a limit in it is taken over only this share of it.
+_SHORT_REACH = 1e-3
 # Any seed but those of `approximate`.
 _SEED = 2
 
@@ -64,7 +66,8 @@ class Check:
         even = spread_evenly(points_per_piece(self._lattice), self._f.dim, self._random)
         fresh = pieces.spread(np.sin(np.pi / 2 * even))
         suspects = np.where(np.isnan(pieces.suspects), fresh[:, 0], pieces.suspects)
-        points, values = probe(self._f, pieces, np.hstack([fresh, suspects[:, None]]))
+        wanted = np.hstack([fresh, suspects[:, None]])
+        points, values = probe(self._f, pieces, wanted, self._lattice.euclidean_degree)
         owners = np.repeat(np.arange(len(pieces)), points.shape[1])
         return self._compared(pieces, owners, np.concatenate(points), np.concatenate(values))
 
@@ -75,7 +78,9 @@ class Check:
     def over_the_box(self, pieces: Fitted, box: Pieces, looks_constant: bool) -> Fitted:
         count = check_count(self._f, looks_constant)
         fresh = box.spread(spread_evenly(count, self._f.dim, self._random))
-        (points,), (values,) = probe(self._f, box, fresh)
+        (points,), (values,) = probe(
+            self._f, box, fresh, self._lattice.euclidean_degree, _SHORT_REACH
+        )
         return self._located(pieces, points, values)
 
     def _located(self, pieces: Fitted, points: Points, values: Values) -> Fitted:

@@ -60,7 +60,7 @@ class Cutter:
         self._f = f
         self._min_width = min_width
         self._sides = np.ptp(f.domain, axis=1)
-        degree = lattice.euclidean_degree
+        degree = self._degree = lattice.euclidean_degree
         steps = np.arange(degree + 1)
         self._nodes = cosines(steps, degree)
         # The trapezoidal rule in the angle, for the last even and the last odd coefficient.
@@ -81,16 +81,15 @@ class Cutter:
             return pieces.errors[:, None]
         nodes = pieces.spread(self._nodes[:, None])[:, None]
         points = np.where(np.eye(dim, dtype=bool)[:, None], nodes, through[:, None, None])
-        _, values = probe(self._f, pieces, points.reshape(len(pieces), -1, dim))
+        _, values = probe(self._f, pieces, points.reshape(len(pieces), -1, dim), self._degree)
         lines = values.reshape(*points.shape[:3], -1)
         return abs(self._to_tail @ lines).max(axis=(2, 3), initial=0)
 
     def __call__(self, pieces: Fitted, allowed: Float[np.ndarray, " count"]) -> Cuts:
-        is_unseen = (pieces.estimates <= allowed)[:, None]
-        through = np.where(is_unseen, pieces.suspects, pieces.roughest)
+        through = np.where((pieces.estimates <= allowed)[:, None], pieces.suspects, pieces.roughest)
         tails = self._tails(pieces, through)
-        # Where the nodes or the lines miss the trouble, the piece only has to shrink around it.
-        is_unseen |= tails.max(axis=1, keepdims=True) < _UNEXPLAINED * pieces.errors[:, None]
+        # Where the lines miss the trouble, the piece only has to shrink around it.
+        is_unseen = tails.max(axis=1, keepdims=True) < _UNEXPLAINED * pieces.errors[:, None]
         needs = np.where(is_unseen, pieces.widths / self._sides, tails)
         lines = Lines(self._f, pieces, needs.argmax(axis=1), through)
         edges = find_edges(lines)

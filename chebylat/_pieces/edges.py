@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
 from .._sampling.cache import Points
+from .._sampling.roughness import look_closer
 from .._sampling.sampler import Sampler
 from .pieces import Pieces, precision, rounded
 from .probe import probe
@@ -38,6 +39,8 @@ _SHARED = 1 / 8
 _ROUND_DIGITS = 6
 # The halvings of a jump's bracket: enough to go from a piece's width to the square of eps.
 _MOST_BISECTIONS = 104
+# About the samples that it takes to locate one jump.
+JUMP_COST = 100
 
 Coordinates = Float[np.ndarray, "count m"]
 Samples = Inexact[np.ndarray, "count m components"]
@@ -72,8 +75,25 @@ class Lines:
         return np.where(is_along, x[..., None], self.through[:, None])
 
     def __call__(self, x: Coordinates) -> Samples:
-        _, values = probe(self.f, self.pieces, self.points(x))
+        """A limit along the line is taken within one spacing, so that its error is no edge."""
+        spacing = np.ptp(x, axis=1) / x.shape[1] / self.along(self.pieces.widths)
+        is_along = self.axes[:, None] == np.arange(self.f.dim)
+        reach = np.where(is_along, spacing[:, None], 1 / _FIRST_POINTS)
+        _, values = probe(self.f, self.pieces, self.points(x), 2 * _ORDER, reach)
         return values.reshape(*x.shape, -1).astype(np.result_type(values, float))
+
+    def noise(self, degree: int, goal: float, beside: float, length: float) -> float:
+        """The size of the noise on a stretch of a single line, or zero if there is none."""
+        ((low, high),) = self.along(self.pieces.inner)
+        (step,) = self.along(self.pieces.steps)
+        length = min(max(length, degree**2 * step), high - low)
+        start = beside + length if beside < (low + high) / 2 else beside - 2 * length
+        start = min(max(start, low), high - length)
+
+        def detail(x: Float[np.ndarray, " m"]) -> np.ndarray:
+            return self(start + length * (x[None] + 1) / 2)[0]
+
+        return look_closer(detail, degree, goal, 2 * step / length, False).noise
 
     def shifted(self) -> "Lines":
         """Parallel lines nearby, moved by a different amount along each other axis."""
@@ -157,9 +177,10 @@ class _Zoom:
     def _halve(self, lines: Lines, rows: np.ndarray) -> None:
         x = self.x[rows]
         middles = rounded(x[:, 1:] / 2 + x[:, :-1] / 2)
-        finer = _interleaved(x, middles), _interleaved(self.values[rows], lines(middles))
+        finer = _interleaved(x, middles)
         level = self.levels[-1].copy()
-        self.x[rows], self.values[rows], level[rows] = _roughest(*finer)
+        # The old points cost no samples, and a limit among them must sharpen with the zoom.
+        self.x[rows], self.values[rows], level[rows] = _roughest(finer, lines(finer))
         self.levels.append(level)
         fall = self._level_before(_SMOOTH_ZOOMS) / np.maximum(level, self.rounding)
         self.is_smooth[rows] = fall[rows] > _CLEAR_FALL

@@ -22,7 +22,7 @@ from .._sampling.scatter import affordable
 from .._series.piecewise import Piecewise
 from .check import Check
 from .cutting import Cuts, Cutter, finest_share
-from .edges import Kind
+from .edges import JUMP_COST, Kind
 from .pieces import Fitted, Pieces
 from .probe import BudgetSpent, Undefined
 from .rounds import Interpolator, sizes_of
@@ -38,6 +38,9 @@ _MOST_STALLS = 3
 _POLE = 1000
 # So many pieces must meet an edge that is no plane, before it is taken for a curve.
 _PIECES_ON_A_CURVE = 64
+# A look for a staircase has this degree, and takes so many jumps among its points for noise.
+_STAIR_DEGREE = 32
+_STAIRS = 4
 
 
 class Refinement:
@@ -47,6 +50,7 @@ class Refinement:
         done: Batches that passed their own check.
         kept: Batches that miss the tolerance, but that `min_width` keeps whole.
         noise: The size of the function's own noise, as far as it has been met.
+        first_stair: What `noise` was when it first stood for the steps of a staircase.
     """
 
     def __init__(
@@ -69,6 +73,7 @@ class Refinement:
         self.kept: list[Fitted] = []
         self.failed: list[Fitted] = []
         self.noise = 0.0
+        self.first_stair = 0.0
 
     def run(self, box: Pieces, pending: Pieces) -> Piecewise:
         """From the first pieces of the `box`."""
@@ -162,6 +167,7 @@ class Refinement:
             )
         cuts = self.cut(failed, self._allowed_estimate(failed))
         self._refuse_noise(failed, cuts)
+        self._refuse_staircase(failed, cuts)
         self._refuse_long_curve(failed, cuts)
         if self.min_width is None:
             self._refuse_singularity(failed, cuts)
@@ -198,27 +204,46 @@ class Refinement:
     def _refuse_noise(self, failed: Fitted, cuts: Cuts) -> None:
         """Look closer at one line that stayed rough. With no `tol`, noise becomes the goal."""
         rows = np.flatnonzero(cuts.edges.kinds == Kind.UNSETTLED)
-        if not len(rows) or self.f.budget < roughness.AMPLE_BUDGET:
+        if len(rows):
+            row = rows[[failed.errors[rows].argmin()]]
+            self._judge_noise(failed, cuts, row, SUSPECT_DEGREE, math.inf)
+
+    def _refuse_staircase(self, failed: Fitted, cuts: Cuts) -> None:
+        """Jumps that are too dense for the budget are noise: the steps of a rounded value."""
+        rows = np.flatnonzero(cuts.edges.kinds == Kind.JUMP)
+        if not len(rows):
             return
         row = rows[[failed.errors[rows].argmin()]]
-        line = cuts.lines[row]
-        (low, high), step = line.along(line.pieces.inner)[0], line.along(line.pieces.steps)[0]
+        affordable_jumps = max(1, self.f.budget / (self.lattice.size + JUMP_COST))
+        side = np.ptp(self.f.domain[cuts.lines.axes[row[0]]])
+        self._judge_noise(failed, cuts, row, _STAIR_DEGREE, _STAIRS * side / affordable_jumps)
+        self.first_stair = self.first_stair or self.noise
+        if self.noise > NOISE_AMPLIFICATION * self.first_stair:
+            point = failed.roughest[failed.errors.argmax()]
+            self._fail(
+                f"the function's rounding error grows towards {place(self.f, point)}, as it does "
+                "where terms cancel. Pass a larger `tol`, or use a stable formula there.",
+                point,
+            )
 
-        def detail(x: Float[np.ndarray, " m"]) -> np.ndarray:
-            return line(low + (high - low) * (x[None] + 1) / 2)[0]
-
-        error = failed.errors[row[0]]
-        goal = self._allowed(failed[row])[0] / NOISE_AMPLIFICATION
-        look = roughness.look_closer(detail, SUSPECT_DEGREE, goal, 2 * step / (high - low), False)
-        if error > NOISE_AMPLIFICATION * look.noise:
+    def _judge_noise(
+        self, failed: Fitted, cuts: Cuts, row: np.ndarray, degree: int, length: float
+    ) -> None:
+        """Measure the noise over a `length` beside one edge, and refuse it if it is intolerable."""
+        if self.f.budget < roughness.AMPLE_BUDGET:
             return
-        self.noise = max(self.noise, look.noise)
+        piece = failed[row]
+        goal = self._allowed(piece)[0] / NOISE_AMPLIFICATION
+        size = cuts.lines[row].noise(degree, goal, cuts.edges.places[row[0]], length)
+        if piece.errors[0] > NOISE_AMPLIFICATION * size:
+            return
+        self.noise = max(self.noise, size)
         _, values = self.f.samples()
-        is_within = self.tol is not None and look.noise < self.tol * self.scale
-        if not (is_within or noise.is_tolerable(self.f, self.tol, look.noise, self.scale, values)):
-            point = failed.centres[row[0]]
-            reason = f"near {place(self.f, point)}, {noise.too_noisy(self.f, look.noise)}"
-            self._fail(f"{reason}, or use `chebylat.fit`.", point)
+        is_within = self.tol is not None and size < self.tol * self.scale
+        if not (is_within or noise.is_tolerable(self.f, self.tol, size, self.scale, values)):
+            (point,) = piece.centres
+            reason = f"near {place(self.f, point)}, {noise.too_noisy(self.f, size)}"
+            self._fail(f"{reason}, or use `chebylat.regress`.", point)
 
     def _refuse_long_curve(self, failed: Fitted, cuts: Cuts) -> None:
         """Across an edge of order s the error goes as width^s, which tells the pieces needed."""
@@ -254,7 +279,7 @@ class Refinement:
 
     def _result(self) -> Piecewise:
         kept = Fitted.joined([self.done[0][:0], *self.kept])
-        is_hidden = kept.estimates < kept.measured
+        is_hidden = kept.estimates < np.minimum(kept.measured, self.scale)
         if is_hidden.any():
             self.kept = [kept[~is_hidden], self.interpolate.showing_errors(kept[is_hidden])]
         return self._assembled(Fitted.joined(self.done + self.kept))

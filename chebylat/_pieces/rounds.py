@@ -55,9 +55,10 @@ class Interpolator:
         self.lattice = lattice
         self.scale = 0.0
         self._nodes = nodes_of(lattice)
+        self._degree = lattice.euclidean_degree
 
     def __call__(self, pieces: Pieces) -> Fitted:
-        points, values = probe(self.f, pieces, pieces.spread(self._nodes))
+        points, values = probe(self.f, pieces, pieces.spread(self._nodes), self._degree)
         inside = values[:, (abs(self._nodes) < 1).all(axis=1)]
         self.scale = max(self.scale, float(abs(inside).max(initial=0)))
         coefficients, estimates, roughest = self._transform(values)
@@ -85,17 +86,17 @@ class Interpolator:
     def showing_errors(self, pieces: Fitted) -> Fitted:
         """Pieces whose trouble lies between their nodes, changed so that `estimates` show it.
 
-        The node nearest to the suspect takes on the error that was measured there.
+        The node nearest to the suspect takes on the error that was measured there, up to the
+        size of the function. Beside a pole that error is astronomical.
         """
-        points, values = probe(self.f, pieces, pieces.spread(self._nodes))
-        suspects, wanted = probe(self.f, pieces, pieces.suspects[:, None])
+        points, values = probe(self.f, pieces, pieces.spread(self._nodes), self._degree)
+        suspects, wanted = probe(self.f, pieces, pieces.suspects[:, None], self._degree)
         rows = np.arange(len(pieces))
         nearest = np.linalg.norm((points - suspects) / pieces.widths[:, None], axis=2).argmin(
             axis=1
         )
-        values[rows, nearest] += wanted[:, 0] - values_at(
-            self.lattice, pieces, rows, suspects[:, 0]
-        )
+        errors = wanted[:, 0] - values_at(self.lattice, pieces, rows, suspects[:, 0])
+        values[rows, nearest] += errors / np.maximum(abs(errors) / (self.scale or np.inf), 1)
         coefficients, estimates, _ = self._transform(values)
         return replace(pieces, coefficients=coefficients, estimates=estimates)
 

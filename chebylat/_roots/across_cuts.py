@@ -34,7 +34,9 @@ def _roots_of_piece(
         ):
             return centres(domain)[None], half_widths(domain)[None] * MARGIN
         raise ValueError(
-            f"{error} That is on the piece {domain}, whose estimated error is {errors.max():.1e}."
+            f"{error} That is on the piece {domain}, whose estimated error of {errors.max():.1e} "
+            "stands for rounding. If `min_width` left it unresolved, then that is the cause: take "
+            "`roots(p.piece(i))` of the other pieces."
         ) from None
     points = np.column_stack(list(map(from_reference, domain, reference.T)))
     return points, (widths + system.slack) * half_widths(domain)

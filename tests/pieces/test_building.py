@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import exprel, xlogy
 
 import chebylat as cl
 from benchmarks import trust
@@ -157,6 +158,29 @@ def test_a_function_that_is_not_finite_on_a_cut_or_a_face_gets_a_result(f, rng):
     assert relative_error(p, f, rng.uniform(-1, 1, (500, 1))) <= 1e-10
 
 
+@pytest.mark.parametrize(
+    ("f", "stable", "domain"),
+    [
+        (lambda x: (1 - np.cos(x)) / x**2, lambda x: np.sinc(x / 2 / np.pi) ** 2 / 2, [(0, 1)]),
+        (lambda x: (x + 4) / (1 - np.exp(-x - 4)), lambda x: 1 / exprel(-x - 4), [(-10, 2)]),
+        (lambda x, y: x * np.log(x) + y, lambda x, y: xlogy(x, x) + y, [(0, 1)] * 2),
+    ],
+)
+def test_a_limit_is_found_without_the_rubbish_beside_it(f, stable, domain, rng):
+    p, count = built(f, domain, tol=1e-8)
+    landmark = [-4] if domain[0][0] else [0] * len(domain)
+    assert relative_error(p, stable, rough.points_around(domain, landmark, rng)) <= 2e-8
+    assert count <= 20_000
+
+
+def test_a_staircase_is_noise_only_if_its_steps_are_too_many(rng):
+    x = rng.uniform(-1, 1, (500, 1))
+    p, count = built(lambda x: np.round(np.sin(x), 6), LINE)
+    assert relative_error(p, np.sin, x) <= 1e-5 and count <= 20_000
+    p, _ = built(lambda x: np.round(50 * x), LINE, tol=1e-10)
+    assert relative_error(p, lambda x: np.round(50 * x), x) <= 1e-10
+
+
 def noisy(size):
     rng = np.random.default_rng(0)
     return lambda x, *others: abs(x - 0.2) + size * rng.normal(size=x.shape)
@@ -172,6 +196,8 @@ def noisy(size):
         (np.sqrt, 1, {}, "not finite", None, 200),
         (lambda x: abs(x) + np.where(abs(x - 0.6) < 0.04, np.nan, 0), 1, {}, "finite", 0.6, 900),
         (noisy(1e-5), 1, {}, "noisy", None, 3000),
+        (lambda x: np.round(np.sin(x), 6), 1, {}, "noisy", None, 3000),
+        (lambda x: (1 - np.cos(x)) / x**2, 1, {"tol": None}, "noisy|cancel", 0, 400_000),
         (noisy(1e-5), 2, {}, "noisy", None, 10_000),
         (rough.disk, 2, {}, "jump .* no plane .* `min_width`", None, 100_000),
         (lambda x, y: abs(x - y), 2, {}, "kink .* no plane", None, 100_000),
@@ -198,6 +224,9 @@ def test_tolerable_noise_is_no_obstacle(tol, size, rng):
 def test_a_pole_that_min_width_sets_aside_does_not_spoil_the_rest(rng):
     p, _ = built(lambda x: 1 / x, [(0, 1)], tol=1e-10, min_width=0.01)
     assert relative_error(p, lambda x: 1 / x, rng.uniform(0.02, 1, (500, 1))) <= 1e-7
+    # The piece that is set aside holds no value from right beside the pole.
+    p, _ = built(lambda x: x**-0.5, [(0, 1)], tol=1e-10, min_width=1e-4)
+    assert cl.integral(p) == pytest.approx(2, abs=0.01)
 
 
 @pytest.mark.parametrize("call", [cl.approximate, cl.cubature])
