@@ -234,7 +234,7 @@ class Refinement:
             return
         piece = failed[row]
         goal = self._allowed(piece)[0] / NOISE_AMPLIFICATION
-        size = cuts.lines[row].noise(degree, goal, cuts.edges.places[row[0]], length)
+        size = cuts.lines[row].noise(degree, goal, cuts.edges.places[row].item(), length)
         if piece.errors[0] > NOISE_AMPLIFICATION * size:
             return
         self.noise = max(self.noise, size)
