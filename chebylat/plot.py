@@ -150,7 +150,7 @@ def coefficients(p: Series, ax: Any = None) -> Any:
 
 
 def _domain(p: Series | Piecewise) -> Domain:
-    return p.domain if isinstance(p, Piecewise) else check_series(p).lattice.domain
+    return (p if isinstance(p, Piecewise) else check_series(p)).domain
 
 
 def _on_grid(p: Series | Piecewise, axes: list[np.ndarray]) -> np.ndarray:

@@ -64,7 +64,14 @@ def map_points(
 
 def _call_on_batch(f: Callable, points: Float[Array | np.ndarray, "m dim"]) -> Any:
     _check_takes_a_point(f, "lambda x: f(*x.T)")
-    values = as_numbers(f(np.array(points)), "f(x)")
+    try:
+        values = as_numbers(f(np.array(points)), "f(x)")
+    except IndexError as error:
+        error.add_note(
+            f"With `batched=True` the function gets many points, here of shape {points.shape}. "
+            "Use x[:, 0] for a coordinate."
+        )
+        raise
     if np.shape(values)[:1] != (len(points),):
         raise ValueError(
             f"With `batched=True` the function gets shape {points.shape} and must return "

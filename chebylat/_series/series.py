@@ -27,7 +27,7 @@ from .._kernels.arrays import (
 from .._kernels.fusion import stored
 from .._kernels.inputs import as_inexact, as_numbers, as_real, check_real
 from .._kernels.programs import jit_bounded
-from .._lattice.arguments import MOST_NODES, DomainLike, check_domain
+from .._lattice.arguments import MOST_NODES, Domain, DomainLike, check_domain
 from .._lattice.box import Box, poison
 from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice, box_of, cell_of, on_domain
@@ -87,6 +87,11 @@ class Series(eqx.Module):
         """
         points = as_points(x, self.lattice.dim)
         return _at_points(*_for_points(self, points), points, extrapolate)
+
+    @property
+    def domain(self) -> Domain:
+        """The box, as one `(low, high)` for each axis."""
+        return self.lattice.domain
 
     @property
     def values(self) -> Inexact[Array, "size *value"]:
@@ -246,6 +251,8 @@ def check_series(given: Any, name: str = "p") -> Series:
         remedy = "`chebylat.interpolate` makes one."
         if hasattr(given, "piece"):
             remedy = f"Take one `{name}.piece(i)` at a time, or call `chebylat.piecewise` anew."
+        if hasattr(given, "series"):
+            remedy = "Pass its `series`."
         raise TypeError(f"`{name}` must be a Series; got {type(given).__name__}. {remedy}")
     coefficients = per_node(given.lattice, given.coefficients, f"{name}.coefficients")
     return given if coefficients is given.coefficients else Series(given.lattice, coefficients)

@@ -127,6 +127,12 @@ def test_an_offset_whose_rounding_is_the_noise_gets_a_warning():
         regress(surface(X) + 1e-4 * NOISE, X + np.array([1e13, 0]), lattice=far)
 
 
+def test_a_regression_in_place_of_its_series_gets_the_remedy(fitted):
+    assert fitted.series.domain == LATTICE.domain
+    with pytest.raises(TypeError, match="Pass its `series`"):
+        cl.integral(fitted)
+
+
 def test_a_list_of_masked_rows_is_refused():
     with pytest.raises(TypeError, match=r"numpy\.ma\.stack"):
         regress(list(np.ma.masked_greater(np.stack([Y, Y], axis=1), 1)))

@@ -255,6 +255,11 @@ def test_bad_arguments(options, message):
         built(np.hypot, **{"domain": SQUARE} | options)
 
 
+def test_a_function_of_one_point_that_is_called_batched_gets_the_remedy():
+    with pytest.raises(IndexError, match=r"Use x\[:, 0\]"):
+        cl.piecewise(lambda x: abs(x[0]) + x[1], SQUARE, batched=True)
+
+
 def test_a_checkpoint_keeps_every_sample_and_none_is_asked_twice(tmp_path, capsys):
     f, domain, tol, _ = rough.CASES["a jump on a line"]
     options = {"tol": tol, "checkpoint": tmp_path / "samples", "batch_size": 100}
