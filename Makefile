@@ -4,15 +4,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks pictures docs wheel bench oldest
+.PHONY: demo test test-slow lint notebooks pictures docs wheel bench oldest
 
 demo: $(VENV)/has-base
 	$(BIN)/python -m chebylat
 
 # The workers fill the cores, so NumPy's own threads would only spin. Each takes a run of
 # neighbouring tests, which share their compiled programs.
+PYTEST := -m pytest -n auto --maxprocesses 4 --dist worksteal -q
+
 test: lint
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/has-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m slow
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -46,7 +51,7 @@ oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -nE 's/>=/==/gp' pyproject.toml | grep -oE '[a-z-]+==[0-9.]+' > .venv-oldest/bounds.txt
 	PIP_CONSTRAINT=$(abspath .venv-oldest/bounds.txt) $(MAKE) VENV=.venv-oldest .venv-oldest/has-dev docs
-	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q $(TESTS)
+	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/python $(PYTEST) $(TESTS)
 
 # ONLY="transforms pde" picks some.
 bench: $(VENV)/has-bench

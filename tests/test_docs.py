@@ -15,9 +15,13 @@ EXAMPLES = {
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
 }
+SLOW_PAGES = {"inverse.md", "recipes.md"}
 
 
-@pytest.mark.parametrize("page", EXAMPLES)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=pytest.mark.slow if page in SLOW_PAGES else ()) for page in EXAMPLES],
+)
 def test_the_examples_print_what_they_say(page, tmp_path):
     command = [sys.executable, "-c", EXAMPLES[page]]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)

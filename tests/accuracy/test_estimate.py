@@ -8,6 +8,7 @@ from tests.support import battery
 from tests.support.cases import assert_close
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_the_estimate_is_near_the_error_and_seldom_below(seed):
     ratios = np.array(list(battery.estimate_ratios(battery.battery(seed))))

@@ -13,6 +13,7 @@ from tests.support.cases import BOX, assert_close, random_points
 LINE, SQUARE = [(-1, 1)], [(-1, 1)] * 2
 
 
+@pytest.mark.slow
 def test_the_battery_meets_its_tolerance_with_few_samples():
     cases = [*battery.battery(7)[::2], *battery.models(7)[:7:2], *battery.many_dimensions(7)[:2]]
     errors, samples, fewest = np.transpose([battery.measure(case) for case in cases])

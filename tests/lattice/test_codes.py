@@ -27,6 +27,7 @@ def small_bravais_lattices(draw):
     return cl.Lattice(draw(per_axis(1, 8 - dim)), lattice.motif, scale=lattice.scale), [0] * dim
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(small_bravais_lattices())
 def test_random_codes_agree_with_dense_solves(case):

@@ -40,6 +40,7 @@ def moving_faces(dim):
     return boundary
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "lattices", [[cl.hexagonal(20), cl.hexagonal(32)], [cl.bcc(12)]], ids=["hexagonal", "bcc"]
 )
@@ -83,12 +84,14 @@ def on_two_lattices(rate, boundary, initial):
     return u
 
 
+@pytest.mark.slow
 def test_allen_cahn_loses_energy():
     u = on_two_lattices(allen_cahn, INSULATED, ripple)
     slopes = cl.integral(cl.gradient(u) ** 2).sum(axis=-1)
     assert np.all(np.diff(0.015 * slopes + cl.integral((1 - u**2) ** 2) / 4) < -1e-3)
 
 
+@pytest.mark.slow
 def test_two_species_react_and_diffuse():
     u = on_two_lattices(brusselator, [INSULATED] * 2, lambda x: jnp.stack([1 + ripple(x), 2.0]))
     assert u.coefficients.shape[1:] == (7, 2)

@@ -113,6 +113,7 @@ def convection(rayleigh, k, count=1):
     return eigenmodes(SHORT, operator, [ZERO] * 3 + [None], count, mass=[1, 1, 1, 0], near=0.0)[0]
 
 
+@pytest.mark.slow
 def test_optimistix_finds_the_onset_of_convection():
     """Newton's method on the growth rate and its slope in k needs second derivatives."""
 
@@ -132,6 +133,7 @@ def test_no_infinite_eigenvalue_is_returned():
         convection(1000.0, 3.0, 58)
 
 
+@pytest.mark.slow
 def test_stokes_flow_with_a_free_pressure_and_without_a_factorisation(monkeypatch):
     monkeypatch.setattr(nearest_modes, "_OTHER_SIZES", (0, 200))
     lattice = cl.hexagonal(18, domain=SQUARE)
@@ -157,6 +159,7 @@ def test_hydrogen_from_an_eigenvalue():
     assert_close(values, -0.5 / np.arange(1, 4) ** 2, 1e-12)
 
 
+@pytest.mark.slow
 def test_ten_modes_in_three_dimensions_without_the_whole_matrix():
     """`benchmarks/eigenmodes.py` solves the same on `bcc(24)`."""
     lattice = cl.bcc(17)

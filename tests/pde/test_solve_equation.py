@@ -46,6 +46,7 @@ def test_kovasznay_flow():
     assert distance(u, kovasznay) < 1e-10
 
 
+@pytest.mark.slow
 def test_stokes_flow_in_three_dimensions_without_the_whole_matrix():
     def flow(x):
         return jnp.append(jnp.sin(jnp.roll(x, 1) + jnp.roll(x, 2) / 2), jnp.sin(x.sum() / 2))
@@ -59,6 +60,7 @@ def test_stokes_flow_in_three_dimensions_without_the_whole_matrix():
     assert distance(cl.Series(cl.bcc(13), program.compile()()), flow) < 1e-10
 
 
+@pytest.mark.slow
 def test_the_driven_cavity_from_rest_agrees_between_lattices():
     first, second = (
         solve_equation(lattice, navier_stokes(100), CAVITY, guess=0.0)[:2]
@@ -69,6 +71,7 @@ def test_the_driven_cavity_from_rest_agrees_between_lattices():
     assert first(jnp.array([0.5, 0.5]))[0] < -0.1
 
 
+@pytest.mark.slow
 def test_a_cavity_too_large_to_factorise_takes_few_iterations():
     """The separable preconditioner alone takes over 2,000."""
     small, large = (cl.cartesian(degree, 2, domain=SQUARE) for degree in (22, 32))

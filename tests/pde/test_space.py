@@ -50,6 +50,7 @@ def loss_of(space, equation=EQUATION):
     return lambda y: jnp.sum(space.residual(equation, y) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lattice", "kinds"),
     [
@@ -96,6 +97,7 @@ def test_the_condition_number_does_not_grow(equation, conditions):
     assert condition(32) < 1.5 * condition(12) < 15
 
 
+@pytest.mark.slow
 def test_a_diffusion_field_trained_with_u_is_as_good_as_through_solve(rng):
     lattice, coarse = cl.hexagonal(14), cl.padua(3)
     truth = cl.interpolate(lambda x: 0.4 * x[0] - 0.3 * x[1] ** 2 + 0.2 * x[0] * x[1], coarse)

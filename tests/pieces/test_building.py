@@ -287,6 +287,7 @@ def test_float32_with_a_traced_complex_vector_in_awkward_units():
         assert on_a_break([0.7]) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_one_case_of_each_quick_family_of_the_benchmark_is_right():
     families = [own for own in trust.families_of("piecewise") if "ellipse" not in own.name]
     outcomes = [trust.run_case(families, number) for number in range(len(families))]

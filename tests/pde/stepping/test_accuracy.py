@@ -87,6 +87,7 @@ def test_each_component_is_accurate_in_any_units(decades):
     assert_close(u[-1](MIDDLE * metre) / np.array([large, small]), [1, np.exp(-5)], TOL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", [np.float32, np.float64])
 def test_components_that_are_zero_but_for_rounding_do_not_stall(precision):
     def one(angle):
@@ -151,6 +152,7 @@ def test_a_run_that_rounding_derails_is_refused():
             evolve(POINT, doubling, None, 1.0, [0, 20])
 
 
+@pytest.mark.slow
 def test_late_times_in_single_precision_are_right_or_refused():
     def cooling(t, x, u, grad, hess):
         return -u / 100

@@ -44,6 +44,7 @@ def test_a_kdv_soliton_crosses_the_seam():
     assert history_error(u, times, soliton) < 2 * TOL
 
 
+@pytest.mark.slow
 def test_every_kind_of_face_with_moving_data():
     def exact(t, x):
         return jnp.exp(-t) * jnp.sin(x[0] + 0.4 - t) * jnp.cos(x[1] + 0.3) * (2 + jnp.sin(x[2]))
@@ -170,6 +171,7 @@ def test_schroedinger_in_float32_is_right_or_refused():
             final(1e5)
 
 
+@pytest.mark.slow
 def test_derivatives_in_both_modes_under_vmap():
     def centre(parameters):
         speed, control = parameters

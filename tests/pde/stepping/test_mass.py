@@ -96,6 +96,7 @@ def test_the_pressure_at_a_kink_in_the_data_is_that_before_it():
     assert np.all(history_error(in_channel(push=1.0), [0, 0.5], exact) < 1e-6)
 
 
+@pytest.mark.slow
 def test_the_slope_of_a_constrained_flow_in_its_viscosity():
     # Along a line, a flow of zero divergence is uniform, and its pressure takes the force.
     def final(viscosity):
