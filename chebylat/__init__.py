@@ -1,7 +1,7 @@
 """Differentiable Chebyshev approximation on boxes, from lattices that need fewer samples.
 
 The method is from R. Connor Greene, "Bravais Lattices for Euclidean Degree Efficient Polynomial
-Interpolation".
+Interpolation", arXiv:2412.07179.
 """
 
 from . import pde, plot
