@@ -13,9 +13,8 @@ from ._accuracy.spectrum import spectrum_of
 from ._cell.basis import terms_of
 from ._cell.cell import split
 from ._kernels.arrays import grid_points
-from ._lattice.arguments import Domain
 from ._lattice.lattice import Lattice, cell_of, check_lattice, nodes
-from ._series.piecewise import Piecewise
+from ._series.piecewise import Piecewise, domain_of
 from ._series.series import Series, check_series
 
 __all__ = ["basis", "coefficients", "function", "points"]
@@ -149,10 +148,6 @@ def coefficients(p: Series, ax: Any = None) -> Any:
     return ax
 
 
-def _domain(p: Series | Piecewise) -> Domain:
-    return (p if isinstance(p, Piecewise) else check_series(p)).domain
-
-
 def _on_grid(p: Series | Piecewise, axes: list[np.ndarray]) -> np.ndarray:
     if isinstance(p, Piecewise):
         return np.asarray(p(grid_points(axes).reshape(*map(len, axes), -1)))
@@ -191,7 +186,7 @@ def _check_limits(limits: Any) -> Limits:
 
 def _arrows(p: Series | Piecewise, ax: Any) -> None:
     """The direction of a plane vector field. Its size is in the colours."""
-    axes = [np.linspace(*bounds, _EDGES)[1::2] for bounds in _domain(p)]
+    axes = [np.linspace(*bounds, _EDGES)[1::2] for bounds in domain_of(p)]
     field = _on_grid(p, axes).T
     size = np.hypot(*field)
     field = np.ma.masked_invalid(field / np.where(size > _NO_DIRECTION * size.max(), size, np.nan))
@@ -202,7 +197,7 @@ def _arrows(p: Series | Piecewise, ax: Any) -> None:
 
 def _planes(p: Series | Piecewise) -> list[float]:
     """Where to slice each axis: in the middle, or where `p` is largest if it vanishes there."""
-    axes = [np.linspace(*bounds, _EDGES) for bounds in _domain(p)]
+    axes = [np.linspace(*bounds, _EDGES) for bounds in domain_of(p)]
     sizes = abs(_heights(p, axes)[0])
     places = []
     for normal, axis in enumerate(axes):
@@ -220,7 +215,7 @@ def _slices(p: Series | Piecewise, ax: Any, planes: list[float], limits: Limits)
     colours = []
     label = ""
     for normal, place in enumerate(planes):
-        edges = [np.linspace(*bounds, _EDGES) for bounds in _domain(p)]
+        edges = [np.linspace(*bounds, _EDGES) for bounds in domain_of(p)]
         centres = [(x[1:] + x[:-1]) / 2 for x in edges]
         edges[normal] = centres[normal] = np.array([place])
         grid = np.stack(np.meshgrid(*edges, indexing="ij"), axis=-1).squeeze(normal)
@@ -232,7 +227,7 @@ def _slices(p: Series | Piecewise, ax: Any, planes: list[float], limits: Limits)
         tiles, array=colours, antialiased=False, **_colours(np.array(colours), limits)
     )
     ax.add_collection3d(artist)
-    ax.set(**dict(zip(("xlim", "ylim", "zlim"), _domain(p), strict=True)))
+    ax.set(**dict(zip(("xlim", "ylim", "zlim"), domain_of(p), strict=True)))
     return artist, label
 
 
@@ -241,7 +236,7 @@ def _outline(p: Series | Piecewise, ax: Any, shown: int, planes: list[float]) ->
     from matplotlib.collections import LineCollection
     from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
-    boxes = p.boxes if isinstance(p, Piecewise) else np.array([_domain(p)])
+    boxes = p.boxes if isinstance(p, Piecewise) else np.array([domain_of(p)])
     # A light grey shows on both ends of both colour maps, and on white.
     style = {"color": "0.7", "linewidth": 0.6}
     if shown == 1:
@@ -298,7 +293,7 @@ def function(
             same limits have the same colour scale.
         outline: Whether to draw the edges of a `Piecewise`'s pieces.
     """
-    domain = _domain(p)
+    domain = domain_of(p)
     limits = _check_limits(limits)
     ax, shown = _prepare(ax, len(domain), "x")
     axes = _drawn_axes(p, shown)

@@ -35,6 +35,12 @@ def half_widths(domain: Domain) -> Float[np.ndarray, " dim"]:
     return np.array([high / 2 - low / 2 for low, high in domain])
 
 
+def table_of(bounds: Float[np.ndarray, "*boxes dim 2"]) -> Float[np.ndarray, "*boxes 4 dim"]:
+    """The `table` of a `Box`, or of a stack of them."""
+    low, high = np.moveaxis(bounds, -1, 0)
+    return np.stack([low, high, low / 2 + high / 2, high / 2 - low / 2], axis=-2)
+
+
 @functools.lru_cache(maxsize=64)
 def check_resolved(domain: Domain, dtype: DTypeLike) -> None:
     """Refuse a box in which coordinates of `dtype` overflow, or nearly all round to one number."""
@@ -79,7 +85,7 @@ class Box:
     @staticmethod
     @functools.lru_cache(maxsize=64)
     def _of(domain: Domain, _precision: DTypeLike) -> "Box":
-        table = np.stack([*np.transpose(domain), centres(domain), half_widths(domain)])
+        table = table_of(np.array(domain))
         table.flags.writeable = False
         return Box(table)
 

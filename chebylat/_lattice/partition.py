@@ -7,7 +7,7 @@ import numpy as np
 import wadler_lindig
 from jaxtyping import Float
 
-from .box import Box
+from .box import Box, table_of
 from .lattice import Lattice, cell_of, on_domain
 from .tree import Boxes, Tree, tree_of
 
@@ -68,8 +68,7 @@ class Partition:
 
     def stacked_box(self) -> Box:
         """Each piece's `Box`, along a first axis for `jax.vmap`."""
-        low, high = np.moveaxis(self.boxes, -1, 0)
-        return Box(np.stack([low, high, low / 2 + high / 2, high / 2 - low / 2], axis=1))
+        return Box(table_of(self.boxes))
 
     def last_points(self, dtype: np.dtype) -> Float[np.ndarray, "count dim"]:
         """The highest coordinates of a real `dtype` that belong to each piece."""

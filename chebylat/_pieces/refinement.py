@@ -143,7 +143,8 @@ class Refinement:
             reserve, self.f.reserve = self.f.reserve, 0
             if self.f.left < reserve:
                 raise BudgetSpent
-            spread = np.ptp(sizes_of(pieces), axis=0).max() + sizes_of(pieces)[:, 1:].max()
+            sizes = sizes_of(pieces)
+            spread = np.ptp(sizes, axis=0).max() + sizes[:, 1:].max()
             pieces = self.check.over_the_box(pieces, box, spread <= allowed.min())
             self.f.reserve = reserve
         passes = pieces.measured <= allowed
@@ -238,9 +239,10 @@ class Refinement:
         if piece.errors[0] > NOISE_AMPLIFICATION * size:
             return
         self.noise = max(self.noise, size)
+        if self.tol is not None and size < self.tol * self.scale:
+            return
         _, values = self.f.samples()
-        is_within = self.tol is not None and size < self.tol * self.scale
-        if not (is_within or noise.is_tolerable(self.f, self.tol, size, self.scale, values)):
+        if not noise.is_tolerable(self.f, self.tol, size, self.scale, values):
             (point,) = piece.centres
             reason = f"near {place(self.f, point)}, {noise.too_noisy(self.f, size)}"
             self._fail(f"{reason}, or use `chebylat.regress`.", point)
@@ -284,30 +286,35 @@ class Refinement:
             self.kept = [kept[~is_hidden], self.interpolate.showing_errors(kept[is_hidden])]
         return self._assembled(Fitted.joined(self.done + self.kept))
 
+    def _all_pieces(self) -> Fitted:
+        return Fitted.joined(self.done + self.kept + self.failed)
+
+    def _function(self, boxes: np.ndarray, coefficients: np.ndarray) -> Piecewise:
+        partition = Partition(on_domain(cell_of(self.lattice), self.f.domain), boxes)
+        return Piecewise(partition, jax.device_put(coefficients))
+
     def _assembled(self, pieces: Fitted) -> Piecewise:
         order = np.lexsort(pieces.boxes[:, ::-1, 0].T)
-        partition = Partition(on_domain(cell_of(self.lattice), self.f.domain), pieces.boxes[order])
-        return Piecewise(partition, jax.device_put(pieces.coefficients[order]))
+        return self._function(pieces.boxes[order], pieces.coefficients[order])
 
     def _fail(self, reason: str, location: Point) -> NoReturn:
         self.f.check_underflow(self.tol)
-        pieces = Fitted.joined(self.done + self.kept + self.failed)
+        pieces = self._all_pieces()
         error = float(pieces.errors.max())
         message = shortfall(error / (self.scale or self.f.scale or 1), self.tol, reason, "function")
         raise ConvergenceError(message, self._assembled(pieces), error, location)
 
     def _fail_at_worst(self, finding: str, remedy: str) -> NoReturn:
-        pieces = Fitted.joined(self.done + self.kept + self.failed)
+        pieces = self._all_pieces()
         point = pieces.roughest[pieces.errors.argmax()]
         self._fail(f"{finding}. The error is largest near {place(self.f, point)}. {remedy}", point)
 
     def _fail_undefined(self, box: Pieces, found: Undefined) -> NoReturn:
         if self.done:
-            best = self._assembled(Fitted.joined(self.done + self.kept + self.failed))
+            best = self._assembled(self._all_pieces())
         else:
             blank = np.full((1, self.lattice.size, *found.value.shape), np.nan, found.value.dtype)
-            whole = Partition(on_domain(cell_of(self.lattice), self.f.domain), box.boxes)
-            best = Piecewise(whole, jax.device_put(blank))
+            best = self._function(box.boxes, blank)
         raise UndefinedError(
             f"The function is not finite in a region around {place(self.f, found.point)}: it is "
             f"{found.value} there. Only single points, cuts and faces are left out. Move the box, "

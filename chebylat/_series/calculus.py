@@ -17,7 +17,7 @@ from .._kernels.programs import jit_bounded
 from .._lattice.arguments import check_axis, integer
 from .._lattice.box import Box
 from .._lattice.lattice import box_of, cell_of
-from .piecewise import Piecewise, parts_of
+from .piecewise import Piecewise, domain_of, parts_of
 from .series import Series, check_series
 
 Function = TypeVar("Function", Series, Piecewise)
@@ -48,17 +48,13 @@ def _applied(operation: Callable[..., Array], p: Function, *args: int) -> Functi
     return Series(p.lattice, operation(*parts, *args))
 
 
-def _dim(p: Series | Piecewise) -> int:
-    return len(p.domain) if isinstance(p, Piecewise) else check_series(p).lattice.dim
-
-
 def derivative(p: Function, axis: int, order: int = 1) -> Function:
     """A partial derivative along `axis`: exact, on the same lattice, and in O(size × order).
 
     Beyond the degree along that axis it is zero, at once. Like the other derivatives, it takes a
     `Piecewise` piece by piece, so a jump leaves no spike.
     """
-    axis = check_axis(axis, _dim(p))
+    axis = check_axis(axis, len(domain_of(p)))
     order = integer(order, "order", 0)
     return _applied(differentiate_on, p, axis, order) if order else p
 

@@ -26,7 +26,7 @@ from .._lattice.partition import Partition
 from .._lattice.tree import Tree, locate
 from .._transform.tail import tail_error
 from .callables import equal
-from .series import Series, as_points, blank, is_operand
+from .series import Series, as_points, blank, check_series, is_operand
 
 
 def _lifted(operation: Callable[[Any, Any], Series]) -> Callable[["Piecewise", Any], "Piecewise"]:
@@ -173,6 +173,11 @@ def parts_of(p: Piecewise) -> tuple[Partition, Inexact[Array, "count size *value
             f"got {coefficients.shape}. Use `jax.vmap` for a batch."
         )
     return partition, coefficients
+
+
+def domain_of(p: Series | Piecewise) -> Domain:
+    """The box of either kind of function. Anything else is refused."""
+    return (p if isinstance(p, Piecewise) else check_series(p)).domain
 
 
 def each(operation: Callable[..., Series], *functions: Piecewise) -> Piecewise:
