@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks pictures docs wheel bench oldest
+.PHONY: demo test test-all lint notebooks pictures docs wheel bench oldest
 
 demo: $(VENV)/has-base
 	$(BIN)/python -m chebylat
@@ -14,10 +14,12 @@ demo: $(VENV)/has-base
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist worksteal -q
 
 test: lint
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m "not slow"
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m quick
 
-test-slow: $(VENV)/has-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m slow
+# An empty XLA_FLAGS keeps tests/conftest.py from turning the compiler's optimisation down.
+test-all: $(VENV)/has-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m "not quick and not optimised"
+	OPENBLAS_NUM_THREADS=1 XLA_FLAGS= $(BIN)/python $(PYTEST) -m "optimised and not quick"
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -30,7 +32,7 @@ notebooks: $(VENV)/has-notebooks
 
 # The examples of these pages save the pictures that the pages show.
 pictures: $(VENV)/has-dev
-	for page in index plotting fitting inverse; do \
+	for page in index plotting fitting inverse pde; do \
 		sed -n '/^```python/,/^```/{/^```/!p;}' docs/$$page.md | \
 		(cd docs/pictures && $(abspath $(BIN))/python -) || exit 1; \
 	done

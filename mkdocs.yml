@@ -18,7 +18,6 @@ nav:
       - integration.md
       - roots.md
       - tables.md
-      - dimensions.md
   - Differential equations:
       - pde.md
       - equations.md
@@ -26,7 +25,6 @@ nav:
       - eigenmodes.md
       - inverse.md
       - recipes.md
-      - pde-checks.md
   - Measurements:
       - performance.md
       - accuracy.md

@@ -8,6 +8,7 @@ import jax
 from .harness import describe_machine
 
 NAMES = [
+    "jobs",
     "evaluation",
     "small",
     "sizes",

@@ -17,7 +17,7 @@ from .harness import CORES, check, milliseconds, race, ratio, table
 
 RNG = np.random.default_rng(0)
 POINTS = 10**5
-CASES = [(cl.hexagonal, 32), (cl.hexagonal, 512), (cl.bcc, 32), (cl.bcc, 64)]
+CASES = [(cl.hexagonal, n) for n in (32, 128, 512)] + [(cl.bcc, n) for n in (16, 32, 64)]
 
 
 def shared_polynomial(family: Callable, degree: int, dtype: type) -> tuple[cl.Series, np.ndarray]:

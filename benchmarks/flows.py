@@ -10,8 +10,8 @@ import numpy as np
 
 import chebylat as cl
 from chebylat.pde import Dirichlet
-from chebylat.pde._checks.failures import checked
-from chebylat.pde._solve_equation import attempt
+from chebylat.pde._failures import checked
+from chebylat.pde._steady.solve_equation import attempt
 
 from .harness import check, in_fresh_process, seconds, table
 

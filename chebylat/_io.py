@@ -16,9 +16,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._kernels.arrays import is_concrete
+from ._fit.regression import Regression
+from ._jax.arrays import is_concrete
 from ._kernels.inputs import as_inexact
 from ._lattice.arguments import check_motif, check_periods
+from ._lattice.families import cartesian
 from ._lattice.lattice import Lattice, restored
 from ._lattice.partition import Partition
 from ._lattice.periods import count_nodes
@@ -71,6 +73,9 @@ def save(path: str | os.PathLike, p: Series | Piecewise) -> None:
 
     Raises:
         OSError: If `path` cannot be written, or holds something other than a regular file.
+
+    Examples:
+        >>> cl.save("p.npz", cl.Series(cl.cartesian(1, 1), [1.0, 2.0]))
     """
     target = _check_path(path)
     if target.exists() and not (target.is_file() or target.is_dir()):
@@ -148,6 +153,11 @@ def load(path: str | os.PathLike) -> Any:
 
     Warns:
         UserWarning: If double precision is rounded because x64 is off.
+
+    Examples:
+        >>> cl.save("p.npz", cl.Series(cl.cartesian(1, 1), [1.0, 2.0]))
+        >>> print(cl.load("p.npz").coefficients)
+        [1. 2.]
     """
     with _check_path(path).open("rb") as file:
         try:
@@ -212,11 +222,22 @@ def _decode_piecewise(data: bytes) -> Any:
     return _static_part(lambda: Piecewise(Partition(restored(description), boxes), jnp.zeros(())))
 
 
-_DECODERS = {Lattice: _decode_lattice, Series: _decode_series, Piecewise: _decode_piecewise}
-for _kind, _decode in _DECODERS.items():
+def _decode_regression(_: bytes) -> Any:
+    """Its lattice is in its series, which is a node of its own."""
+    line = cartesian(0, 1)
+    return _static_part(lambda: Regression(Series(line, jnp.zeros(1)), jnp.zeros(()), ()))
+
+
+_CODECS = {
+    Lattice: (_encode, _decode_lattice),
+    Series: (_encode, _decode_series),
+    Piecewise: (_encode, _decode_piecewise),
+    Regression: (lambda _: b"", _decode_regression),
+}
+for _kind, (_to_bytes, _from_bytes) in _CODECS.items():
     jax.export.register_pytree_node_serialization(
         _kind,
         serialized_name=f"chebylat.{_kind.__name__}",
-        serialize_auxdata=_encode,
-        deserialize_auxdata=_decode,
+        serialize_auxdata=_to_bytes,
+        deserialize_auxdata=_from_bytes,
     )

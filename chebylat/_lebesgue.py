@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 
 from ._cell.cell import Cell
 from ._evaluate import vandermonde
-from ._evaluate.chunks import map_chunks
-from ._kernels.arrays import transpose
-from ._kernels.programs import jit_bounded
+from ._jax.arrays import transpose
+from ._jax.chunks import map_chunks
+from ._jax.programs import jit_bounded
 from ._lattice.lattice import Lattice, cell_of, check_lattice
 from ._transform import to_coefficients
 
@@ -73,6 +73,10 @@ def lebesgue_constant(lattice: Lattice) -> Float[Array, ""]:
 
     Raises:
         ValueError: If the lattice has more than 2^22 nodes, or more than 2^32 / 3^dim.
+
+    Examples:
+        >>> print(f"{cl.lebesgue_constant(cl.cartesian(2, 1)):.2f}")
+        1.25
     """
     cell = cell_of(check_lattice(lattice))
     most = min(_MOST_NODES, _MOST_OVERRUN * _BUDGET // _FEWEST_PER_AXIS**cell.dim)

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from ._accuracy.spectrum import spectrum_of
 from ._cell.basis import terms_of
 from ._cell.cell import split
-from ._kernels.arrays import grid_points
+from ._jax.arrays import grid_points
 from ._lattice.lattice import Lattice, cell_of, check_lattice, nodes
 from ._series.piecewise import Piecewise, domain_of
 from ._series.series import Series, check_series
@@ -36,7 +36,7 @@ _NO_DIRECTION = 1e-6
 # More ticks than this collide on a perspective axis.
 _MOST_TICKS = 4
 
-Limits = tuple[float, float] | None
+ColourLimits = tuple[float, float] | None
 
 
 def _prepare(ax: Any, dim: int, symbol: str) -> tuple[Any, int]:
@@ -79,7 +79,11 @@ def _scatter(ax: Any, shown: int, places: Float[np.ndarray, "n dim"], **style: A
 
 
 def points(lattice: Lattice, ax: Any = None) -> Any:
-    """The nodes, with one colour for each Cartesian sub-grid."""
+    """The nodes, with one colour for each Cartesian sub-grid.
+
+    Examples:
+        >>> cl.plot.points(cl.hexagonal(8)).figure.savefig("points.png")
+    """
     ax, shown = _prepare(ax, check_lattice(lattice).dim, "x")
     x = nodes(lattice)
     shapes = cell_of(lattice).grid_shapes
@@ -92,7 +96,11 @@ def points(lattice: Lattice, ax: Any = None) -> Any:
 
 
 def basis(lattice: Lattice, ax: Any = None) -> Any:
-    """The modes, with crosses for ties. On flat axes, an arc marks the Euclidean degree."""
+    """The modes, with crosses for ties. On flat axes, an arc marks the Euclidean degree.
+
+    Examples:
+        >>> cl.plot.basis(cl.hexagonal(8)).figure.savefig("basis.png")
+    """
     ax, shown = _prepare(ax, check_lattice(lattice).dim, "k")
     terms = terms_of(cell_of(lattice))
     area = _dot_area(lattice.size)
@@ -114,6 +122,10 @@ def coefficients(p: Series, ax: Any = None) -> Any:
     """The magnitude of each Chebyshev coefficient, the largest of any components, by its log.
 
     Beyond three dimensions, each axis gets a curve: the largest coefficient of each degree on it.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 * x[1], cl.hexagonal(4))
+        >>> cl.plot.coefficients(p).figure.savefig("coefficients.png")
     """
     p = check_series(p)
     dim = p.lattice.dim
@@ -164,7 +176,7 @@ def _heights(
     return np.hypot.reduce(abs(values).reshape(*map(len, axes), -1), axis=-1), "magnitude"
 
 
-def _colours(heights: Float[np.ndarray, "..."], limits: Limits) -> dict[str, Any]:
+def _colours(heights: Float[np.ndarray, "..."], limits: ColourLimits) -> dict[str, Any]:
     """A diverging map centred on zero, unless one sign is no more than an overshoot."""
     from matplotlib.colors import Normalize
 
@@ -175,7 +187,7 @@ def _colours(heights: Float[np.ndarray, "..."], limits: Limits) -> dict[str, Any
     return {"norm": Normalize(low, high)} if limits else {}
 
 
-def _check_limits(limits: Any) -> Limits:
+def _check_limits(limits: Any) -> ColourLimits:
     if limits is None:
         return None
     bounds = np.asarray(limits, float)
@@ -207,7 +219,9 @@ def _planes(p: Series | Piecewise) -> list[float]:
     return places
 
 
-def _slices(p: Series | Piecewise, ax: Any, planes: list[float], limits: Limits) -> tuple[Any, str]:
+def _slices(
+    p: Series | Piecewise, ax: Any, planes: list[float], limits: ColourLimits
+) -> tuple[Any, str]:
     """Three planes, as one collection so that their tiles sort by depth."""
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
@@ -292,6 +306,10 @@ def function(
         limits: `(low, high)` values to draw in place of the field's own range. Pictures with the
             same limits have the same colour scale.
         outline: Whether to draw the edges of a `Piecewise`'s pieces.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 * x[1], cl.hexagonal(4))
+        >>> cl.plot.function(p, label="height").figure.savefig("p.png")
     """
     domain = domain_of(p)
     limits = _check_limits(limits)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 # The tests are small and many, so compiling is most of their time. These flags cut it threefold.
-# The demo, the notebooks and the benchmarks run with XLA's defaults.
+# The tests marked `optimised`, the demo, the notebooks and the benchmarks have XLA's defaults.
 QUICK_COMPILING = ["--xla_backend_optimization_level=0"]
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILING += [

@@ -164,3 +164,123 @@ def test_a_gradient_in_the_points_sums_over_sharded_components(count, mode):
     with jax.set_mesh(mesh):
         found = gradient(x, jax.device_put(c, NamedSharding(mesh, P(None, "batch"))))
     assert_close(found, gradient(x, c))
+
+
+def lowered(function, *shapes, platforms=("cuda",)):
+    arguments = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
+    with jax.enable_x64(False):
+        return jax.jit(function).trace(*arguments).lower(lowering_platforms=platforms).as_text()
+
+
+def trip_counts(program):
+    """How often each loop of a lowered program runs."""
+    tests = re.findall(r"stablehlo.while.*?cond \{(.*?)\} do", program, re.DOTALL)
+    return [int(re.search(r"dense<(\d+)> : tensor<i", test)[1]) for test in tests]
+
+
+def with_gradients(evaluation):
+    return jax.value_and_grad(lambda c, x: (evaluation(c, x) ** 2).sum(), (0, 1))
+
+
+def on(lattice):
+    return lambda c, x: cl.Series(lattice, c)(x)
+
+
+@pytest.mark.parametrize(
+    ("lattice", "components", "count"),
+    [
+        (cl.hexagonal(32), (), 10**5),
+        (cl.hexagonal(512), (), 10**6),
+        (cl.bcc(32), (), 10**5),
+        (cl.bcc(16), (1000,), 10**4),
+        (cl.hexagonal(512), (20,), 10**5),
+    ],
+    ids=repr,
+)
+def test_for_cuda_work_that_fits_in_memory_has_no_loop_or_branch(lattice, components, count):
+    shapes = (lattice.size, *components), (count, lattice.dim)
+    program = lowered(with_gradients(on(lattice)), *shapes)
+    assert not re.search("stablehlo.(while|case|sort)", program)
+
+
+@pytest.mark.parametrize(
+    ("lattice", "components", "count"),
+    [(cl.bcc(32), (), 10**7), (cl.hexagonal(32), (), 10**7), (cl.bcc(16), (1000,), 10**6)],
+    ids=repr,
+)
+def test_for_cuda_a_loop_keeps_its_arrays_to_about_a_gibibyte(lattice, components, count):
+    shapes = (lattice.size, *components), (count, lattice.dim)
+    program = lowered(with_gradients(on(lattice)), *shapes)
+    assert 1 < max(trip_counts(program)) <= 100
+    arrays = {tuple(map(int, s.split("x"))) for s in re.findall(r"<([\dx]+)xf32", program)}
+    work_arrays = [shape for shape in arrays if count not in shape]
+    assert 2**26 < max(4 * np.prod(shape) for shape in work_arrays) <= 2**30
+
+
+@pytest.mark.parametrize("count", [4095, 4096])
+def test_for_cuda_a_batch_is_cut_by_its_memory_alone(count):
+    lattice = cl.hexagonal(32)
+    shapes = (1000, lattice.size), (1000, count, 2)
+    assert all(trips <= 4 for trips in trip_counts(lowered(jax.vmap(on(lattice)), *shapes)))
+
+
+def test_an_export_for_two_platforms_gives_each_its_own_plan():
+    lattice = cl.hexagonal(32)
+    shapes = (lattice.size,), (10**5, 2)
+
+    def products(*platforms):
+        program = lowered(on(lattice), *shapes, platforms=platforms)
+        return set(re.findall(r"dot_general.*-> (tensor<\w+>)", program))
+
+    assert products("cpu") != products("cuda")
+    assert products("cpu", "cuda") == products("cpu") | products("cuda")
+    c, x = random_series(lattice).coefficients, random_points(lattice, 10**4)
+    exported = jax.export.export(jax.jit(on(lattice)), platforms=("cuda", "cpu"))(c, x)
+    assert_close(exported.call(c, x), on(lattice)(c, x))
+
+
+def test_data_on_one_of_several_devices_take_the_fft():
+    lattice = cl.cartesian(600, 1)
+    assert jax.device_count() > 1
+    assert "stablehlo.fft" in lowered(functools.partial(cl.transform, lattice), (lattice.size,))
+
+
+def skewed(x, u, grad, hess):
+    return jnp.trace(hess) + jnp.array([1.0, 2.0]) @ grad + x @ x
+
+
+USERS_PRODUCTS = {
+    "residual": lambda p: pde.residual(skewed, p, pde.Dirichlet(lambda x: x @ x)).sum(),
+    "solve_equation": lambda p: cl.norm(p + pde.solve_equation(PLANE, skewed, ZERO, throw=False)),
+    "interpolate": lambda p: cl.inner(p, cl.interpolate(lambda x: x @ x, PLANE)),
+    "apply": lambda p: cl.norm(cl.apply(lambda g: g @ g, cl.gradient(p))),
+}
+
+
+@pytest.mark.parametrize("call", USERS_PRODUCTS.values(), ids=USERS_PRODUCTS.keys())
+def test_a_product_in_a_users_function_keeps_full_precision(call):
+    with jax.enable_x64(False):
+        assert_lowers_for_cuda(
+            lambda c: call(cl.Series(PLANE, c)), (PLANE.size,), libraries=CUDA_LIBRARIES
+        )
+
+
+def test_a_precision_that_the_user_chose_stays():
+    with jax.default_matmul_precision("tensorfloat32"):
+        program = lowered(lambda c: USERS_PRODUCTS["residual"](cl.Series(PLANE, c)), (PLANE.size,))
+    assert "precision = [HIGH, HIGH]" in program
+
+
+@MODES
+def test_the_gradient_of_many_components_keeps_sharded_points_in_place(mode):
+    lattice = cl.bcc(8)
+    c, x = np.asarray(random_series(lattice, 200).coefficients), random_points(lattice, 400)
+    run_sharded(jax.grad(lambda c, x: (on(lattice)(c, x) ** 2).sum(), 1), mode, c, x)
+
+
+@MODES
+def test_many_small_transforms_stay_sharded(mode, rng):
+    lattice = cl.bcc(4)
+    run_sharded(
+        jax.vmap(lambda v: cl.transform(lattice, v)), mode, rng.normal(size=(64, lattice.size))
+    )

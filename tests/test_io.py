@@ -16,6 +16,8 @@ from hypothesis import strategies as st
 import chebylat as cl
 from tests.support.cases import FAMILIES, VARIETY, assert_close, each, random_points, random_series
 
+pytestmark = pytest.mark.quick
+
 VERSION_1 = Path(__file__).parent / "fixtures/version-1.npz"
 
 

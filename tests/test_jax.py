@@ -186,6 +186,7 @@ def test_hunting_for_nans_finds_none_of_ours():
         assert_close([p([0.25]), cl.restrict(p, 0, 0.25)], [0.5, 0.5])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("bounds", [(1.7e9, 1.7e9 + 60), (0, 1e40), (0, 1e-40)])
 def test_a_box_that_single_precision_cannot_resolve_is_refused(bounds):
     lattice = cl.cartesian(4, 1, domain=[bounds])

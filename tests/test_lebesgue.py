@@ -22,7 +22,6 @@ def test_chebyshev_points_follow_their_asymptotic_formula():
     assert cl.lebesgue_constant(cl.cartesian(501, 1)) == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("lattice", [cl.hexagonal(21), cl.octagonal(20), cl.bcc(10)], ids=repr)
 def test_a_partial_search_finds_the_peak(lattice, monkeypatch):
     whole = float(cl.lebesgue_constant(lattice))

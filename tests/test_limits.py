@@ -12,6 +12,8 @@ import chebylat as cl
 from chebylat._cell import composite
 from tests.support.cases import assert_close, random_series
 
+pytestmark = pytest.mark.quick
+
 LINE = cl.cartesian(4, 1)
 
 

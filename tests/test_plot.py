@@ -8,6 +8,8 @@ import chebylat as cl
 from tests.support import oracle
 from tests.support.cases import FAMILIES, VARIETY, assert_close, each, random_series
 
+pytestmark = pytest.mark.quick
+
 plt.switch_backend("agg")
 
 

@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec as P
 
 import chebylat as cl
 from chebylat._fit import inverse
-from chebylat._kernels.sharding import jit_anywhere, trace_anywhere
+from chebylat._jax.sharding import jit_anywhere, trace_anywhere
 from chebylat._lattice.partition import Partition
 from tests.support.cases import BOX, assert_close, random_points, random_series
 

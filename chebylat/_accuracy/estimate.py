@@ -17,6 +17,11 @@ def error_estimate(p: Series | Piecewise) -> Float[Array, ""]:
 
     Returns:
         One absolute error, the largest over all components and all pieces.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: jnp.exp(x.sum()), cl.hexagonal(10))
+        >>> print(cl.error_estimate(p) < 0.01)
+        True
     """
     if isinstance(p, Piecewise):
         return p.errors.max()

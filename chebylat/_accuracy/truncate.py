@@ -8,7 +8,7 @@ from jaxtyping import Inexact, Int
 
 from .._cell.basis import terms_of
 from .._cell.embed import find
-from .._kernels.arrays import is_concrete
+from .._jax.arrays import is_concrete
 from .._lattice.codes import MOST_DIM
 from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice, cell_of
@@ -54,6 +54,11 @@ def truncate(p: Series, tol: float) -> Series:
         p: A series with concrete coefficients: the result's size depends on them.
         tol: An **absolute** bound, like `error_estimate`'s result. For a relative one, multiply
             by `abs(p.values).max()`.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2, cl.cartesian(20, 1))
+        >>> cl.truncate(p, tol=1e-5).lattice.size
+        3
     """
     p = check_series(p)
     tol = check_tolerance(tol)

@@ -9,7 +9,7 @@ from .._accuracy.tolerance import check_tolerance
 from .._lattice.arguments import Degree, DomainLike, check_degree
 from .._sampling.sampler import Sampler
 from .._series.series import Series
-from .search import Search
+from .search import LatticeSearch
 
 # The lattice of `start` must leave about this many samples per axis, to measure its error at all.
 _SPARE_PER_AXIS = 8
@@ -53,6 +53,11 @@ def approximate(
         ConvergenceError: If noise or `max_points` keeps the error above `tol`.
         ValueError: If a sample is not finite, `tol` is below the rounding error of its dtype, or
             `checkpoint` is damaged, in use, or from another box or function.
+
+    Examples:
+        >>> p = cl.approximate(lambda x: jnp.exp(x[0] * x[1]), [(0, 1), (0, 2)], tol=1e-5)
+        >>> print(f"{p([0.5, 1.0]):.3f}")
+        1.649
     """
     sampler = Sampler(f, domain, batched, max_points, batch_size)
     tol = None if tol is None else check_tolerance(tol)
@@ -64,4 +69,4 @@ def approximate(
             f"{least}. Lower `start`, or raise `max_points`."
         )
     with sampler.resuming(checkpoint, tol or 0):
-        return Search(sampler, tol, least, progress).run()
+        return LatticeSearch(sampler, tol, least, progress).run()

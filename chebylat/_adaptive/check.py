@@ -31,7 +31,7 @@ def check_count(f: Sampler, looks_constant: bool) -> int:
     return check_size(f, least, looks_constant)
 
 
-class Check:
+class SeriesCheck:
     """A source of fresh samples. It reserves them in `max_points`, beside `spoken_for` others."""
 
     def __init__(self, f: Sampler, spoken_for: int) -> None:

@@ -16,25 +16,31 @@ import numpy as np
 from .._lattice.lattice import Lattice
 from .._lattice.periods import Integers, Motif, round_for_speed
 from .._lattice.walls import motifs_for, walls_of
-from .predict import Model, Plan
-
-# Tuned, and judged by benchmarks/samples.py.
-# The bisection runs over the log of the level, from this far below that of the goal.
-_LOG_RANGE = 12
-_BISECTIONS = 12
-_MOST_MOVES = 40
-# A move changes a period, or a scale, by about one part in this many.
-_PERIOD_PARTS = 64
-_SCALE_PARTS = 24
-# The scale is a whole number, so it counts the radius in this many parts.
-_SCALE_PER_RADIUS = 3
-# An axis on which less than this share of the goal varies gets one node.
-_NEGLIGIBLE = 1 / 4
-# Far beyond any lattice, and still a machine integer.
-_LARGEST_RADIUS = 2**40
+from .predict import LatticePlan, Model
 
 
-class _Cost(NamedTuple):
+class _DesignTuning(NamedTuple):
+    """The parameters of the search for periods. Tuned, and judged by benchmarks/samples.py."""
+
+    # The bisection runs over the log of the level, from this far below that of the goal.
+    log_range: int = 12
+    bisections: int = 12
+    most_moves: int = 40
+    # A move changes a period, or a scale, by about one part in this many.
+    period_parts: int = 64
+    scale_parts: int = 24
+    # The scale is a whole number, so it counts the radius in this many parts.
+    scale_per_radius: int = 3
+    # An axis on which less than this share of the goal varies gets one node.
+    negligible: float = 1 / 4
+    # Far beyond any lattice, and still a machine integer.
+    largest_radius: int = 2**40
+
+
+_TUNING = _DesignTuning()
+
+
+class DesignCost(NamedTuple):
     """Plans compare by these in turn. A limit that is met counts the same for all plans."""
 
     size_if_over: float
@@ -44,7 +50,7 @@ class _Cost(NamedTuple):
     error: float
 
 
-def size_of(plan: Plan) -> int:
+def size_of(plan: LatticePlan) -> int:
     """The number of nodes. Unlike a lattice, a plan may have any."""
     sizes = [(period // 2 + 1, (period + 1) // 2) for period in plan.periods]
     return sum(
@@ -53,7 +59,7 @@ def size_of(plan: Plan) -> int:
     )
 
 
-def lattice_of(plan: Plan, dim: int) -> Lattice:
+def lattice_of(plan: LatticePlan, dim: int) -> Lattice:
     """On an axis outside the plan, the period 2 and the offset ½ leave one node, at the centre."""
 
     def filled(entries: Sequence, other: float) -> list:
@@ -64,7 +70,7 @@ def lattice_of(plan: Plan, dim: int) -> Lattice:
     return Lattice(filled(plan.periods, 2), motif, scale=filled(plan.scale, 1))
 
 
-def plan_of(lattice: Lattice) -> Plan:
+def plan_of(lattice: Lattice) -> LatticePlan:
     """The plan of a `best_lattice`."""
     axes = [i for i in range(lattice.dim) if any(point[i] == 0 for point in lattice.motif)]
 
@@ -72,43 +78,45 @@ def plan_of(lattice: Lattice) -> Plan:
         return tuple(entries[i] for i in axes)
 
     motif = tuple(map(kept, lattice.motif))
-    return Plan(tuple(axes), motif, kept(lattice.periods), kept(lattice.scale))
+    return LatticePlan(tuple(axes), motif, kept(lattice.periods), kept(lattice.scale))
 
 
-def _around(axes: Integers, motif: Motif, degrees: Sequence[float]) -> Plan:
+def _around(axes: Integers, motif: Motif, degrees: Sequence[float]) -> LatticePlan:
     """A plan whose spectrum just holds the ellipsoid of `degrees`."""
-    radii = [min(degrees[axis], _LARGEST_RADIUS) + 0.5 for axis in axes]
+    radii = [min(degrees[axis], _TUNING.largest_radius) + 0.5 for axis in axes]
     periods = []
     for i, radius in enumerate(radii):
         nearest = min(n * math.sqrt(len(wall)) for wall, n in walls_of(motif) if i in wall)
         # On a tensor grid an odd period has the nodes of the even one below, and misses a face.
         step = 2 if nearest == 1 else 1
         periods.append(step * max(1, round(2 * radius / nearest / step)))
-    scale = tuple(round(_SCALE_PER_RADIUS * radius) for radius in radii)
-    return Plan(axes, motif, tuple(periods), scale)
+    scale = tuple(round(_TUNING.scale_per_radius * radius) for radius in radii)
+    return LatticePlan(axes, motif, tuple(periods), scale)
 
 
-def _neighbours(plan: Plan) -> Iterator[Plan]:
+def _neighbours(plan: LatticePlan) -> Iterator[LatticePlan]:
     """The plans with one entry changed, or with one period raised and another lowered."""
     step = 2 if len(plan.motif) == 1 else 1
 
     def moved(entries: Integers, step: int, *moves: tuple[int, int]) -> Integers:
         changed = list(entries)
         for i, count in moves:
-            changed[i] = max(step, entries[i] + count * step * (1 + entries[i] // _PERIOD_PARTS))
+            changed[i] = max(
+                step, entries[i] + count * step * (1 + entries[i] // _TUNING.period_parts)
+            )
         return tuple(changed)
 
     axes = range(len(plan.axes))
     for move in itertools.product(axes, (-1, -2, 1, 2)):
         yield replace(plan, periods=moved(plan.periods, step, move))
         if step == 1:
-            scale_step = 1 + plan.scale[move[0]] // _SCALE_PARTS
+            scale_step = 1 + plan.scale[move[0]] // _TUNING.scale_parts
             yield replace(plan, scale=moved(plan.scale, scale_step, move))
     for i, j in itertools.permutations(axes, 2):
         yield replace(plan, periods=moved(plan.periods, step, (i, 1), (j, -1)))
 
 
-def design(model: Model, goal: float, least: Integers, most: float = math.inf) -> Plan:
+def design(model: Model, goal: float, least: Integers, most: float = math.inf) -> LatticePlan:
     """The smallest plan found whose error is within `goal`, or else the best of `most` nodes.
 
     Args:
@@ -118,17 +126,17 @@ def design(model: Model, goal: float, least: Integers, most: float = math.inf) -
         most: The number of nodes allowed.
     """
 
-    def cost(plan: Plan) -> _Cost:
+    def cost(plan: LatticePlan) -> DesignCost:
         error, missing = model.assess(plan)
         size = size_of(plan)
         lacking = sum(max(0, n + 1 - k) for n, k in zip(least, missing, strict=True))
-        return _Cost(max(size, most), lacking, max(error, goal), size, error)
+        return DesignCost(max(size, most), lacking, max(error, goal), size, error)
 
-    def along_the_decay(motif: Motif) -> Plan:
-        low = math.log(goal) - _LOG_RANGE
+    def along_the_decay(motif: Motif) -> LatticePlan:
+        low = math.log(goal) - _TUNING.log_range
         high = math.log(max(goal, model.variation)) + 1
         plans = []
-        for _ in range(_BISECTIONS):
+        for _ in range(_TUNING.bisections):
             level = (low + high) / 2
             degrees = np.maximum(model.degrees_for(math.exp(level)), least).tolist()
             plans.append(_around(axes, motif, degrees))
@@ -138,18 +146,18 @@ def design(model: Model, goal: float, least: Integers, most: float = math.inf) -
                 high = level
         return min(plans, key=cost)
 
-    def polished(plan: Plan) -> Plan:
-        for _ in range(_MOST_MOVES):
+    def polished(plan: LatticePlan) -> LatticePlan:
+        for _ in range(_TUNING.most_moves):
             better = min([plan, *_neighbours(plan)], key=cost)
             if better is plan:
                 break
             plan = better
         return plan
 
-    needed = model.degrees_for(_NEGLIGIBLE * goal)
+    needed = model.degrees_for(_TUNING.negligible * goal)
     axes = tuple(axis for axis in range(model.dim) if needed[axis] or least[axis])
     if not axes:
-        return Plan((), ((),), (), ())
+        return LatticePlan((), ((),), (), ())
     plan = min((polished(along_the_decay(motif)) for motif in motifs_for(len(axes))), key=cost)
     fast = replace(plan, periods=round_for_speed(plan.periods, plan.motif, plan.periods))
     return fast if size_of(fast) <= most else plan

@@ -21,32 +21,38 @@ from .._series.series import Series
 from .._transform.tail import shells_of, tail_factors
 from .validation import Approximant, ValidationSet
 
-# Tuned, and judged by benchmarks/samples.py.
-# One step of the search takes a sample for this many nodes, up to a limit.
-_NODES_PER_SAMPLE = 60
-_MOST_PER_STEP = 200
-_MOST_STARTS = 1000
-# The lengths of steps, in quarter waves of the highest mode: from the nodes, and in the climb.
-_FIRST_STRIDE = 1.2
-_STRIDES = (1, 0.7, 0.5, 0.3)
-# At a cusp, the error has a sharp peak among lower lobes. That takes a climb that starts wider,
-# ends finer, and has this many times the samples.
-_CUSP_STRIDES = (4, 4, 2, 1, 0.5, 0.25, 0.1, 0.03)
-_CUSP_EFFORT = 4
-# A cusp is suspected if, on an axis of at least this degree, the upper half of the coefficients
-# adds up to between these multiples of the error. Geometric decay leaves far more there.
-_LEAST_CUSP_DEGREE = 6
-_SLOW_DECAY = (0.1, 16)
-# With more axes that vary, no affordable climb would find its tip.
-_MOST_CUSP_AXES = 3
-# An error below this share of the one allowed would not climb to it.
-_WORTH_CLIMBING = 1 / 8
-# Random points are stretched by this factor and clipped, which puts half of their coordinates on
-# the faces.
-_STRETCH = 1.5
-# A step starts from about this many of the worst points, and moves along about this many axes.
-_PARENTS = 4
-_MOVING_AXES = 3
+
+class _PeakTuning(NamedTuple):
+    """The parameters of the search for peaks. Tuned, and judged by benchmarks/samples.py."""
+
+    # One step of the search takes a sample for this many nodes, up to a limit.
+    nodes_per_sample: int = 60
+    most_per_step: int = 200
+    most_starts: int = 1000
+    # The lengths of steps, in quarter waves of the highest mode: from the nodes, and in the climb.
+    first_stride: float = 1.2
+    strides: tuple[float, ...] = (1, 0.7, 0.5, 0.3)
+    # At a cusp, the error has a sharp peak among lower lobes. That takes a climb that starts wider,
+    # ends finer, and has this many times the samples.
+    cusp_strides: tuple[float, ...] = (4, 4, 2, 1, 0.5, 0.25, 0.1, 0.03)
+    cusp_effort: int = 4
+    # A cusp is likely if, on an axis of at least this degree, the upper half of the coefficients
+    # adds up to between these multiples of the error. Geometric decay leaves far more there.
+    least_cusp_degree: int = 6
+    slow_decay: tuple[float, ...] = (0.1, 16)
+    # With more axes that vary, no affordable climb would find its tip.
+    most_cusp_axes: int = 3
+    # An error below this share of the one allowed would not climb to it.
+    worth_climbing: float = 1 / 8
+    # Random points are stretched by this factor and clipped, which puts half of their coordinates
+    # on the faces.
+    stretch: float = 1.5
+    # A step starts from about this many of the worst points, and moves along about this many axes.
+    parents: int = 4
+    moving_axes: int = 3
+
+
+_TUNING = _PeakTuning()
 
 
 class Peak(NamedTuple):
@@ -64,16 +70,18 @@ class PeakSearch:
         cell = cell_of(p.lattice)
         sizes = magnitudes(np.asarray(p.coefficients))
         outer = direct.weighted(p, tail_factors(shells_of(cell), (sizes / (sizes.max() or 1)) ** 2))
-        self._starts = nodes[np.argsort(-magnitudes(direct.at_nodes(outer)))[:_MOST_STARTS]]
+        self._starts = nodes[np.argsort(-magnitudes(direct.at_nodes(outer)))[: _TUNING.most_starts]]
         # The error goes from zero to a peak over about this angle.
         self._quarter_wave = np.pi / 2 / np.array(terms_of(cell).box)
         self._dim = cell.dim
         self._varying_axes = sum(extent > 1 for extent in terms_of(cell).box)
-        self._count = int(np.clip(cell.size / _NODES_PER_SAMPLE, 2 + cell.dim, _MOST_PER_STEP))
+        self._count = int(
+            np.clip(cell.size / _TUNING.nodes_per_sample, 2 + cell.dim, _TUNING.most_per_step)
+        )
         self._errors = np.empty(0)
         marginals = map(spectrum_of(p).marginal, range(cell.dim))
         self._upper_halves = [
-            m[len(m) // 2 :].sum() for m in marginals if len(m) > _LEAST_CUSP_DEGREE
+            m[len(m) // 2 :].sum() for m in marginals if len(m) > _TUNING.least_cusp_degree
         ]
 
     def run(self, p: Approximant, allowed: Callable[[], float], *starts: Points) -> Peak:
@@ -83,10 +91,10 @@ class PeakSearch:
         """
         self._validation.add_peak()
         self._errors = self._validation.errors(p)
-        self._visit(p, self._near(self._starts, self._count, _FIRST_STRIDE), *starts)
+        self._visit(p, self._near(self._starts, self._count, _TUNING.first_stride), *starts)
         if self._errors.max() <= allowed():
             points = self._validation.random_points(self._count + self._dim)
-            self._visit(p, in_single_precision(np.clip(_STRETCH * points, -1, 1)))
+            self._visit(p, in_single_precision(np.clip(_TUNING.stretch * points, -1, 1)))
         return self._climb(p, allowed)
 
     def climb(self, p: Approximant, allowed: Callable[[], float]) -> Peak:
@@ -96,8 +104,8 @@ class PeakSearch:
 
     def may_have_a_cusp(self, error: float) -> bool:
         """Whether the coefficients fall so slowly that a sharp peak may rise far above `error`."""
-        least, most = _SLOW_DECAY
-        has_few_axes = self._varying_axes <= _MOST_CUSP_AXES
+        least, most = _TUNING.slow_decay
+        has_few_axes = self._varying_axes <= _TUNING.most_cusp_axes
         return has_few_axes and any(
             least * error < tail < most * error for tail in self._upper_halves
         )
@@ -108,17 +116,17 @@ class PeakSearch:
         A repair fits the samples at those places, and so hides a peak between them.
         """
         self._errors = self._validation.errors(p)
-        count = _CUSP_EFFORT * (self._count + self._dim)
+        count = _TUNING.cusp_effort * (self._count + self._dim)
         if len(self._validation.misses):
-            self._visit(p, self._near(self._validation.misses, count, _FIRST_STRIDE))
-        for stride in _CUSP_STRIDES:
+            self._visit(p, self._near(self._validation.misses, count, _TUNING.first_stride))
+        for stride in _TUNING.cusp_strides:
             if self._errors.max() <= allowed():
                 self._step(p, count, stride)
         return self._peak(allowed())
 
     def _climb(self, p: Approximant, allowed: Callable[[], float]) -> Peak:
-        for stride in _STRIDES:
-            is_undecided = _WORTH_CLIMBING * allowed() < self._errors.max() <= allowed()
+        for stride in _TUNING.strides:
+            is_undecided = _TUNING.worth_climbing * allowed() < self._errors.max() <= allowed()
             if is_undecided or allowed() == math.inf:
                 self._step(p, self._count + self._dim + 2, stride)
         return self._peak(allowed())
@@ -144,10 +152,12 @@ class PeakSearch:
     def _near(self, points: Points, count: int, stride: float) -> Points:
         """Points around the first of `points`, and fewer around the later ones."""
         random = self._validation.random
-        ranks = np.minimum(random.geometric(min(1, _PARENTS / count), count), len(points)) - 1
+        ranks = (
+            np.minimum(random.geometric(min(1, _TUNING.parents / count), count), len(points)) - 1
+        )
         steps = stride * self._quarter_wave * random.normal(size=(count, self._dim))
         # In many dimensions, a step along all axes at once is seldom uphill.
-        steps *= random.random(steps.shape) < _MOVING_AXES / self._dim
+        steps *= random.random(steps.shape) < _TUNING.moving_axes / self._dim
         angles = np.arccos(points[ranks])
         moved = np.clip(angles + steps, 0, np.pi)
         # Rounding would make a point that stayed where it was look new.

@@ -31,30 +31,38 @@ from .._lattice.periods import Integers, Motif
 from .._lattice.walls import walls_of
 from .._sampling.decay import TINY, Decay
 
-# Tuned, and judged by benchmarks/samples.py.
 # The values of p that are tried, the one that is assumed, and the step that tightens it.
 _POWERS = np.geomspace(1, 3, 20)
 _USUAL_POWER = 1.2
 _TIGHTENING = 1.08
 # The log of V over the largest part that varies along one axis.
 _HEADROOM = math.log(2)
-# Missing modes add up in this norm: some peak together, and some do not.
-_NORM = 1.5
-# In the fit of p, a coefficient has full weight if its log is this far above the aliasing error.
-_CLEAR_OF_ALIASING = 3
-_LEAST_WEIGHT = 0.02
-# A pair's coefficients are far from independent, so they count as at most this many.
-_MOST_EVIDENCE = 20
 
-# Bounds on the work: the modes summed beyond a wall, and those of a pair in the fit.
-_MOST_CORNERS = 400
-_MOST_FITTED = 2000
-# A mode that lies on a wall but for rounding is beyond it.
-_JUST_INSIDE = 1 - 1e-12
+
+class _ModelTuning(NamedTuple):
+    """The parameters of the model of the spectrum. Tuned, and judged by benchmarks/samples.py."""
+
+    # Missing modes add up in this norm: some peak together, and some do not.
+    norm: float = 1.5
+    # In the fit of p, a coefficient has full weight if its log is this far above the aliasing
+    # error.
+    clear_of_aliasing: int = 3
+    least_weight: float = 0.02
+    # A pair's coefficients are far from independent, so they count as at most this many.
+    most_evidence: int = 20
+
+    # Bounds on the work: the modes summed beyond a wall, and those of a pair in the fit.
+    most_corners: int = 400
+    most_fitted: int = 2000
+    # A mode that lies on a wall but for rounding is beyond it.
+    just_inside: float = 1 - 1e-12
+
+
+_TUNING = _ModelTuning()
 
 
 @dataclass(frozen=True)
-class Plan:
+class LatticePlan:
     """A Bravais lattice on some of the axes, with one node across each of the others."""
 
     axes: Integers
@@ -71,27 +79,27 @@ class Assessment(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Coupling:
+class AxisCoupling:
     """How the axes interact: the power p, and the constant of each pair."""
 
     power: float
     offsets: Float[np.ndarray, "dim dim"]
 
     @staticmethod
-    def usual(dim: int) -> "Coupling":
-        return Coupling(_USUAL_POWER, np.zeros((dim, dim)))
+    def usual(dim: int) -> "AxisCoupling":
+        return AxisCoupling(_USUAL_POWER, np.zeros((dim, dim)))
 
-    def tighter(self) -> "Coupling":
-        return Coupling(min(_TIGHTENING * self.power, _POWERS[-1]), self.offsets)
+    def tighter(self) -> "AxisCoupling":
+        return AxisCoupling(min(_TIGHTENING * self.power, _POWERS[-1]), self.offsets)
 
     @staticmethod
-    def of(squares: Spectrum, aliased: float) -> "Coupling":
+    def of(squares: Spectrum, aliased: float) -> "AxisCoupling":
         """The least-squares fit to a lattice's coefficients, each of which errs by `aliased`."""
         dim = squares.modes.shape[1]
         tables = {pair: _tails(squares, *pair) for pair in itertools.combinations(range(dim), 2)}
         tables = {pair: table for pair, table in tables.items() if min(table.shape) > 1}
         if not tables:
-            return Coupling.usual(dim)
+            return AxisCoupling.usual(dim)
         log_variation = _HEADROOM + max(max(table[1, 0], table[0, 1]) for table in tables.values())
         # With little evidence, the usual power wins.
         misfits = np.log(_POWERS / _USUAL_POWER) ** 2
@@ -101,7 +109,7 @@ class Coupling:
             offsets[:, i, j] = offsets[:, j, i] = offset
             misfits += misfit
         best = misfits.argmin()
-        return Coupling(_POWERS[best], offsets[best])
+        return AxisCoupling(_POWERS[best], offsets[best])
 
 
 def _tails(squares: Spectrum, first: int, second: int) -> Float[np.ndarray, "k m"]:
@@ -122,27 +130,31 @@ def _fit_pair(
 ) -> tuple[Float[np.ndarray, " powers"], Float[np.ndarray, " powers"]]:
     """For each of `_POWERS`, the best constant of a pair of axes, and the misfit that it leaves."""
     is_present = tails[1:, 1:] > math.log(TINY) / 2 + 1
-    k, m = (1 + degrees[:: 1 + len(degrees) // _MOST_FITTED] for degrees in is_present.nonzero())
+    k, m = (
+        1 + degrees[:: 1 + len(degrees) // _TUNING.most_fitted] for degrees in is_present.nonzero()
+    )
     if not len(k):
         return np.zeros_like(_POWERS), np.zeros_like(_POWERS)
     depths = log_variation - tails
     p = _POWERS[:, None]
     residuals = (depths[k, 0] ** p + depths[0, m] ** p) ** (1 / p) - depths[k, m]
-    weights = np.clip((tails[k, m] - log_aliased) / _CLEAR_OF_ALIASING, _LEAST_WEIGHT, 1)
+    weights = np.clip(
+        (tails[k, m] - log_aliased) / _TUNING.clear_of_aliasing, _TUNING.least_weight, 1
+    )
     offsets = np.average(residuals, axis=1, weights=weights)
     misfits = (residuals - offsets[:, None]) ** 2 @ weights
-    return offsets, misfits * min(1, _MOST_EVIDENCE / weights.sum())
+    return offsets, misfits * min(1, _TUNING.most_evidence / weights.sum())
 
 
 def _share(depths: np.ndarray) -> float:
-    """What modes of these depths add to (error / V)^_NORM."""
-    return float(np.exp(-_NORM * depths).sum())
+    """What modes of these depths add to (error / V)^_TUNING.norm."""
+    return float(np.exp(-_TUNING.norm * depths).sum())
 
 
 class Model:
     """The predicted error of any plan, up to a factor that a measured error settles."""
 
-    def __init__(self, decays: Sequence[Sequence[Decay]], coupling: Coupling) -> None:
+    def __init__(self, decays: Sequence[Sequence[Decay]], coupling: AxisCoupling) -> None:
         self.dim = len(decays)
         self._decays = decays
         self._coupling = coupling
@@ -184,11 +196,11 @@ class Model:
         """The mixed modes' share beyond a wall, and the first degree beyond it on each axis."""
         # The wall is the plane normal · k = distance, halfway to the reciprocal vector `periods`.
         normal = np.array(periods) / np.array(scale, float) ** 2
-        distance = normal @ periods / 2 * _JUST_INSIDE
+        distance = normal @ periods / 2 * _TUNING.just_inside
         ends = np.ceil(distance / normal)
         # The first modes beyond it: any degrees on the other axes, and the least on the last one.
         last = normal.argmin()
-        count = round(_MOST_CORNERS ** (1 / (len(axes) - 1)))
+        count = round(_TUNING.most_corners ** (1 / (len(axes) - 1)))
         spans = [np.arange(0, end + 1, 1 + end // count) for end in np.minimum(ends, periods)]
         spans[last] = np.zeros(1)
         k = np.reshape(np.meshgrid(*spans, indexing="ij"), (len(axes), -1))
@@ -198,7 +210,7 @@ class Model:
         k = k[:, np.count_nonzero(k, axis=0) > 1]
         return _share(self._depth(axes, k)), ends.tolist()
 
-    def assess(self, plan: Plan) -> Assessment:
+    def assess(self, plan: LatticePlan) -> Assessment:
         share = 0.0
         missing = [math.inf if axis in plan.axes else 1 for axis in range(self.dim)]
         for members, length in walls_of(plan.motif) if plan.axes else []:
@@ -213,7 +225,7 @@ class Model:
             for axis, end in zip(axes, ends, strict=True):
                 missing[axis] = min(missing[axis], end)
         share += sum(map(self._beyond_degree, range(self.dim), missing))
-        return Assessment(self.variation * share ** (1 / _NORM) + TINY, missing)
+        return Assessment(self.variation * share ** (1 / _TUNING.norm) + TINY, missing)
 
     def largest_modes(
         self, level: float, most: int

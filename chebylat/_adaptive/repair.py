@@ -14,6 +14,7 @@ Learning, chapter 2). Draws from the prior, less their own fits, show where it i
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Inexact, Int
@@ -37,22 +38,29 @@ _MOST_MODES = 5000
 # The least λ over the kernel's diagonal, which keeps the system solvable in double precision.
 _LEAST_RIDGE = 1e-12
 
-# The rest is tuned, and judged by benchmarks/samples.py.
-# Modes that are predicted to be this much smaller than the goal may still matter together.
-_SMALLEST_MODE = 1 / 300
-# The predicted sizes are trusted to this power.
-_PRIOR_POWER = 0.7
-# The fit may leave this share of the goal unexplained, and at most this share of the residual.
-_UNEXPLAINED_OF_GOAL = 0.03
-_UNEXPLAINED_OF_RESIDUAL = 0.01
-_DRAWS = 6
-# The least certain points are picked from this many times as many, or fewer if that is a lot.
-_POOL_FACTOR = 16
-_LARGE_POOL_FACTOR = 4
-_LARGE_POOL = 2000
-# The pool is stretched by 1 + most · u^power for a uniform u, so that some of it lies on the faces.
-_MOST_STRETCH = 4
-_STRETCH_POWER = 8
+
+class _RidgeTuning(NamedTuple):
+    """The parameters of the ridge regression. Tuned, and judged by benchmarks/samples.py."""
+
+    # Modes that are predicted to be this much smaller than the goal may still matter together.
+    smallest_mode: float = 1 / 300
+    # The predicted sizes are trusted to this power.
+    prior_power: float = 0.7
+    # The fit may leave this share of the goal unexplained, and at most this share of the residual.
+    unexplained_of_goal: float = 0.03
+    unexplained_of_residual: float = 0.01
+    draws: int = 6
+    # The least certain points are picked from this many times as many, or fewer if that is a lot.
+    pool_factor: int = 16
+    large_pool_factor: int = 4
+    large_pool: int = 2000
+    # The pool is stretched by 1 + most · u^power for a uniform u, so that some of it lies on the
+    # faces.
+    most_stretch: int = 4
+    stretch_power: int = 8
+
+
+_TUNING = _RidgeTuning()
 
 
 def _signatures(cell: Cell, modes: Modes) -> tuple[Int[np.ndarray, "n keys"], np.ndarray]:
@@ -81,9 +89,13 @@ class Fit:
 
     def least_certain(self, validation: ValidationSet, count: int) -> Points:
         """The random points at which the drawn errors are largest."""
-        size = min(_POOL_FACTOR * count, _LARGE_POOL_FACTOR * count + _LARGE_POOL)
+        size = min(
+            _TUNING.pool_factor * count, _TUNING.large_pool_factor * count + _TUNING.large_pool
+        )
         pool = validation.random_points(size)
-        stretch = 1 + _MOST_STRETCH * validation.random.random((size, 1)) ** _STRETCH_POWER
+        stretch = (
+            1 + _TUNING.most_stretch * validation.random.random((size, 1)) ** _TUNING.stretch_power
+        )
         pool = in_single_precision(np.clip(pool * stretch, -1, 1))
         pool = pool[np.unique(first_occurrences(pool))]
         return pool[np.argsort(-np.linalg.norm(self.errors(pool), axis=1))[:count]]
@@ -95,7 +107,9 @@ class Repair:
     def __init__(self, p: Series, model: Model, level: float, goal: float) -> None:
         cell = cell_of(p.lattice)
         held = terms_of(cell).modes[: cell.size]
-        modes, log_sizes = model.largest_modes(_SMALLEST_MODE * level, cell.size + _MOST_MODES)
+        modes, log_sizes = model.largest_modes(
+            _TUNING.smallest_mode * level, cell.size + _MOST_MODES
+        )
         missing = np.flatnonzero(find(modes, held) == cell.size)[:_MOST_MODES]
         self._goal = goal
         self._modes = np.concatenate([held, modes[missing]])
@@ -104,7 +118,7 @@ class Repair:
         self._alias = find(keys[cell.size :], keys[: cell.size]) % cell.size
         self._signs = signs[cell.size :] * signs[self._alias]
         log_sizes = log_sizes[missing]
-        self._weights = np.exp(_PRIOR_POWER * (log_sizes - log_sizes.max(initial=-math.inf)))
+        self._weights = np.exp(_TUNING.prior_power * (log_sizes - log_sizes.max(initial=-math.inf)))
         self._held = np.asarray(p.coefficients)
         self._interpolant = Polynomial(held, self._held)
         self._features = np.empty((0, len(missing)))
@@ -138,11 +152,15 @@ class Repair:
         residuals = (values - self._interpolant(points)).reshape(len(points), -1)
         # In this unit the solve stays in range.
         unit = abs(residuals).max() or 1
-        unexplained = min(_UNEXPLAINED_OF_RESIDUAL, _UNEXPLAINED_OF_GOAL * self._goal / unit)
+        unexplained = min(
+            _TUNING.unexplained_of_residual, _TUNING.unexplained_of_goal * self._goal / unit
+        )
         ridge = max(unexplained**2, _LEAST_RIDGE) * self._kernel.diagonal().max() + TINY
-        draws = np.random.default_rng(len(points)).normal(size=(len(self._weights), _DRAWS))
+        draws = np.random.default_rng(len(points)).normal(size=(len(self._weights), _TUNING.draws))
         sides = np.column_stack([self._features @ draws, residuals / unit])
         duals = np.linalg.solve(self._kernel + ridge * np.eye(len(points)), sides)
-        fitted_draws, amounts = np.split(self._features.T @ duals, [_DRAWS], axis=1)
-        errors = self._with(np.zeros((len(self._held), _DRAWS)), draws - np.real(fitted_draws))
+        fitted_draws, amounts = np.split(self._features.T @ duals, [_TUNING.draws], axis=1)
+        errors = self._with(
+            np.zeros((len(self._held), _TUNING.draws)), draws - np.real(fitted_draws)
+        )
         return Fit(self._with(self._held, unit * amounts), errors)

@@ -8,7 +8,7 @@ that seems good enough is trimmed and checked. One that just misses is repaired 
 import math
 import sys
 from collections.abc import Callable
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -21,40 +21,45 @@ from .._lattice.periods import Integers
 from .._sampling import direct, noise, roughness
 from .._sampling.cache import Point
 from .._sampling.failure import ConvergenceError, shortfall, too_rough
-from .._sampling.line import NOISE_AMPLIFICATION, SUSPECT_DEGREE, Line
+from .._sampling.line import NOISE_AMPLIFICATION, SLOW_DECAY_DEGREE, Line
 from .._sampling.sampler import Sampler
 from .._series.series import Series
 from .._transform.tail import shell_width
-from .check import Check
+from .check import SeriesCheck
 from .peaks import Peak, PeakSearch
-from .planner import Attempt, Planner
+from .planner import LatticeTrial, Planner
 from .repair_rounds import RepairRounds
 from .survey import Survey
 from .validation import ValidationSet
 
-# All numbers here are tuned, and judged by benchmarks/samples.py and benchmarks/trust.py.
 
-# A few samples, within a share of the budget, give the scale and a point for the first lines.
-_FIRST_PER_AXIS = 2
-_FIRST_SHARE = 1 / 4
-# The modes dropped from an interpolant add up to at most this share of the goal.
-_DROPPED = 1 / 8
-# A trimmed series must have at most this share of the nodes, and of the error allowed.
-_TRIMMED_SIZE = 0.7
-_TRIMMED_ERROR = 0.8
+class _SearchTuning(NamedTuple):
+    """The parameters of the search. Tuned, and judged by benchmarks/samples.py."""
 
-# The error has stalled if a lattice cuts it by less than this factor.
-_LEAST_PROGRESS = 2
-# The estimate of rounding can be this many times too low, and that of noise this many too high.
-_ROUNDING_MARGIN = 5
-_NOISE_MARGIN = 2
-# A closer look for noise goes down to this share of the error that it is to explain.
-_NOISE_SOUGHT = 1 / 50
-# The last few series compete to be the `best` of a failure.
-_CONTENDERS = 3
+    # A few samples, within a share of the budget, give the scale and a point for the first lines.
+    first_per_axis: int = 2
+    first_share: float = 1 / 4
+    # The modes dropped from an interpolant add up to at most this share of the goal.
+    dropped: float = 1 / 8
+    # A trimmed series must have at most this share of the nodes, and of the error allowed.
+    trimmed_size: float = 0.7
+    trimmed_error: float = 0.8
+
+    # The error has stalled if a lattice cuts it by less than this factor.
+    least_progress: int = 2
+    # The estimate of rounding can be this many times too low, and that of noise this many too high.
+    rounding_margin: int = 5
+    noise_margin: int = 2
+    # A closer look for noise goes down to this share of the error that it is to explain.
+    noise_sought: float = 1 / 50
+    # The last few series compete to be the `best` of a failure.
+    contenders: int = 3
 
 
-class Search:
+_TUNING = _SearchTuning()
+
+
+class LatticeSearch:
     """Ever larger lattices on [-1, 1]^dim. Its errors are absolute.
 
     Attributes:
@@ -67,21 +72,23 @@ class Search:
         self.start = start
         self.progress = progress
         self.first = best_lattice(start, f.dim) if any(start) else None
-        self.check = Check(f, self.first.size if self.first else 0)
-        count = min(_FIRST_PER_AXIS * (f.dim + 2), int(_FIRST_SHARE * f.budget))
+        self.check = SeriesCheck(f, self.first.size if self.first else 0)
+        count = min(_TUNING.first_per_axis * (f.dim + 2), int(_TUNING.first_share * f.budget))
         self.validation = ValidationSet(f, count)
         f.check_reachable(tol)
         self.survey = Survey(f, tol)
         self.planner = Planner(f, self.survey, self.validation, start)
-        self.tried: list[Attempt] = []
+        self.tried: list[LatticeTrial] = []
 
     def allowed(self) -> float:
         """The largest error that a result may show."""
         if self.tol is not None:
             return self.tol * self.f.scale
-        return max(NOISE_AMPLIFICATION * self.survey.rounding, _NOISE_MARGIN * self.survey.noise)
+        return max(
+            NOISE_AMPLIFICATION * self.survey.rounding, _TUNING.noise_margin * self.survey.noise
+        )
 
-    def run_while(self, is_worthwhile: Callable[["Search"], bool]) -> Series | None:
+    def run_while(self, is_worthwhile: Callable[["LatticeSearch"], bool]) -> Series | None:
         """The result, unless the lattices run out or the next is not worth its samples."""
         lattice = self.first or self.planner.next(None)
         while lattice is not None and is_worthwhile(self):
@@ -106,7 +113,7 @@ class Search:
         self.peaks = PeakSearch(self.validation, p, nodes)
         peak = self.peaks.run(direct.as_function(p), self.allowed)
         self._report(f"periods {lattice.periods}", peak.error)
-        self.tried.append(Attempt(p, *peak))
+        self.tried.append(LatticeTrial(p, *peak))
         result = self._accepted(p, peak)
         if result is None:
             result = self._repaired()
@@ -124,7 +131,7 @@ class Search:
         short = self._trimmed(p)
         result = self._checked([p] if short is p else [short, p], limit, "interpolated")
         if result is None:
-            self.tried[-1] = Attempt(p, *self.peaks.climb(direct.as_function(p), self.allowed))
+            self.tried[-1] = LatticeTrial(p, *self.peaks.climb(direct.as_function(p), self.allowed))
         return result
 
     def _repaired(self) -> Series | None:
@@ -171,20 +178,28 @@ class Search:
         f = self.f
         if noise.is_all_noise(f, self.survey.noise, self.validation.values):
             return Series(best_lattice(0, f.dim), np.zeros_like(self.validation.values[:1]))
-        spectrum = spectrum_of(p).above(max(f.eps * f.scale, self.survey.noise / _NOISE_MARGIN))
-        radii = spectrum.ellipsoid(_DROPPED * self.survey.goal)
+        spectrum = spectrum_of(p).above(
+            max(f.eps * f.scale, self.survey.noise / _TUNING.noise_margin)
+        )
+        radii = spectrum.ellipsoid(_TUNING.dropped * self.survey.goal)
         needed = np.ceil(radii).astype(int).tolist()
         degree = np.maximum([n and n + shell_width(n) for n in needed], self.start)
-        lattice = lattice_within(degree.tolist(), int(_TRIMMED_SIZE * p.lattice.size))
+        lattice = lattice_within(degree.tolist(), int(_TUNING.trimmed_size * p.lattice.size))
         if lattice is None:
             return p
         short = project(p, lattice)
         error = self.validation.errors(direct.as_function(short)).max()
-        return short if error <= max(_TRIMMED_ERROR * self.allowed(), self.tried[-1].error) else p
+        return (
+            short
+            if error <= max(_TUNING.trimmed_error * self.allowed(), self.tried[-1].error)
+            else p
+        )
 
     def _noise_limit(self) -> float:
         """The largest error that noise can explain."""
-        size = max(_ROUNDING_MARGIN * self.survey.rounding, self.survey.noise / _NOISE_MARGIN)
+        size = max(
+            _TUNING.rounding_margin * self.survey.rounding, self.survey.noise / _TUNING.noise_margin
+        )
         return NOISE_AMPLIFICATION * size
 
     def _has_met_noise(self) -> bool:
@@ -192,10 +207,14 @@ class Search:
         f = self.f
         survey = self.survey
         last = self.tried[-1]
-        stalled = self.planner.aimed > 1 and last.error > self.tried[-2].error / _LEAST_PROGRESS
+        stalled = (
+            self.planner.aimed > 1 and last.error > self.tried[-2].error / _TUNING.least_progress
+        )
         if stalled and last.error > self._noise_limit() and f.budget > roughness.AMPLE_BUDGET:
-            line = Line(f, last.worst, int(survey.degrees_needed().argmax()), SUSPECT_DEGREE)
-            survey.noise = max(survey.noise, line.look_closer(_NOISE_SOUGHT * last.error).noise)
+            line = Line(f, last.worst, int(survey.degrees_needed().argmax()), SLOW_DECAY_DEGREE)
+            survey.noise = max(
+                survey.noise, line.look_closer(_TUNING.noise_sought * last.error).noise
+            )
         size = max(survey.rounding, survey.noise)
         is_out_of_reach = self.tol is not None and self.allowed() < size
         if not (last.error <= self._noise_limit() and (stalled or is_out_of_reach)):
@@ -217,13 +236,13 @@ class Search:
         return Series(on_domain(cell_of(p.lattice), self.f.domain), p.coefficients)
 
     def _fail(self, reason: str, location: Point | None = None) -> NoReturn:
-        def known_error(attempt: Attempt) -> float:
+        def known_error(attempt: LatticeTrial) -> float:
             # An early lattice can miss a feature altogether, and flatter itself.
             return max(attempt.error, self.validation.errors(direct.as_function(attempt.p)).max())
 
         self.f.check_underflow(self.tol)
         self.f.reserve = 0
-        best = min(self.tried[-_CONTENDERS:], key=known_error)
+        best = min(self.tried[-_TUNING.contenders :], key=known_error)
         error = self.peaks.run(direct.as_function(best.p), lambda: math.inf).error
         message = shortfall(error / self.f.scale, self.tol, reason, "series")
         raise ConvergenceError(message, self._on_box(best.p), error, location)

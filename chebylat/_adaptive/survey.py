@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from .._sampling import noise, roughness
 from .._sampling.cache import Point
 from .._sampling.decay import TINY, Decay
-from .._sampling.line import NOISE_AMPLIFICATION, SUSPECT_DEGREE, Line
+from .._sampling.line import NOISE_AMPLIFICATION, SLOW_DECAY_DEGREE, Line
 from .._sampling.sampler import Sampler
 
 # Tuned, and judged by benchmarks/samples.py and the tests of kinks and poles.
@@ -119,7 +119,7 @@ class Survey:
         return True
 
     def _is_suspect(self, line: Line, needed: float) -> bool:
-        is_long = line.degree >= max(SUSPECT_DEGREE, _SECOND_LOOK * line.least_degree)
+        is_long = line.degree >= max(SLOW_DECAY_DEGREE, _SECOND_LOOK * line.least_degree)
         return is_long and needed > 2 * line.degree and self._f.budget > 2 * roughness.COST
 
     def _finds_more_noise(self, line: Line) -> bool:

@@ -8,7 +8,7 @@ from jaxtyping import Int
 from .cell import Cell
 from .code import bravais_basis, code_of
 from .composite import composite_basis
-from .staircase import Staircase, distinct_modes
+from .staircase import BLOCK_COST_IF_USED_ONCE, Staircase, distinct_modes
 from .terms import Terms
 
 
@@ -22,6 +22,12 @@ def terms_of(cell: Cell) -> Terms:
 def staircase_of(cell: Cell, row_axes: tuple[int, ...]) -> Staircase:
     """The cell's terms as a matrix whose rows are the modes of `row_axes`."""
     return Staircase(terms_of(cell).modes, row_axes)
+
+
+@functools.lru_cache(maxsize=32)
+def lines_of(cell: Cell, axis: int) -> Staircase:
+    """The cell's terms as a matrix whose columns are their lines along `axis`."""
+    return Staircase(terms_of(cell).modes, (axis,), BLOCK_COST_IF_USED_ONCE)
 
 
 @functools.lru_cache(maxsize=32)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._jax.arrays import like, matmul, take
 from .._kernels import chebyshev
-from .._kernels.arrays import like, matmul, repeat, take
-from .basis import staircase_of, terms_of
+from .basis import lines_of, terms_of
 from .cell import Cell
 
 
@@ -20,7 +20,7 @@ def map_lines(
 
     Lines end where the basis does, so the map must not raise their degree beyond that.
     """
-    staircase = staircase_of(cell, (axis,))
+    staircase = lines_of(cell, axis)
     return staircase.unpack([operator(block) for block in staircase.pack(terms)])
 
 
@@ -38,13 +38,36 @@ def change_basis(
     return terms
 
 
+class Lines:
+    """A polynomial's terms, packed once for each axis. Its derivatives and slices share that work.
+
+    XLA would find the repeats by itself, but not in a gradient.
+    """
+
+    def __init__(self, cell: Cell, terms: Float[Array, " terms"]) -> None:
+        self.cell = cell
+        self.terms = terms
+        self._blocks = functools.cache(lambda axis: lines_of(cell, axis).pack(terms))
+
+    @staticmethod
+    def of(cell: Cell, coefficients: Float[Array, " size"]) -> "Lines":
+        return Lines(cell, terms_of(cell).expand(coefficients))
+
+    def derivative(self, axis: int, order: int) -> Float[Array, " terms"]:
+        """A partial derivative, in O(size). The basis is closed under it, so nothing is lost."""
+        blocks = [chebyshev.differentiate(block, order) for block in self._blocks(axis)]
+        return lines_of(self.cell, axis).unpack(blocks)
+
+    def contract(self, axis: int, weights: Float[Array, "*rows k"]) -> Float[Array, "*rows lines"]:
+        """Replace each T_k along `axis` by `weights[..., k]`. That leaves `line_modes`."""
+        parts = [matmul(weights[..., : len(block)], block) for block in self._blocks(axis)]
+        return jnp.concatenate(parts, axis=-1)
+
+
 def differentiate(
     cell: Cell, axis: int, order: int, coefficients: Float[Array, " size"]
 ) -> Float[Array, " size"]:
-    """A partial derivative, in O(size). The basis is closed under it, so nothing is lost."""
-    terms = terms_of(cell)
-    repeatedly = functools.partial(repeat, chebyshev.differentiate, order)
-    return terms.collapse(map_lines(cell, axis, repeatedly, terms.expand(coefficients)))
+    return terms_of(cell).collapse(Lines.of(cell, coefficients).derivative(axis, order))
 
 
 def antidifferentiate(
@@ -59,14 +82,12 @@ def antidifferentiate(
 def contract(
     cell: Cell, axis: int, weights: Float[Array, " degrees"], coefficients: Float[Array, " size"]
 ) -> Float[Array, " lines"]:
-    """Replace each T_k along `axis` by `weights[k]`, which leaves the modes of `line_modes`."""
-    blocks = staircase_of(cell, (axis,)).pack(terms_of(cell).expand(coefficients))
-    return jnp.concatenate([matmul(weights[: len(block)], block) for block in blocks])
+    return Lines.of(cell, coefficients).contract(axis, weights)
 
 
 def line_modes(cell: Cell, axis: int) -> Int[np.ndarray, "lines dim-1"]:
     """The cell's modes without `axis`."""
-    return staircase_of(cell, (axis,)).columns
+    return lines_of(cell, axis).columns
 
 
 @functools.lru_cache(maxsize=16)

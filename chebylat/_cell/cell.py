@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -99,11 +100,12 @@ class Cell:
 
 
 def split(
-    flat: Shaped[np.ndarray | Array, " size"], shapes: Sequence[tuple[int, ...]]
-) -> list[Shaped[Array, "..."]]:
-    """Cut a vector into consecutive blocks of the given shapes."""
+    flat: Shaped[np.ndarray | Array, "size *rest"], shapes: Sequence[tuple[int, ...]]
+) -> list[Any]:
+    """Cut the first axis into consecutive blocks of the given shapes."""
     bounds = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
-    return [flat[a:b].reshape(shape) for (a, b), shape in zip(bounds, shapes, strict=True)]  # pyright: ignore[reportReturnType]
+    pairs = zip(bounds, shapes, strict=True)
+    return [flat[start:stop].reshape(shape + flat.shape[1:]) for (start, stop), shape in pairs]
 
 
 def norm_weights(scale: Sequence[int], reach: Sequence[int]) -> np.ndarray:

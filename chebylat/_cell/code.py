@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Int
 
-from .._kernels.arrays import along
+from .._jax.arrays import along
 from .cell import Cell, norm_weights
 from .terms import Terms, tie_weights
 

@@ -1,7 +1,7 @@
 """The basis and the aliasing matrices of a lattice with any motif.
 
-A class's candidate modes are k = |r + m × period| for a few *turns* m on each axis. How a
-candidate shows on the planes depends only on its turns and on the class's *kind* on each axis
+A class's candidate modes are k = |r + m × period| for a few *wraps* m on each axis. How a
+candidate shows on the planes depends only on its wraps and on the class's *kind* on each axis
 (r is 0, inside, or half the period). So classes of one kind that rank their candidates alike share
 a *pattern*, and the linear algebra is done once per pattern, whatever the resolution.
 """
@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._kernels.arrays import along, grid_points
+from .._jax.arrays import along, grid_points
 from .cell import Cell, norm_weights
 from .terms import Terms, tie_weights
 
@@ -38,25 +38,25 @@ class CompositeBasis:
     to_coefficients: Float[np.ndarray, "patterns planes planes"]
 
 
-def _turns(cell: Cell, axis: int) -> Int[np.ndarray, " turns"]:
+def _wraps(cell: Cell, axis: int) -> Int[np.ndarray, " wraps"]:
     """0, −1, 1, −2, ...: by increasing k, and as many as the axis's offsets can tell apart."""
     index = np.arange(cell.stagger(axis))
     return np.where(index % 2, -(index + 1) // 2, index // 2)
 
 
 def _responses(
-    cell: Cell, turns: Int[np.ndarray, "candidates dim"], kinds: Int[np.ndarray, "patterns dim"]
+    cell: Cell, wraps: Int[np.ndarray, "candidates dim"], kinds: Int[np.ndarray, "patterns dim"]
 ) -> Float[np.ndarray, "patterns planes candidates"]:
     """What each candidate adds to each plane. Repeats of an earlier candidate add nothing."""
-    responses = np.ones((len(kinds), len(cell.planes), len(turns)))
-    for axis, turn in enumerate(turns.T):
+    responses = np.ones((len(kinds), len(cell.planes), len(wraps)))
+    for axis, wrap in enumerate(wraps.T):
         offset = np.array([[cell.motif[plane.grid][axis]] for plane in cell.planes])
         cosine = np.array([[not plane.sines[axis]] for plane in cell.planes])
-        angle = 2 * np.pi * turn * offset
+        angle = 2 * np.pi * wrap * offset
         by_kind = np.empty((3, *angle.shape))
-        by_kind[_ZERO] = np.cos(angle) * cosine * (turn <= 0)
+        by_kind[_ZERO] = np.cos(angle) * cosine * (wrap <= 0)
         by_kind[_INSIDE] = np.where(cosine, np.cos(angle), -np.sin(angle))
-        by_kind[_HALF] = np.cos(angle + np.pi * offset) * cosine * (turn >= 0)
+        by_kind[_HALF] = np.cos(angle + np.pi * offset) * cosine * (wrap >= 0)
         responses *= np.where(abs(by_kind) < _ROUNDED_ZERO, 0, by_kind)[kinds[:, axis]]
     return responses
 
@@ -85,14 +85,14 @@ def _distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
-def _ranks(cell: Cell, turns: list[np.ndarray]) -> Int[np.ndarray, "classes candidates"]:
+def _ranks(cell: Cell, wraps: list[np.ndarray]) -> Int[np.ndarray, "classes candidates"]:
     """The rank of each candidate's norm within its class. Equal norms share a rank."""
-    reach = [period * len(turn) for period, turn in zip(cell.periods, turns, strict=True)]
+    reach = [period * len(wrap) for period, wrap in zip(cell.periods, wraps, strict=True)]
     weights = norm_weights(cell.scale, reach)
     norms = np.zeros((1,) * (2 * cell.dim), weights.dtype)
     for i, (period, count) in enumerate(zip(cell.periods, cell.classes, strict=True)):
         residues = along(np.arange(count), i, norms.ndim)
-        modes = residues + along(period * turns[i], cell.dim + i, norms.ndim)
+        modes = residues + along(period * wraps[i], cell.dim + i, norms.ndim)
         norms = norms + weights[i] * modes.astype(weights.dtype) ** 2
     norms = norms.reshape(math.prod(cell.classes), -1)
     order = norms.argsort(axis=1)
@@ -158,16 +158,16 @@ def check_table_size(cell: Cell) -> None:
 @functools.lru_cache(maxsize=16)
 def composite_basis(cell: Cell) -> CompositeBasis:
     """Build the basis, or raise `ValueError` if it is unfit for use."""
-    axis_turns = [_turns(cell, axis) for axis in range(cell.dim)]
-    turns = grid_points(axis_turns)
+    axis_wraps = [_wraps(cell, axis) for axis in range(cell.dim)]
+    wraps = grid_points(axis_wraps)
     periods = np.array(cell.periods)
     residues = np.indices(cell.classes).reshape(cell.dim, -1).T
     kinds = np.select([residues == 0, 2 * residues == periods], [_ZERO, _HALF], _INSIDE)
-    ranks = _ranks(cell, axis_turns)
+    ranks = _ranks(cell, axis_wraps)
     examples, pattern = _distinct_rows(np.hstack([kinds.astype(ranks.dtype), ranks]))
 
-    responses = _responses(cell, turns, kinds[examples])
-    shares = tie_weights(residues[examples, None] + periods * turns)
+    responses = _responses(cell, wraps, kinds[examples])
+    shares = tie_weights(residues[examples, None] + periods * wraps)
     chosen = _choose(responses, ranks[examples], shares)
     # A class's functions go, in order, to the planes that can see the class.
     positions = cell.positions().T
@@ -191,7 +191,7 @@ def composite_basis(cell: Cell) -> CompositeBasis:
     classes = classes[order]
     planes = planes[order]
     candidates = candidates[order]
-    modes = abs(residues[classes] + periods * turns[candidates]).astype(np.int32)
+    modes = abs(residues[classes] + periods * wraps[candidates]).astype(np.int32)
     terms = Terms(cell.size, modes, owners[order], chosen[pattern[classes], planes, candidates])
     _check_closed_under_differentiation(cell, terms)
     return CompositeBasis(terms, pattern.reshape(cell.classes), to_planes, np.linalg.inv(to_planes))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._kernels.arrays import take
+from .._jax.arrays import take
 from .basis import terms_of
 from .cell import Cell
 from .staircase import distinct_modes

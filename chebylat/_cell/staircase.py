@@ -7,13 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._kernels.arrays import pad_to, take
+from .._jax.rearranging import rearrange
+from .cell import split
 
 # All these decide only the time (benchmarks/evaluation.py).
 _MOST_BLOCKS = 6
 # To pay for its own kernel launches, a further block must save this many padded entries, and one
-# in so many of all entries.
+# in so many of all entries. The first holds for a block that many points use, the second for one
+# that is multiplied once.
 _BLOCK_COST = 1000
+BLOCK_COST_IF_USED_ONCE = 8000
 _LEAST_SAVING_ONE_IN = 50
 # Modes that fill one in so many places of their bounding box are told apart without sorting.
 _DENSE_ONE_IN = 8
@@ -40,14 +43,14 @@ def distinct_modes(
     return modes[examples], places
 
 
-def _edges(heights: Int[np.ndarray, " columns"]) -> list[int]:
+def _edges(heights: Int[np.ndarray, " columns"], block_cost: int) -> list[int]:
     """Where to cut columns of descending heights into blocks that waste little padding."""
     edges = [0, len(heights)]
     column = np.arange(len(heights))
     while len(edges) <= _MOST_BLOCKS:
         block = np.searchsorted(edges, column, side="right")
         saving = (heights[np.take(edges, block - 1)] - heights) * (np.take(edges, block) - column)
-        if saving.max() < max(_BLOCK_COST, heights.sum() // _LEAST_SAVING_ONE_IN):
+        if saving.max() < max(block_cost, heights.sum() // _LEAST_SAVING_ONE_IN):
             break
         edges = sorted([*edges, int(saving.argmax())])
     return edges
@@ -78,7 +81,12 @@ class Staircase:
         places: Where each term lies in the blocks, flattened and joined.
     """
 
-    def __init__(self, modes: Int[np.ndarray, "terms dim"], row_axes: tuple[int, ...]) -> None:
+    def __init__(
+        self,
+        modes: Int[np.ndarray, "terms dim"],
+        row_axes: tuple[int, ...],
+        block_cost: int = _BLOCK_COST,
+    ) -> None:
         self.row_axes = row_axes
         self.column_axes = tuple(axis for axis in range(modes.shape[1]) if axis not in row_axes)
 
@@ -91,7 +99,7 @@ class Staircase:
         heights = np.zeros(len(columns), np.int64)
         np.maximum.at(heights, column, row + 1)
         # Within a block, lexicographic order keeps neighbouring columns close in memory.
-        edges = np.array(_edges(np.sort(heights)[::-1]))
+        edges = np.array(_edges(np.sort(heights)[::-1], block_cost))
         tops = np.sort(heights)[::-1][edges[:-1]]
         block = np.searchsorted(-tops, -heights, side="right") - 1
         order = np.argsort(block, kind="stable")
@@ -114,9 +122,9 @@ class Staircase:
 
     def pack(self, terms: Float[Array, "terms *rest"]) -> list[Float[Array, "height width *rest"]]:
         """The blocks, filled with each term's number and padded with zeros."""
-        padded = pad_to(terms, (len(terms) + 1, *terms.shape[1:]))
-        return [take(padded, block.terms) for block in self.blocks]
+        sources = np.concatenate([block.terms.ravel() for block in self.blocks])
+        return split(rearrange(terms, sources), [block.terms.shape for block in self.blocks])
 
     def unpack(self, blocks: list[Float[Array, "height width"]]) -> Float[Array, " terms"]:
         """Each term's number, read back from the blocks."""
-        return take(jnp.concatenate([block.ravel() for block in blocks]), self.places)
+        return rearrange(jnp.concatenate([block.ravel() for block in blocks]), self.places)

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._kernels.arrays import SMALL, like, put, take
+from .._jax.arrays import SMALL, like, put, take
+
+Modes = Int[np.ndarray, "n axes"]
 
 
 @dataclass(frozen=True, eq=False)

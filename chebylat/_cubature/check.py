@@ -1,4 +1,4 @@
-"""The check of `cubature`: a value is returned only if samples that did not steer it bear it out.
+"""The check of `cubature`: a value is returned only if samples off its rule bear it out.
 
 The marginals can miss in two ways, and the check has a part for each.
 
@@ -87,7 +87,7 @@ class _Scattered:
         self._axes = np.ones(even.shape, bool)
         self._add_rays()
         self._points = f.to_reference(self._box_points)
-        self._spoilt: Bool[np.ndarray, " m"] | None = None
+        self._cancelled: Bool[np.ndarray, " m"] | None = None
 
     def _add_rays(self) -> None:
         f = self._f
@@ -122,10 +122,10 @@ class _Scattered:
 
     def run(self, rule: Rule, values: Values, allowed: float) -> Finding:
         excesses = self._excesses(rule, values)
-        if self._spoilt is None and self._total(excesses) > allowed:
-            self._spoilt = self._rays.spoilt(self._box_points)
-        if self._spoilt is not None:
-            excesses[self._spoilt] = 0
+        if self._cancelled is None and self._total(excesses) > allowed:
+            self._cancelled = self._rays.in_cancellation(self._box_points)
+        if self._cancelled is not None:
+            excesses[self._cancelled] = 0
         worst = int(excesses.argmax())
         error = self._total(excesses)
         if error > allowed and worst < self._even_count and 1 < self._f.dim <= self._f.left:
@@ -144,7 +144,7 @@ class _Scattered:
         return errors[1:] < errors[0] / 2
 
 
-class Check:
+class RuleCheck:
     """Both parts. With too few samples left for them, the error that they show is infinite."""
 
     def __init__(self, f: Sampler) -> None:

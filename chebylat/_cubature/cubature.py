@@ -10,7 +10,7 @@ from .._accuracy.tolerance import check_tolerance
 from .._lattice.arguments import DomainLike
 from .._sampling.cache import Points, Values
 from .._sampling.sampler import NotFiniteError, Sampler
-from .refinement import Refinement
+from .refinement import RuleRefinement
 
 
 class _Interior(Sampler):
@@ -32,7 +32,7 @@ def cubature(
     """The integral of a smooth function over a box, and a cautious estimate of its error.
 
     It raises each axis's order until the estimate is within `tol`. A second rule and scattered
-    samples, which did not steer it, must then bear the value out. It never samples the faces.
+    samples, which are no part of it, must then bear the value out. It never samples the faces.
     This runs on the host. Under `jax.jit` or `jax.grad`, use `quadrature`.
 
     Args:
@@ -52,9 +52,14 @@ def cubature(
             `tol`.
         ValueError: If a sample is NaN, the integral is out of its dtype's range, or `tol` is
             below that dtype's rounding error.
+
+    Examples:
+        >>> value, error = cl.cubature(lambda x: jnp.exp(x.sum()), [(0, 1)] * 2, tol=1e-5)
+        >>> print(f"{value:.4f}", error < 1e-4)
+        2.9525 True
     """
     sampler = _Interior(f, domain, batched, max_points)
-    refinement = Refinement(sampler, None if tol is None else check_tolerance(tol))
+    refinement = RuleRefinement(sampler, None if tol is None else check_tolerance(tol))
     try:
         return refinement.run()
     except NotFiniteError as error:

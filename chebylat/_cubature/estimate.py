@@ -39,7 +39,7 @@ class Estimate:
     values: Values
     mean: np.ndarray
     mass: float
-    spectra: list[marginals.Sizes]
+    spectra: list[marginals.Magnitudes]
     rounding: float
     error: float
     place: Point

@@ -13,7 +13,7 @@ from .rule import Rule, gauss
 # It only bounds the memory: the entries of the largest table.
 _MOST_ENTRIES = 2**22
 
-Table = Float[np.ndarray, "m nodes"]
+CardinalTable = Float[np.ndarray, "m nodes"]
 
 
 @functools.lru_cache(maxsize=32)
@@ -26,11 +26,11 @@ def to_chebyshev(order: int, kinds: tuple[bool, ...]) -> Float[np.ndarray, "degr
     return np.linalg.inv(chebvander(nodes, len(nodes) - 1))
 
 
-def _lagrange(x: Float[np.ndarray, " m"], order: int, anti: bool) -> Table:
+def _lagrange(x: Float[np.ndarray, " m"], order: int, anti: bool) -> CardinalTable:
     return quick_table(x, order + anti) @ to_chebyshev(order, (anti,))
 
 
-def _products(tables: list[Table], count: int) -> Table:
+def _products(tables: list[CardinalTable], count: int) -> CardinalTable:
     """At each point, all products of one column of each table."""
     products = np.ones((count, 1))
     for table in tables:
@@ -38,7 +38,7 @@ def _products(tables: list[Table], count: int) -> Table:
     return products
 
 
-def _contract(block: np.ndarray, tables: list[Table]) -> Values:
+def _contract(block: np.ndarray, tables: list[CardinalTable]) -> Values:
     """Σ block[i, j, ...] tables[0][:, i] tables[1][:, j] ..., mostly as one matrix product.
 
     Unlike `ModeSum`, this takes values on a full grid, and so needs no transform and no index.

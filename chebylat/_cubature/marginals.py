@@ -1,4 +1,4 @@
-"""A rule's error, and the orders that would cut it, from the function's marginals.
+"""A rule's error, and the axes that cause it, from the function's marginals.
 
 Along one axis, the Gauss and anti-Gauss nodes interlace. Summed over the other axes, the samples
 there give the marginal at 2 order + 1 points, and so its Chebyshev coefficients. The last one is
@@ -11,9 +11,10 @@ This steers the refinement. It is blind to what the sums average away, so `check
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._accuracy.spectrum import magnitudes
 from .._sampling.cache import Values
@@ -21,24 +22,32 @@ from .._sampling.decay import TINY
 from .interpolant import to_chebyshev
 from .rule import Rule
 
-Sizes = Float[np.ndarray, " degrees"]
-
-# Tuned, and judged by the table of true over returned errors in benchmarks/integration.py.
-# The numbers of the formula above.
-_FAST_DECAY_FACTOR = 0.002
-_SLOW_DECAY_FACTOR = 8
-_RATIO_POWER = 10
-# A window holds one in this many coefficients.
-_WINDOWS = 10
-# The last window is taken to be at least this share of what the two before it predict.
-_LEAST_OF_PREDICTED = 1 / 4
-# A spectrum is flat if its last quarter reaches this share of its largest coefficient.
-_FLAT = 0.1
-# Differences of this order locate detail.
-_LOCATING_ORDER = 4
+Magnitudes = Float[np.ndarray, " degrees"]
 
 
-def spectra(rule: Rule, values: Values, kinds: tuple[bool, ...] = (False, True)) -> list[Sizes]:
+class _TailTuning(NamedTuple):
+    """The parameters of an axis's error. Tuned, and judged by benchmarks/integration.py."""
+
+    # The numbers of the formula above.
+    fast_decay_factor: float = 0.002
+    slow_decay_factor: int = 8
+    ratio_power: int = 10
+    # A window holds one in this many coefficients.
+    windows: int = 10
+    # The last window is taken to be at least this share of what the two before it predict.
+    least_of_predicted: float = 1 / 4
+    # An axis is refined if its last coefficients reach this share of the largest axis's.
+    refined_share: float = 0.1
+    # Differences of this order locate detail.
+    locating_order: int = 4
+
+
+_TUNING = _TailTuning()
+
+
+def spectra(
+    rule: Rule, values: Values, kinds: tuple[bool, ...] = (False, True)
+) -> list[Magnitudes]:
     """The size of each marginal's coefficients, for a rule of two complementary words.
 
     `kinds` picks the Gauss nodes (`False`), the anti-Gauss nodes (`True`) or both.
@@ -60,18 +69,18 @@ def spectra(rule: Rule, values: Values, kinds: tuple[bool, ...] = (False, True))
     return sizes
 
 
-def _envelope(sizes: Sizes) -> tuple[Float[np.ndarray, " n"], int]:
+def _envelope(sizes: Magnitudes) -> tuple[Float[np.ndarray, " n"], int]:
     """The largest size in each window that ends at some degree, and the windows' even width."""
-    width = 2 * max(1, round(len(sizes) / (2 * _WINDOWS)))
+    width = 2 * max(1, round(len(sizes) / (2 * _TUNING.windows)))
     return np.lib.stride_tricks.sliding_window_view(sizes, width).max(axis=1) + TINY, width
 
 
 def _error_factor(ratio: float) -> float:
     """The error over the last coefficients, if each is `ratio` times the one before."""
-    return max(_FAST_DECAY_FACTOR, _SLOW_DECAY_FACTOR * ratio**_RATIO_POWER)
+    return max(_TUNING.fast_decay_factor, _TUNING.slow_decay_factor * ratio**_TUNING.ratio_power)
 
 
-def error_of(sizes: Sizes) -> float:
+def error_of(sizes: Magnitudes) -> float:
     """A cautious estimate of what one axis adds to the error of the mean."""
     if not sizes.any():
         return 0.0
@@ -79,52 +88,26 @@ def error_of(sizes: Sizes) -> float:
     last, before, first = envelope[[-1, -1 - width, max(-len(envelope), -1 - 2 * width)]]
     # One window can be small by chance, so the one before it continues its own decay too.
     earlier_fall = min(before, first) / first
-    size = max(last, _LEAST_OF_PREDICTED * before * earlier_fall)
+    size = max(last, _TUNING.least_of_predicted * before * earlier_fall)
     fall = max(min(last, before) / before, earlier_fall)
     return size * _error_factor(fall ** (1 / width))
 
 
-def _order_for(sizes: Sizes, level: float) -> float:
-    """The order at which the axis's own share of the error should fall to `level`."""
-    envelope, width = _envelope(sizes)
-    # The other axes' errors show as a rise towards the last degrees.
-    lowest = int(envelope.argmin())
-    start = min(lowest // 2, lowest - 1)
-    fall = math.log(envelope[start:].max()) - math.log(envelope[lowest]) if lowest else 0
-    rate = fall / (lowest - start)
-    level = level / min(1, _error_factor(math.exp(-rate))) + TINY
-    if envelope[lowest] <= level:
-        return (int(np.argmax(envelope <= level)) + width - 1) / 2
-    if fall < 1:
-        return math.inf
-    return (lowest + width - 1 + (math.log(envelope[lowest]) - math.log(level)) / rate) / 2
+def least_resolved_axes(rule: Rule, values: Values) -> Bool[np.ndarray, " dim"]:
+    """The axes whose last coefficients are about the largest, on the anti-Gauss nodes alone.
 
-
-def nodes_needed(
-    rule: Rule, values: Values, both: list[Sizes], level: float
-) -> Float[np.ndarray, " dim"]:
-    """The Gauss nodes at which each axis's error should fall to `level`, from `spectra`."""
-    orders = np.array([_order_for(sizes, level) for sizes in both])
-    # An unresolved axis sets the two words apart, which spoils the other axes' spectra too. Those
-    # of one word are shorter, but clean.
-    own = spectra(rule, values, (True,))
-    flat = np.array([s[-2 - len(s) // 4 :].max() > _FLAT * s.max() for s in own])
-    if flat.any():
-        caps = [_order_for(sizes, level) + 1 for sizes in own]
-        orders = np.where(flat, orders, np.minimum(orders, caps))
-        if np.all(orders <= rule.orders):
-            # The estimate was too large all the same. On a short axis even a straight line looks
-            # flat, so the blame goes to the axes whose spectra end highest.
-            ends = np.array([sizes[-2:].max() for sizes in own])
-            orders[ends >= _FLAT * ends.max()] = math.inf
-    return orders * rule.panels
+    An unresolved axis sets the two words apart, which shows in every axis's longer spectrum.
+    """
+    # The constant and the slope are integrated exactly.
+    tails = np.array([sizes[2:][-2:].max() for sizes in spectra(rule, values, (True,))])
+    return tails >= _TUNING.refined_share * tails.max()
 
 
 def roughest_node(rule: Rule, values: Values, axis: int) -> int:
     """The row of the first word's node with the largest high difference along an axis."""
     rows = np.moveaxis(np.arange(math.prod(rule.shapes[0])).reshape(rule.shapes[0]), axis, 0)
     rows = np.stack(np.split(rows, rule.panels[axis]), axis=1)
-    order = min(_LOCATING_ORDER, len(rows) - 1)
+    order = min(_TUNING.locating_order, len(rows) - 1)
     differences = np.diff(values[rows] / 2**order, order, axis=0)
     centres = rows[order // 2 :][: len(differences)].ravel()
     return int(centres[magnitudes(differences.reshape(len(centres), *values.shape[1:])).argmax()])

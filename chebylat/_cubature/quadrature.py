@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._kernels.arrays import working_dtype
+from .._jax.arrays import working_dtype
 from .._kernels.inputs import X64_REMEDY
 from .._lattice.arguments import DomainLike, check_domain, integer
 from .._lattice.box import check_resolved, from_reference, half_widths
@@ -78,6 +78,11 @@ def quadrature(
 
     Returns:
         The points, which lie inside the box, and their weights, which are positive.
+
+    Examples:
+        >>> points, weights = cl.quadrature(200, 3, domain=[(0, 1)] * 3)
+        >>> print(f"{weights @ points.prod(axis=1):.4f}")
+        0.1250
     """
     most = integer(max_points, "max_points", 1)
     dim = integer(dim, "dim", 1)

@@ -32,7 +32,7 @@ _NOISE_LEVELS = np.arange(_FIRST_LEVEL, 10)
 _STRIP = _RATIO / 2
 
 
-class _Plane(NamedTuple):
+class _Hyperplane(NamedTuple):
     """The plane x[axis] = position, and the side from which it is approached."""
 
     axis: int
@@ -56,27 +56,29 @@ class Rays:
         rays = [self._ray(place) for place in self._places()]
         self.points, self.shares, self.axes = map(np.concatenate, zip(*rays, strict=True))
 
-    def _faces(self) -> list[tuple[_Plane, _Plane]]:
+    def _faces(self) -> list[tuple[_Hyperplane, _Hyperplane]]:
         bounds = enumerate(self._f.domain)
-        return [(_Plane(axis, low, 1), _Plane(axis, high, -1)) for axis, (low, high) in bounds]
+        return [
+            (_Hyperplane(axis, low, 1), _Hyperplane(axis, high, -1)) for axis, (low, high) in bounds
+        ]
 
-    def _nearest_to_zero(self) -> list[_Plane]:
+    def _nearest_to_zero(self) -> list[_Hyperplane]:
         """On each axis, the plane through the origin, or else the face that is nearest to it."""
         return [
-            _Plane(axis, min(max(0.0, low), high), 1 if high >= -low else -1)
+            _Hyperplane(axis, min(max(0.0, low), high), 1 if high >= -low else -1)
             for axis, (low, high) in enumerate(self._f.domain)
         ]
 
-    def _planes(self) -> list[_Plane]:
+    def _planes(self) -> list[_Hyperplane]:
         return list(dict.fromkeys([*itertools.chain(*self._faces()), *self._nearest_to_zero()]))
 
-    def _places(self) -> list[tuple[_Plane, ...]]:
+    def _places(self) -> list[tuple[_Hyperplane, ...]]:
         """Each place, as the planes that meet there."""
         faces = self._faces()
         planes = [(plane,) for plane in self._planes()]
         origin = tuple(self._nearest_to_zero())
         centre = tuple(
-            _Plane(low.axis, low.position / 2 + high.position / 2, 1) for low, high in faces
+            _Hyperplane(low.axis, low.position / 2 + high.position / 2, 1) for low, high in faces
         )
         pairs = itertools.combinations(faces, 2)
         edges = [edge for pair in pairs for edge in itertools.product(*pair)]
@@ -87,7 +89,7 @@ class Rays:
         edge = 1 - 2 * self._f.resolution
         return self._f.in_box(self._random.uniform(-edge, edge, (count, self._f.dim)))
 
-    def _off(self, plane: _Plane, distances: np.ndarray) -> np.ndarray:
+    def _off(self, plane: _Hyperplane, distances: np.ndarray) -> np.ndarray:
         """The coordinates at these distances from a plane, but never rounded onto it."""
         precision = np.finfo(self._f.caller.precision.name)
         least = max(2 * float(precision.eps) * abs(plane.position), 2 * float(precision.tiny))
@@ -95,7 +97,7 @@ class Rays:
         return (plane.position + plane.direction * steps).astype(precision.dtype).astype(float)
 
     def _ray(
-        self, place: tuple[_Plane, ...]
+        self, place: tuple[_Hyperplane, ...]
     ) -> tuple[Points, Float[np.ndarray, " m"], Bool[np.ndarray, "m dim"]]:
         count = len(place)
         levels = np.array([*range(_FIRST_LEVEL, 1 + math.ceil(_LAST_LEVEL / count)), *_DEEP_LEVELS])
@@ -110,14 +112,14 @@ class Rays:
         is_closing = np.isin(np.arange(self._f.dim), axes)
         return points, np.clip(shares, TINY, 1), np.tile(is_closing, (len(points), 1))
 
-    def spoilt(self, points: Points) -> Bool[np.ndarray, " m"]:
+    def in_cancellation(self, points: Points) -> Bool[np.ndarray, " m"]:
         """Which points lie in a strip where cancellation spoils the function. This samples it.
 
         A formula such as (1 − cos x) / x² gives rubbish near 0, where no node falls. Unlike a true
         layer, it is noisy on the way there.
         """
         f = self._f
-        spoilt = np.zeros(len(points), bool)
+        cancelled = np.zeros(len(points), bool)
         distances = _RATIO**-_NOISE_LEVELS
         # At this relative spacing, a smooth layer's sixth differences are below eps.
         spacing = f.eps ** (1 / (noise.DIFFERENCE_ORDER - 1))
@@ -133,5 +135,5 @@ class Rays:
             with np.errstate(all="ignore"):
                 reach = distances[noise.is_noisy_at(f, values, blur)].max(initial=0)
             width = _STRIP * reach * self._sides[plane.axis]
-            spoilt |= abs(points[:, plane.axis] - plane.position) < width
-        return spoilt
+            cancelled |= abs(points[:, plane.axis] - plane.position) < width
+        return cancelled

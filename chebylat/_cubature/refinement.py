@@ -1,56 +1,57 @@
-"""Rules whose order grows axis by axis, until one's value passes the check.
+"""Rules of about twice the nodes each, until one's value passes the check.
 
-The marginals estimate each rule's error and say which axes need more nodes. Once the estimate is
+The marginals estimate each rule's error and say which axes get the new nodes. Once the estimate is
 small enough, `check` decides. Slow decay gets a closer look, which tells noise from a kink, so that
-a hopeless case ends early.
+a case that cannot converge ends early.
 """
 
 import math
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool
 
 from .._sampling import noise, roughness
 from .._sampling.cache import Point
 from .._sampling.decay import TINY
 from .._sampling.failure import ConvergenceError, place, shortfall, too_rough
-from .._sampling.line import SUSPECT_DEGREE, Line
+from .._sampling.line import SLOW_DECAY_DEGREE, Line
 from .._sampling.sampler import Sampler
 from . import growth, marginals
-from .check import Check, Finding
+from .check import RuleCheck
 from .estimate import ROUNDING, Estimate, estimate_of, integral_of, result_of
 from .rule import Rule
 
 # A rule leaves as many samples as it takes, for its check.
 _BUDGET_SHARE = 1 / 2
 
-# The rest is tuned, and judged by benchmarks/integration.py and benchmarks/trust.py.
-# The least error to ask for, in units of the rounding and of the function's own noise.
-_ROUNDING_FLOOR = 2
-_NOISE_FLOOR = 4
-# Each axis aims this many times below its share of the goal.
-_AXIS_MARGIN = 1.5
-# After a failed check, an axis whose estimate is below this share of the goal is left as it is.
-_SETTLED = 1e-3
-# A check that shows an error above this share of the mean of |f| says nothing of the nodes needed.
-_UNCONVERGED = 0.1
-# Decay is slow if an axis of this many nodes needs twice as many. It gets another look only once
-# the nodes have grown by the factor.
-_SUSPECT_NODES = 16
-_NEXT_LOOK = 4
-# A closer look goes down to this share of `tol`.
-_LOOK_DEPTH = 1 / 100
-# It stays this far above the rounding on a steep flank, which is no noise of the whole box.
-_FLANK_MARGIN = 8
-# At a kink, the error's power law is read off this many rules. It is taken to be at least like that
-# of x^−¾ at a face, nodes per axis to the power −½, and to be out by up to the factor.
-_RULES_IN_RATE = 3
-_SLOWEST_POWER = 0.5
-_RATE_MARGIN = 2
+
+class _GrowthTuning(NamedTuple):
+    """The parameters of the refinement. Tuned, and judged by benchmarks/integration.py."""
+
+    # The least error to ask for, in units of the rounding and of the function's own noise.
+    rounding_floor: int = 2
+    noise_floor: int = 4
+    # Decay is slow if an axis has this many nodes, and the error falls by less than this factor. It
+    # gets another look only once the nodes have grown by the last factor.
+    slow_decay_nodes: int = 16
+    slow_fall: int = 16
+    next_look: int = 4
+    # A closer look goes down to this share of `tol`.
+    look_depth: float = 1 / 100
+    # It stays this far above the rounding on a steep flank, which is no noise of the whole box.
+    flank_margin: int = 8
+    # At a kink, the error's power law is read off this many rules. It is taken to be at least like
+    # that of x^−¾ at a face, nodes per axis to the power −½, and to be out by up to the factor.
+    rules_in_rate: int = 3
+    slowest_power: float = 0.5
+    rate_margin: int = 2
 
 
-class Refinement:
+_TUNING = _GrowthTuning()
+
+
+class RuleRefinement:
     """Rules of growing orders. It works with means over the box, and its errors are absolute.
 
     Attributes:
@@ -64,7 +65,7 @@ class Refinement:
     def __init__(self, f: Sampler, tol: float | None) -> None:
         self.f = f
         self.tol = tol
-        self.check = Check(f)
+        self.check = RuleCheck(f)
         self.last: Estimate | None = None
         self.history: list[tuple[int, float]] = []
         self.noise = 0.0
@@ -76,17 +77,16 @@ class Refinement:
         while True:
             last = self._apply(rule)
             allowed = self._allowed(last)
+            axes = marginals.least_resolved_axes(rule, last.values)
             if last.error <= allowed:
                 finding = self.check.run(rule, last.values, last.mean, allowed)
+                last.error = max(last.error, finding.error)
                 if finding.error <= allowed:
-                    last.error = max(last.error, finding.error)
                     return self._conclude(last)
-                wanted = self._wanted_by_check(last, finding, allowed)
-            else:
-                level = max(self._goal(last), last.rounding) / (_AXIS_MARGIN * self.f.dim)
-                wanted = marginals.nodes_needed(rule, last.values, last.spectra, level)
+                last.place = last.place if finding.place is None else finding.place
+                axes = finding.axes if finding.axes is not None and finding.axes.any() else axes
             self.history.append((rule.size, last.error))
-            rule = self._next_rule(last, wanted)
+            rule = self._next_rule(last, axes)
 
     def _first_rule(self) -> Rule:
         f = self.f
@@ -112,7 +112,7 @@ class Refinement:
 
     def _floor(self, last: Estimate) -> float:
         """The error below which more nodes cannot help."""
-        return max(_ROUNDING_FLOOR * last.rounding, _NOISE_FLOOR * self.noise)
+        return max(_TUNING.rounding_floor * last.rounding, _TUNING.noise_floor * self.noise)
 
     def _goal(self, last: Estimate) -> float:
         return self._floor(last) if self.tol is None else self.tol * last.mass
@@ -120,7 +120,8 @@ class Refinement:
     def _allowed(self, last: Estimate) -> float:
         """The goal, unless rounding or noise alone puts that out of reach."""
         goal = self._goal(last)
-        return goal if goal >= max(last.rounding, _NOISE_FLOOR * self.noise) else self._floor(last)
+        is_in_reach = goal >= max(last.rounding, _TUNING.noise_floor * self.noise)
+        return goal if is_in_reach else self._floor(last)
 
     def _conclude(self, last: Estimate) -> tuple[Array, Array]:
         """Return a checked value, unless noise keeps it from the goal."""
@@ -136,34 +137,17 @@ class Refinement:
             )
         return result_of(f, last.mean, last.error)
 
-    def _wanted_by_check(
-        self, last: Estimate, finding: Finding, allowed: float
-    ) -> Float[np.ndarray, " dim"]:
-        """Take note of a failed check, and say how many nodes the axes that it suspects need."""
-        last.error = finding.error
-        if finding.place is not None:
-            last.place = finding.place
-        axes = finding.axes
-        if axes is None:
-            axes = np.array([marginals.error_of(s) > _SETTLED * allowed for s in last.spectra])
+    def _next_rule(self, last: Estimate, axes: Bool[np.ndarray, " dim"]) -> Rule:
         counts = last.rule.counts
-        if not 0 < allowed < finding.error < _UNCONVERGED * last.mass:
-            return np.where(axes | ~axes.any(), math.inf, counts)
-        # If the error falls geometrically, the nodes per axis go with the digits.
-        ratio = math.log(allowed / last.mass) / math.log(finding.error / last.mass)
-        return np.where(axes | ~axes.any(), ratio * counts, counts)
-
-    def _next_rule(self, last: Estimate, wanted: Float[np.ndarray, " dim"]) -> Rule:
-        counts = last.rule.counts
-        axis = int(np.argmax(wanted / counts))
-        is_due = counts[axis] >= max(_SUSPECT_NODES, _NEXT_LOOK * self.looked_at)
-        is_slow = wanted[axis] > 2 * counts[axis]
+        axis = int(np.argmax(axes * counts))
+        is_due = counts[axis] >= max(_TUNING.slow_decay_nodes, _TUNING.next_look * self.looked_at)
+        is_slow = len(self.history) > 1 and _TUNING.slow_fall * last.error > self.history[-2][1]
         if is_due and is_slow and not self.kink and self.f.left > roughness.AMPLE_BUDGET:
             self.looked_at = counts[axis]
             if self._finds_more_noise(last.place, axis):
                 # The same rule may now be good enough.
                 return last.rule
-        rule = growth.next_rule(last.rule, wanted, _BUDGET_SHARE * self.f.left)
+        rule = growth.next_rule(last.rule, axes, _BUDGET_SHARE * self.f.left)
         if rule is None or (self.kink and not self._could_suffice(last)):
             self._fail_for_room(last)
         return rule
@@ -171,12 +155,15 @@ class Refinement:
     def _finds_more_noise(self, point: Point, axis: int) -> bool:
         """Take a closer look along lines, from `point` and `axis` on. A kink is noted."""
         f = self.f
-        goal = max(_LOOK_DEPTH * (self.tol or 0), _ROUNDING_FLOOR * f.eps) * f.scale + TINY
+        goal = (
+            max(_TUNING.look_depth * (self.tol or 0), _TUNING.rounding_floor * f.eps) * f.scale
+            + TINY
+        )
         degrees = []
         # A line passes a singular point by. Lines along each axis in turn close in on it.
         while f.left > 2 * roughness.COST:
-            line = Line(f, point, (axis + len(degrees)) % f.dim, SUSPECT_DEGREE)
-            found = line.look_closer(max(goal, _FLANK_MARGIN * line.flank_rounding))
+            line = Line(f, point, (axis + len(degrees)) % f.dim, SLOW_DECAY_DEGREE)
+            found = line.look_closer(max(goal, _TUNING.flank_margin * line.flank_rounding))
             if found.kink:
                 self.kink = line
             if found.noise > self.noise:
@@ -191,14 +178,14 @@ class Refinement:
 
     def _could_suffice(self, last: Estimate) -> bool:
         """Whether the budget may reach the goal, if the error falls like a power of the nodes."""
-        old_size, old_error = self.history[-_RULES_IN_RATE:][0]
+        old_size, old_error = self.history[-_TUNING.rules_in_rate :][0]
         size = last.rule.size
-        power = _SLOWEST_POWER / self.f.dim
+        power = _TUNING.slowest_power / self.f.dim
         if size > old_size:
             fall = math.log(old_error + TINY) - math.log(last.error + TINY)
             power = max(power, fall / math.log(size / old_size))
-        goal = max(self.tol or 0, _ROUNDING_FLOOR * ROUNDING * self.f.eps) * last.mass
-        return last.error * (size / max(size, self.f.left)) ** power <= _RATE_MARGIN * goal
+        goal = max(self.tol or 0, _TUNING.rounding_floor * ROUNDING * self.f.eps) * last.mass
+        return last.error * (size / max(size, self.f.left)) ** power <= _TUNING.rate_margin * goal
 
     def _fail_for_room(self, last: Estimate) -> NoReturn:
         if not self.f.left or last.error == math.inf:

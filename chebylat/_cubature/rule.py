@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._cell.cell import split
-from .._kernels.arrays import grid_points
+from .._jax.arrays import grid_points
 from .._lattice.periods import Integers, Motif
 
-Vector = Float[np.ndarray, " n"]
+PerNode = Float[np.ndarray, " n"]
 
 # `cubature` cuts an axis of more nodes into panels, since it inverts a matrix of twice this size.
 _LONGEST_PANEL = 256
@@ -27,7 +27,7 @@ _SHRINKING_STEP = 50
 
 
 @functools.lru_cache(maxsize=64)
-def gauss(order: int, anti: bool = False) -> tuple[Vector, Vector]:
+def gauss(order: int, anti: bool = False) -> tuple[PerNode, PerNode]:
     """Gauss-Legendre's `order` nodes and weights, or the `order + 1` of Laurie's anti-Gauss rule.
 
     The second has the opposite error of the first on every polynomial up to degree 2 order + 1.
@@ -85,14 +85,14 @@ class Rule:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def line(self, axis: int, anti: bool) -> tuple[Vector, Vector]:
+    def line(self, axis: int, anti: bool) -> tuple[PerNode, PerNode]:
         """The nodes along one axis, and weights that add up to 1."""
         nodes, weights = gauss(self.orders[axis], anti)
         count = self.panels[axis]
         centres = np.arange(1.0 - count, count, 2)[:, None]
         return ((centres + nodes) / count).ravel(), np.tile(weights / (2 * count), count)
 
-    def _lines(self) -> list[list[tuple[Vector, Vector]]]:
+    def _lines(self) -> list[list[tuple[PerNode, PerNode]]]:
         """The nodes and weights along each axis, for each word."""
         return [[self.line(i, bit > 0) for i, bit in enumerate(word)] for word in self.motif]
 
@@ -112,7 +112,7 @@ class Rule:
 
     def grids_of(self, values: np.ndarray) -> list[np.ndarray]:
         """The values at `points`, as one grid for each word."""
-        return [values[rows] for rows in split(np.arange(self.size), self.shapes)]
+        return split(values, self.shapes)
 
     def shares_a_node(self, other: "Rule") -> bool:
         return any(

@@ -18,12 +18,13 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, UInt
 from numpy.polynomial import chebyshev
 
+from .._jax.arrays import along, like
+from .._jax.chunks import each, fitting_memory, fold_chunks, map_chunks, typical
+from .._jax.evaluation import DerivativeOrders
+from .._jax.fusion import stored, unfused
 from .._kernels import dct
-from .._kernels.arrays import along, like
 from .._kernels.axis import Axis
-from .._kernels.fusion import unfused
-from .chunks import each, fold_chunks, map_chunks, typical
-from .patches import DerivativeOrders, add_patches, read_patches, unrolled_axes
+from .patches import add_patches, read_patches, unrolled_axes
 from .smoothing import Kernel
 from .sorting import fold_sorted, map_sorted
 
@@ -73,11 +74,13 @@ class AngleGrid:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def sample(self, dense: Float[Array, "copies *box"]) -> Float[Array, "copies *shape"]:
+    def sample(
+        self, dense: Float[Array, "copies *box"], on_cpu: bool
+    ) -> Float[Array, "copies *shape"]:
         """The samples that smooth into each series. Modes from `steps` on are left out."""
         # A batch of large grids would be transposed in full between the axes.
-        in_turn = self.dim > 2 and dense.shape[0] != 1
-        return lax.map(self._sample, dense) if in_turn else each(self._sample, dense)
+        one_by_one = on_cpu and self.dim > 2 and dense.shape[0] != 1
+        return lax.map(self._sample, dense) if one_by_one else each(self._sample, dense)
 
     def _sample(self, dense: Float[Array, "*box"]) -> Float[Array, "*shape"]:
         grid = dense[tuple(map(slice, self.steps))]
@@ -114,7 +117,6 @@ class AngleGrid:
         weights = self.kernel.weights(place, place * place)
         if not np.any(orders):
             return first, [weights]
-        like_weights = functools.partial(jnp.zeros, weights.shape, weights.dtype)
         # Next to a face, the odd powers of the place cancel between mirrored samples.
         at_face = first % np.array(self.steps, np.uint32)[:, None] == 0
 
@@ -123,7 +125,7 @@ class AngleGrid:
                 return jax.jvp(lambda x: derivative(order - 1, x), (x,), (jnp.ones_like(x),))[1]
             odd = jnp.where(at_face, 0, self._locate(x)[1])
             square = jnp.where(at_face, 4 * self._squared_distance(x), odd * odd)
-            return unfused(lambda: self.kernel.weights(odd, square), like_weights)
+            return unfused(self.kernel.weights(stored(odd), stored(square)))
 
         return first, [weights, *(derivative(k + 1, x) for k in range(np.max(orders)))]
 
@@ -132,25 +134,38 @@ class AngleGrid:
         product = self.kernel.width**self.dim * self.size * x.dtype.itemsize**2
         return many and product >= _SORTED_BYTES_SQUARED
 
+    def _partial_sums(self, orders: DerivativeOrders) -> int:
+        """How many numbers are left of a patch once it has been read."""
+        unrolled = unrolled_axes(self.kernel.width, self.dim)
+        return self.kernel.width ** (self.dim - unrolled) * len({o[:unrolled] for o in orders})
+
+    def footprint(self, copies: int, orders: DerivativeOrders, transposed: bool) -> int:
+        """About how many numbers a point stores, with so many grids."""
+        width = self.kernel.width
+        weights = self.dim * width * (1 + max(map(max, orders)))
+        return weights + copies * (width**self.dim if transposed else self._partial_sums(orders))
+
     def read(
         self,
         samples: Float[Array, "copies *shape"],
         x: Float[Array, "dim points"],
         orders: DerivativeOrders,
+        on_cpu: bool,
     ) -> Float[Array, "copies orders points"]:
         """The derivatives `orders` of the smoothed samples, at points of [-1, 1]^dim."""
-        width = self.kernel.width
         copies = typical(samples.shape[0])
         if copies > 1 and copies * self.size > np.iinfo(np.uint32).max:
-            return lax.map(lambda one: self.read(one[None], x, orders)[0], samples)
-        unrolled = unrolled_axes(width, self.dim)
-        stored = width ** (self.dim - unrolled) * len({o[:unrolled] for o in orders}) * copies
-        fitting = _CHUNK_BYTES // (stored * x.dtype.itemsize)
-        most = int(np.clip(fitting, _FEWEST_CHUNK_POINTS, _MOST_CHUNK_POINTS))
+            return lax.map(lambda one: self.read(one[None], x, orders, on_cpu)[0], samples)
 
         def read(x: Array) -> Array:
             return read_patches(samples, *self._weights(x, orders), orders)
 
+        itemsize = x.dtype.itemsize
+        if not on_cpu:
+            most = fitting_memory(self.footprint(copies, orders, transposed=False), itemsize)
+            return map_chunks(read, most, x)
+        cached = _CHUNK_BYTES // (copies * self._partial_sums(orders) * itemsize)
+        most = int(np.clip(cached, _FEWEST_CHUNK_POINTS, _MOST_CHUNK_POINTS))
         return (map_sorted if self._sorts(x) else map_chunks)(read, most, x)
 
     def spread(
@@ -158,6 +173,7 @@ class AngleGrid:
         strengths: Float[Array, "copies orders points"],
         x: Float[Array, "dim points"],
         orders: DerivativeOrders,
+        on_cpu: bool,
     ) -> Float[Array, "copies *shape"]:
         """The transpose of `read`."""
 
@@ -170,9 +186,13 @@ class AngleGrid:
                 factors = [Partial(jnp.asarray, vector) for vector in vectors]
                 if self.dim > 1 and not order[-1]:
                     factors[-1] = Partial(self.kernel.weights, place[-1], place[-1] ** 2)
-                samples = add_patches(samples, corners.T, factors)
+                samples = add_patches(samples, corners.T, factors, on_cpu)
             return samples
 
-        fold = fold_sorted if self._sorts(x) else fold_chunks
         empty = jnp.zeros(self.shape, x.dtype)
+        if not on_cpu:
+            numbers = self.footprint(typical(strengths.shape[0]), orders, transposed=True)
+            most = fitting_memory(numbers, x.dtype.itemsize)
+            return each(lambda one: fold_chunks(add, empty, most, one, x), strengths)
+        fold = fold_sorted if self._sorts(x) else fold_chunks
         return lax.map(lambda one: fold(add, empty, _MOST_CHUNK_POINTS, one, x), strengths)

@@ -20,11 +20,10 @@ from jaxtyping import Array, Float, Int
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._cell.terms import Terms
-from .._kernels.arrays import pad_to
-from .._kernels.fusion import stored
-from .patches import DerivativeOrders
-from .recurrence import RUN, Rows, polynomial_rows
-from .task import Cost, Plan, Work
+from .._jax.arrays import pad_to
+from .._jax.evaluation import Cost, DerivativeOrders, Plan, Work
+from .._jax.fusion import stored
+from .recurrence import RUN, PolynomialRows, polynomial_rows
 
 # All these decide only the time, and benchmarks/small.py and sizes.py judge them.
 # A longer program would add too much to a first call. The transpose compiles more slowly.
@@ -44,10 +43,10 @@ _ROW = 512
 # One of its loops keeps so many sums. From about 100 on, JAX 0.12 stores every summand.
 _MOST_SUMS = 72
 
-Coordinates = Sequence[Float[Array, "... orders points"]]
+AxisArrays = Sequence[Float[Array, "... orders points"]]
 
 
-def _factors(terms: Terms, x: Coordinates, orders: DerivativeOrders) -> list[Rows]:
+def _factors(terms: Terms, x: AxisArrays, orders: DerivativeOrders) -> list[PolynomialRows]:
     """On each axis, the derivatives `orders` of each T_k."""
     return list(map(polynomial_rows, x, terms.box, zip(*orders, strict=True)))
 
@@ -66,7 +65,7 @@ def _total(parts: Iterable[Array]) -> Array:
 def sum_terms(
     terms: Terms,
     coefficients: Sequence[Float[Array, "... 1 #points"]],
-    x: Coordinates,
+    x: AxisArrays,
     orders: DerivativeOrders,
 ) -> Float[Array, "... orders points"]:
     """The derivatives `orders` of a series, from an array for each coefficient and coordinate.
@@ -90,7 +89,7 @@ def sum_terms(
 
 
 def _basis_times(
-    terms: Terms, weights: Array, x: Coordinates, orders: DerivativeOrders
+    terms: Terms, weights: Array, x: AxisArrays, orders: DerivativeOrders
 ) -> list[Array]:
     """The derivatives `orders` of each basis function, times the `weights`."""
     factors = _factors(terms, x, orders)
@@ -124,12 +123,16 @@ class Fused:
         per_point = each_term * (len(terms.modes) + 1.25 * steps) * work.copies
         return Cost(_TERM_PRICE * max(length - _FREE_TERMS, 0), per_point)
 
+    @property
+    def footprint(self) -> int:
+        return self.work.series * self.cell.size
+
     def plan(self) -> Plan:
         work = self.work
         if work.transposed:
             # It stores nothing for the points, but its result a few times over.
-            turn = work.turn(work.members_by_numbers(self.cell.size))
-            return Plan(self, turn.members, broadcasts=True)
+            members = work.members_by_numbers(self.cell.size) if work.on_cpu else work.members
+            return Plan(self, members, broadcasts=True)
         few = 1 < len(work.orders) <= _MOST_TERMS_APART / self.cell.size
         # At a single point the time goes on reading the coefficients, which one loop does once.
         return Plan(self, work.members, broadcasts=True, orders_apart=few and work.points != 1)
@@ -143,8 +146,8 @@ class Fused:
         columns = lax.split(coefficients[..., None], (1,) * self.cell.size, coefficients.ndim - 1)
         shape = (*coefficients.shape[:-1], len(orders), x.shape[-1])
         values = sum_terms(terms_of(self.cell), columns, _repeated(_by_axis(x), shape), orders)
-        # XLA would compile the whole sum again for each order that is read from it.
-        return stored(values) if len(orders) > 1 else values
+        # XLA would compile the whole sum again for each order or series that is read from it.
+        return stored(values) if len(orders) > 1 or self.work.series > 1 else values
 
     def spread(
         self,

@@ -23,8 +23,8 @@ from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._cell.staircase import distinct_modes
 from .._cell.terms import Terms
-from .._kernels.arrays import like, take
-from .._kernels.fusion import stored
+from .._jax.arrays import like, take
+from .._jax.fusion import stored
 from .fused import sum_terms
 from .recurrence import polynomial_rows
 

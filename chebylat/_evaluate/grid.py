@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._cell.staircase import Staircase
+from .._jax.arrays import PRECISION, like
 from .._kernels import dct
-from .._kernels.arrays import PRECISION, like
 from .._kernels.axis import Axis
 from .._kernels.chebyshev import polynomials
 from .points import Path, evaluate

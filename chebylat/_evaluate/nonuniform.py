@@ -18,18 +18,17 @@ from jaxtyping import Array, Float
 
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
+from .._jax.arrays import transpose
+from .._jax.chunks import each, typical
+from .._jax.evaluation import Cost, DerivativeOrders, Work
 from .._kernels import dct
-from .._kernels.arrays import transpose
 from .._kernels.chebyshev import differentiate
 from .angles import AngleGrid
-from .chunks import each
-from .patches import DerivativeOrders
 from .smoothing import Kernel
-from .task import Cost, Work
 
 # Beyond this much memory, the contraction is taken however slow it is.
 _MOST_GRID_BYTES = 2**30
-# Larger grids take turns, so that one at a time fills the cache (benchmarks/evaluation.py).
+# A CPU takes larger grids one by one, to stay in its cache (benchmarks/evaluation.py).
 _LARGE_GRID_BYTES = 2**22
 # These two bear on the error, which tests/evaluate holds to rounding. Up to 3-D, an axis may have
 # three steps per mode until it has so many steps.
@@ -40,9 +39,9 @@ _MOST_STEPS_FOR_SLOPES = 256
 
 def _derivative(dense: Float[Array, "*box"], order: tuple[int, ...]) -> Float[Array, "*box"]:
     for axis, times in enumerate(order):
-        for _ in range(times):
+        if times:
             lines = jnp.moveaxis(dense, axis, 0)
-            lines = differentiate(lines.reshape(len(lines), -1)).reshape(lines.shape)
+            lines = differentiate(lines.reshape(len(lines), -1), times).reshape(lines.shape)
             dense = jnp.moveaxis(lines, 0, axis)
     return dense
 
@@ -88,6 +87,13 @@ class NonUniform:
         return Cost(1e5 + 0.6 * grid_bytes, each_point)
 
     @property
+    def footprint(self) -> int:
+        work = self.work
+        grids = work.series * (1 if self._slopes_from_kernel else len(work.orders))
+        each_point = self._grid.footprint(grids, self._kernel_orders, work.transposed)
+        return grids * self._grid.size + typical(work.points) * each_point
+
+    @property
     def _kernel_orders(self) -> DerivativeOrders:
         return self.work.orders if self._slopes_from_kernel else ((0,) * self.cell.dim,)
 
@@ -104,12 +110,15 @@ class NonUniform:
     def evaluate(
         self, coefficients: Float[Array, "copies size"], x: Float[Array, "dim points"]
     ) -> Float[Array, "copies orders points"]:
+        on_cpu = self.work.on_cpu
+
         def read(dense: Array) -> Array:
-            return self._grid.read(self._grid.sample(dense), x, self._kernel_orders)
+            return self._grid.read(self._grid.sample(dense, on_cpu), x, self._kernel_orders, on_cpu)
 
         dense = self._dense(coefficients)
-        in_turn = dense.shape[0] != 1 and self._grid.size * self.work.itemsize > _LARGE_GRID_BYTES
-        values = lax.map(lambda one: read(one[None]), dense) if in_turn else read(dense)
+        is_large = self._grid.size * self.work.itemsize > _LARGE_GRID_BYTES
+        one_by_one = on_cpu and is_large and dense.shape[0] != 1
+        values = lax.map(lambda one: read(one[None]), dense) if one_by_one else read(dense)
         return values.reshape(-1, len(self.work.orders), x.shape[1])
 
     def spread(
@@ -117,6 +126,7 @@ class NonUniform:
     ) -> Float[Array, "copies size"]:
         """The transpose of `evaluate`."""
         strengths = weights.reshape(-1, len(self._kernel_orders), x.shape[1])
-        samples = self._grid.spread(strengths, x, self._kernel_orders)
+        on_cpu = self.work.on_cpu
+        samples = self._grid.spread(strengths, x, self._kernel_orders, on_cpu)
         zero = jnp.zeros((weights.shape[0], self.cell.size), x.dtype)
-        return transpose(lambda c: self._grid.sample(self._dense(c)), zero)(samples)
+        return transpose(lambda c: self._grid.sample(self._dense(c), on_cpu), zero)(samples)

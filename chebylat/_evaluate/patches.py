@@ -14,11 +14,9 @@ from jax import lax
 from jax.export import is_symbolic_dim
 from jaxtyping import Array, Float, UInt
 
-from .._kernels.arrays import along, sum_along
-from .._kernels.fusion import unfused
-
-# Several partial derivatives, each as how often it is taken along each axis.
-DerivativeOrders = tuple[tuple[int, ...], ...]
+from .._jax.arrays import along, sum_along
+from .._jax.evaluation import DerivativeOrders
+from .._jax.fusion import unfused
 
 # The most terms of a sum that are written out. More run sooner but compile later
 # (benchmarks/evaluation.py and first_calls.py).
@@ -53,6 +51,7 @@ def _read(grids: Array, corners: UInt[Array, "dim m"], factors: list[Array], wid
     start += lax.broadcasted_iota(np.uint32, rows, 0) * np.uint32(math.prod(lead))
     others = [jnp.broadcast_to(corners[axis], rows) for axis in range(len(lead), len(corners))]
     starts = jnp.stack([start, *others], axis=-1)
+    starts, factors = jax.tree.map(unfused, (starts, factors))
     flat = grids.reshape(-1, *rest)
     window = lax.GatherDimensionNumbers(tuple(axis + 2 for axis in axes), (), axes)
     length = flat.shape[0] - (width - 1) * sum(strides[:-1])
@@ -66,8 +65,7 @@ def _read(grids: Array, corners: UInt[Array, "dim m"], factors: list[Array], wid
         shifted = lax.slice_in_dim(flat, shift, shift + length)
         return lax.gather(shifted, starts, window, (width,) * len(axes), mode="promise_in_bounds")
 
-    shape = (*rows, *[width] * len(axes))
-    return unfused(lambda: read(0, 0), lambda: jnp.zeros(shape, grids.dtype))
+    return unfused(read(0, 0))
 
 
 def _read_one(
@@ -122,13 +120,14 @@ def add_patches(
     grid: Float[Array, "*grid"],
     corners: UInt[Array, "m dim"],
     factors: Sequence[jax.tree_util.Partial],
+    on_cpu: bool,
 ) -> Float[Array, "*grid"]:
     """`grid` plus, at each corner, the outer product of one factor per axis.
 
     Each factor is a call that is yet to be made, on arrays with one row per point. XLA adds a line
     entry by entry unless its weights are worked out in the same loop.
     """
-    return lax.platform_dependent(grid, corners, factors, cpu=_one_by_one, default=_all_at_once)
+    return (_one_by_one if on_cpu else _all_at_once)(grid, corners, factors)
 
 
 def _outer(factors: Sequence[Callable[[], Float[Array, " width"]]]) -> Array:

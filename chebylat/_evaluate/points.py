@@ -1,6 +1,6 @@
 """A series at scattered points, by the cheapest of three paths."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import jax.numpy as jnp
@@ -9,11 +9,12 @@ from jax.export import is_symbolic_dim
 from jaxtyping import Array, Float, Inexact
 
 from .._cell.cell import Cell
+from .._jax.chunks import typical
+from .._jax.evaluation import Evaluator, Plan, Slopes, Work
+from .._jax.evaluation_rules import evaluate_source
 from .contraction import Contraction
 from .fused import Fused
 from .nonuniform import NonUniform
-from .primitive import evaluate_source
-from .task import Evaluator, Plan, Work
 
 Path = Literal["auto", "direct", "fused", "contraction", "nonuniform"]
 
@@ -40,11 +41,11 @@ def evaluate(
     if jnp.iscomplexobj(coefficients):
         parts = evaluate(cell, jnp.stack([coefficients.real, coefficients.imag], axis=-1), x, path)
         return lax.complex(parts[..., 0], parts[..., 1])
-    return evaluate_source(_Coefficients(cell, path), jnp.moveaxis(coefficients, 0, -1), x)
+    return evaluate_source(_SeriesSource(cell, path), coefficients, x, data_first=True)
 
 
 @dataclass(frozen=True)
-class _Coefficients:
+class _SeriesSource:
     cell: Cell
     path: Path
 
@@ -52,29 +53,29 @@ class _Coefficients:
     def size(self) -> int:
         return self.cell.size
 
-    def plan(self, work: Work) -> Plan:
-        turn = work.turn(min(work.members_by_points, work.members_by_numbers(self.size)))
-        evaluator = self._evaluator(turn)
-        # The fused sum stores no tables, and so has no cache to keep to.
-        if isinstance(evaluator, Fused):
-            return Fused(self.cell, work).plan()
-        return Plan(evaluator, turn.members)
-
-    def _evaluator(self, work: Work) -> Evaluator:
+    def _cheapest(self, work: Work, points: int) -> _Algorithm:
         candidates = [algorithm(self.cell, work) for algorithm in _CANDIDATES[self.path]]
+        return min(candidates, key=lambda candidate: candidate.cost().at(points))
 
-        def cheapest(points: int) -> _Algorithm:
-            return min(candidates, key=lambda candidate: candidate.cost().at(points))
-
-        if not is_symbolic_dim(work.points):
-            return cheapest(work.points)
-        few = cheapest(1)
-        many = cheapest(_MOST_POINTS)
-        if few is many:
-            return few
+    def plan(self, work: Work) -> Plan:
+        members = min(work.members_by_points, work.members_by_numbers(self.size))
+        counts = (1, _MOST_POINTS) if is_symbolic_dim(work.points) else (work.points,) * 2
+        few, many = (self._cheapest(replace(work, members=members), count) for count in counts)
+        # The fused sum stores no tables, and so has no cache to keep to.
+        if isinstance(few, Fused) and few == many:
+            return Fused(self.cell, work).plan()
         set_up = many.cost().once - few.cost().once
         saving = few.cost().per_point - many.cost().per_point
-        return _Either(few, many, jnp.asarray(work.points) < int(set_up / saving))
+        if not work.on_cpu:
+            members = work.members_in_memory(max(few.footprint, many.footprint))
+            few, many = (replace(own, work=replace(work, members=members)) for own in (few, many))
+        if few == many:
+            return Plan(few, members)
+        return Plan(_Either(few, many, jnp.asarray(work.points) < int(set_up / saving)), members)
+
+    def slopes(self, work: Work) -> Slopes | None:
+        cheapest = self._cheapest(work, typical(work.points, otherwise=_MOST_POINTS))
+        return cheapest if isinstance(cheapest, Contraction) and cheapest.forms_basis else None
 
 
 @dataclass(frozen=True, eq=False)

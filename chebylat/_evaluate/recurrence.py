@@ -17,18 +17,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._kernels.arrays import along
+from .._jax.arrays import along
 
 # Near ±1 the recurrence's error grows as k^1.5, so it starts afresh after this many degrees. The
 # error then grows as k, which tests/evaluate holds it to, and a processor overlaps the runs.
 RUN = 16
 
-Rows = list[Float[Array, "... orders points"]]
+PolynomialRows = list[Float[Array, "... orders points"]]
 
 
 def polynomial_rows(
     x: Float[Array, "... orders points"], count: int, orders: Sequence[int]
-) -> Rows:
+) -> PolynomialRows:
     """T_0 to T_(count − 1) at x, each differentiated as often as its place in `orders` says."""
     order = along(np.array(orders), -2, x.ndim)
 
@@ -37,14 +37,14 @@ def polynomial_rows(
             return for_slopes
         return jnp.where(order > 0, for_slopes, for_values) if any(orders) else for_values
 
-    def values_or_slopes(x: Array) -> Rows:
+    def values_or_slopes(x: Array) -> PolynomialRows:
         rows = _recur(x, count, pick)
         if not any(orders):
             return rows
         factors = (np.where(order > 0, k, 1).astype(x.dtype) for k in range(count))
         return list(map(lax.mul, rows, factors))
 
-    def derivatives(times: int, x: Array) -> Rows:
+    def derivatives(times: int, x: Array) -> PolynomialRows:
         if times <= 1:
             return values_or_slopes(x)
         return jax.jvp(functools.partial(derivatives, times - 1), (x,), (jnp.ones_like(x),))[1]
@@ -57,7 +57,7 @@ def polynomial_rows(
     return rows
 
 
-def _recur(x: Array, count: int, pick: Callable[[Array, Array], Array]) -> Rows:
+def _recur(x: Array, count: int, pick: Callable[[Array, Array], Array]) -> PolynomialRows:
     """U_(k−1) or T_k for each k, as `pick` chooses between the two."""
     one = jnp.ones_like(x)
     twice = x + x
@@ -78,7 +78,7 @@ def _recur(x: Array, count: int, pick: Callable[[Array, Array], Array]) -> Rows:
 
     # A last run of under half the length is not worth a start of its own.
     starts = range(0, max(count - RUN // 2, 1), RUN)
-    rows: Rows = []
+    rows: PolynomialRows = []
     for k in range(count):
         if k in starts or k - 1 in starts:
             rows.append(pick(*pair(k)))

@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._kernels.arrays import put, take
-from .chunks import fold_chunks, map_chunks
+from .._jax.arrays import put, take
+from .._jax.chunks import fold_chunks, map_chunks
 
 # Points are sorted in runs short enough for a tile and a position to share one 32-bit key.
 _POSITION_BITS = 17

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._kernels.arrays import like
+from .._jax.arrays import like
 from .landscape import Landscape
 
 # These are choices. The standard problems of tests/support/optimisation.py judge them.
@@ -68,8 +68,8 @@ def _principal_axes(
     a = matrices[:, :1, 0]
     b = matrices[:, :1, 1]
     c = matrices[:, 1:, 1]
-    turn = jnp.arctan2(2 * b, a - c)[..., None] / 2
-    axes = jnp.cos(turn) * like([np.eye(2)], a) + jnp.sin(turn) * like([[[0, -1], [1, 0]]], a)
+    angle = jnp.arctan2(2 * b, a - c)[..., None] / 2
+    axes = jnp.cos(angle) * like([np.eye(2)], a) + jnp.sin(angle) * like([[[0, -1], [1, 0]]], a)
     return axes, (a + c) / 2 + jnp.hypot((a - c) / 2, b) * like([[1, -1]], a)
 
 
@@ -78,11 +78,11 @@ def descend(
     noise: Float[Array, ""],
     starts: Float[Array, "m dim"],
     record: Float[Array, ""],
-    patience: Int[Array, ""],
+    most_steps: Int[Array, ""],
 ) -> tuple[Float[Array, "m dim"], Float[Array, " m"]]:
     """A local minimum from each start, and its value. Values are known to within `noise`.
 
-    The descents give up after `patience` steps, unless one of them has beaten the `record`.
+    The descents give up after `most_steps` steps, unless one of them has beaten the `record`.
     """
     degree = like([landscape.terms.box], starts)
 
@@ -121,7 +121,7 @@ def descend(
         )
 
     def unfinished(state: _Descents) -> Array:
-        limit = jnp.where(state.level < record - noise, MOST_STEPS, patience)
+        limit = jnp.where(state.level < record - noise, MOST_STEPS, most_steps)
         return ((state.steps < limit) & (state.calm < _CALM_STEPS)).any() & jnp.isfinite(noise)
 
     zero = jnp.zeros_like(starts[:, 0])

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._evaluate import evaluate
-from .._kernels.arrays import like, matmul, nan_unless
-from .._kernels.sharding import jit_anywhere
+from .._jax.arrays import like, matmul, nan_unless
+from .._jax.sharding import jit_anywhere
 from .._lattice.box import Box
 from .._lattice.lattice import box_of, cell_of
 from .._series.piecewise import Piecewise, parts_of
@@ -70,13 +70,13 @@ def _lowest_piece(cell: Cell, coefficients: Float[Array, "count size"]) -> Array
     order = floors.argsort()
 
     def may_improve(state: tuple) -> Array:
-        turn, _, lowest = state
-        return (turn < len(order)) & (floors[order[turn]] < lowest)
+        rank, _, lowest = state
+        return (rank < len(order)) & (floors[order[rank]] < lowest)
 
     def visit(state: tuple) -> tuple:
-        turn, best, lowest = state
-        _, value = _minimum(cell, coefficients[order[turn]])
-        return turn + 1, jnp.where(value < lowest, order[turn], best), jnp.minimum(value, lowest)
+        rank, best, lowest = state
+        _, value = _minimum(cell, coefficients[order[rank]])
+        return rank + 1, jnp.where(value < lowest, order[rank], best), jnp.minimum(value, lowest)
 
     _, best, _ = lax.while_loop(may_improve, visit, (0, order[0], like(np.inf, floors)))
     # A piece that is not finite makes the result NaN, as for a series.
@@ -120,10 +120,23 @@ def minimize(p: Series | Piecewise) -> tuple[Float[Array, " dim"], Float[Array, 
     missed. Both results are differentiable, and NaN if a coefficient is not finite.
 
     An extremum that a `Piecewise` approaches at a jump is returned a rounding error from the cut.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 - 0.25, cl.cartesian(2, 1))
+        >>> where, lowest = cl.minimize(p)
+        >>> print(f"{lowest:.4f}")
+        -0.2500
     """
     return _signed_minimum(p, 1.0)
 
 
 def maximize(p: Series | Piecewise) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
-    """The global maximum as `(x, value)`, found as by `minimize`."""
+    """The global maximum as `(x, value)`, found as by `minimize`.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 - 0.25, cl.cartesian(2, 1))
+        >>> where, highest = cl.maximize(p)
+        >>> print(f"{highest:.4f}")
+        0.7500
+    """
     return _signed_minimum(p, -1.0)

@@ -19,7 +19,7 @@ from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._evaluate import evaluate, evaluate_on_nodes
 from .._evaluate.numpy_sums import table_at_angles
-from .._kernels.arrays import PRECISION, like, matmul, take
+from .._jax.arrays import PRECISION, like, matmul, take
 from .._kernels.axis import Axis
 
 Jet = tuple[Float[Array, " m"], Float[Array, "m dim"], Float[Array, "m dim dim"]]

@@ -11,34 +11,40 @@ from jaxtyping import Array, Float, Int
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._cell.rounding import rounding_level
-from .._kernels.arrays import like
+from .._jax.arrays import like
 from .._kernels.dct import fast_period
 from .descent import MOST_STEPS, descend
 from .landscape import Landscape, landscape_of
 
-# These decide how thorough the search is. They are choices, which the standard problems of
-# tests/support/optimisation.py judge.
-# On each axis, the grid has so many points per degree, and a few more.
-_POINTS_PER_DEGREE = 3
-_SPARE_POINTS = 8
-# It is thinned to this many in all, or to so many for each coefficient if that is more.
-_GRID_POINTS = 2**22
-_POINTS_PER_COEFFICIENT = 8
-# Starts × coefficients, within these bounds on the starts. Beyond 4-D the most is halved.
-_WORK = 2**26
-_FEWEST_STARTS = 64
-_MOST_STARTS = 4096
-# A batch has so many starts for each corner of the box, or one for so many degrees of a long axis.
-_STARTS_PER_CORNER = 8
-_DEGREES_PER_START = 8
-# Each batch gets half the steps of the one before, down to these.
-_FEWEST_STEPS = 12
-# A *hop* is a batch of starts around the best point, from this share of the half width away.
-_MOST_HOPS = 8
-_SHORTEST_HOP = 2**-8
+
+class _MultistartTuning(NamedTuple):
+    """How thorough the search is. The problems of tests/support/optimisation.py judge these."""
+
+    # On each axis, the grid has so many points per degree, and a few more.
+    points_per_degree: int = 3
+    spare_points: int = 8
+    # It is thinned to this many in all, or to so many for each coefficient if that is more.
+    grid_points: int = 2**22
+    points_per_coefficient: int = 8
+    # Starts × coefficients, within these bounds on the starts. Beyond 4-D the most is halved.
+    work: int = 2**26
+    fewest_starts: int = 64
+    most_starts: int = 4096
+    # A batch has so many starts for each corner of the box, or one for so many degrees of a long
+    # axis.
+    starts_per_corner: int = 8
+    degrees_per_start: int = 8
+    # Each batch gets half the steps of the one before, down to these.
+    fewest_steps: int = 12
+    # A *hop* is a batch of starts around the best point, from this share of the half width away.
+    most_hops: int = 8
+    shortest_hop: float = 2**-8
 
 
-class _Search(NamedTuple):
+_TUNING = _MultistartTuning()
+
+
+class _MultistartState(NamedTuple):
     x: Float[Array, " dim"]
     value: Float[Array, ""]
     batch: Int[Array, ""]
@@ -48,8 +54,8 @@ class _Search(NamedTuple):
 def _grid_shape(cell: Cell) -> list[int]:
     """Six points per shortest wave, thinned where that many would not fit in memory."""
     counts = np.array(terms_of(cell).box, float)
-    shape = np.where(counts > 1, _POINTS_PER_DEGREE * counts + _SPARE_POINTS, 1)
-    room = max(_GRID_POINTS, _POINTS_PER_COEFFICIENT * cell.size) / shape.prod()
+    shape = np.where(counts > 1, _TUNING.points_per_degree * counts + _TUNING.spare_points, 1)
+    room = max(_TUNING.grid_points, _TUNING.points_per_coefficient * cell.size) / shape.prod()
     shape *= min(1, room ** (1 / max(1, np.sum(shape > 1))))
     return [fast_period(2 * math.ceil(count), 2) // 2 for count in shape]
 
@@ -96,11 +102,11 @@ def _valleys(
 
 def _hops(width: int, dim: int) -> Float[np.ndarray, "hops width dim"]:
     """Fixed offsets of all lengths, half of them nearly along one axis."""
-    directions = np.random.RandomState(0).standard_cauchy((_MOST_HOPS, width, dim))
+    directions = np.random.RandomState(0).standard_cauchy((_TUNING.most_hops, width, dim))
     directions[:, ::2] **= 3
     directions /= abs(directions).max(axis=2, keepdims=True)
-    ranks = np.arange(width * _MOST_HOPS).reshape(width, _MOST_HOPS).T
-    return directions * _SHORTEST_HOP ** (ranks / ranks.size)[..., None]
+    ranks = np.arange(width * _TUNING.most_hops).reshape(width, _TUNING.most_hops).T
+    return directions * _TUNING.shortest_hop ** (ranks / ranks.size)[..., None]
 
 
 def search(cell: Cell, coefficients: Array) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
@@ -112,11 +118,11 @@ def search(cell: Cell, coefficients: Array) -> tuple[Float[Array, " dim"], Float
     landscape = landscape_of(cell, coefficients)
     terms = terms_of(cell)
     dim = cell.dim
-    most = _MOST_STARTS if dim <= 4 else _MOST_STARTS // 2
-    count = max(_FEWEST_STARTS, min(cell.size, most, _WORK // cell.size))
-    for_corners = min(_STARTS_PER_CORNER * 2**dim, _FEWEST_STARTS)
+    most = _TUNING.most_starts if dim <= 4 else _TUNING.most_starts // 2
+    count = max(_TUNING.fewest_starts, min(cell.size, most, _TUNING.work // cell.size))
+    for_corners = min(_TUNING.starts_per_corner * 2**dim, _TUNING.fewest_starts)
     # On a long axis, many points cost hardly more than a few.
-    width = min(max(for_corners, max(terms.box) // _DEGREES_PER_START), count)
+    width = min(max(for_corners, max(terms.box) // _TUNING.degrees_per_start), count)
     batches = count // width
     valleys, floors = _valleys(landscape, batches * width)
     hops = like(_hops(width, dim), coefficients)
@@ -124,15 +130,15 @@ def search(cell: Cell, coefficients: Array) -> tuple[Float[Array, " dim"], Float
     eps = float(jnp.finfo(coefficients.dtype).eps)
     noise = jnp.maximum(rounding_level(terms.modes, landscape.plain, eps), eps)
 
-    def advance(state: _Search) -> _Search:
+    def advance(state: _MultistartState) -> _MultistartState:
         hopping = state.batch >= batches
         starts = lax.dynamic_index_in_dim(table, state.batch, keepdims=False)
         starts = jnp.where(hopping, state.x[None] + starts, starts).clip(-1, 1)
         # A long valley is shallow, and draws in the first starts. Later ones would only follow.
-        patience = jnp.where(
-            hopping, MOST_STEPS, jnp.maximum(MOST_STEPS >> state.batch, _FEWEST_STEPS)
+        most_steps = jnp.where(
+            hopping, MOST_STEPS, jnp.maximum(MOST_STEPS >> state.batch, _TUNING.fewest_steps)
         )
-        ends, values = descend(landscape, noise, starts, state.value, patience)
+        ends, values = descend(landscape, noise, starts, state.value, most_steps)
         best = values.argmin()
         improved = values[best] < state.value - noise
         x = jnp.where(improved, ends[best], state.x)
@@ -140,8 +146,12 @@ def search(cell: Cell, coefficients: Array) -> tuple[Float[Array, " dim"], Float
         batch = state.batch + 1
         floor = lax.dynamic_index_in_dim(floors[::width], batch, keepdims=False)
         onward = jnp.where(hopping, improved, floor <= value)
-        return _Search(x, value, jnp.where(onward, batch, jnp.where(hopping, len(table), batches)))
+        return _MultistartState(
+            x, value, jnp.where(onward, batch, jnp.where(hopping, len(table), batches))
+        )
 
-    first = _Search(valleys[0], jnp.full_like(noise, jnp.inf), jnp.zeros_like(noise, jnp.int32))
+    first = _MultistartState(
+        valleys[0], jnp.full_like(noise, jnp.inf), jnp.zeros_like(noise, jnp.int32)
+    )
     last = lax.while_loop(lambda state: state.batch < len(table), advance, first)
     return last.x, last.value

@@ -4,10 +4,8 @@ T_j T_k is the mean of T_(j+k) and T_|j−k|, so all inner products on the data 
 of single modes over it. One adjoint evaluation gives those, with no matrix of points by modes.
 """
 
-import functools
 import itertools
 import math
-import operator
 from collections.abc import Callable
 
 import jax
@@ -17,13 +15,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._cell.cell import Cell
-from .._cell.terms import Terms
+from .._cell.terms import Modes, Terms
 from .._evaluate import evaluate
-from .._kernels.arrays import like, matmul, pad_to, take, transpose
-from .._kernels.chebyshev import polynomials
+from .._evaluate.vandermonde import ChebyshevTables
+from .._jax.arrays import like, matmul, take, transpose
+from .._jax.chunks import fold_chunks
 
 Columns = Float[Array, "n columns"]
-Modes = Int[np.ndarray, "n dim"]
 
 # These bound memory: the rows of a Gram matrix (250 MB in float64), the sums of single modes, and
 # the entries that exist at once of a matrix of points by modes.
@@ -54,22 +52,15 @@ def _summed(
     modes: Modes, x: Float[Array, "m dim"], data: Columns, product: Callable[[Array, Array], Array]
 ) -> Array:
     """The sum of `product(modes by points, data)` over chunks of the points."""
-    length = min(len(x), max(1, CHUNK_ENTRIES // len(modes)))
-    count = -(-len(x) // length)
+    box = tuple((modes.max(axis=0) + 1).tolist())
 
-    def chunks(array: Array) -> Array:
-        return pad_to(array, (count * length, array.shape[1])).reshape(count, length, -1)
+    def add(total: Array, rows: Array, points: Array) -> Array:
+        table = ChebyshevTables(box, points).products(range(len(box)), modes, (0,) * len(box))
+        return total + product(table, rows.T)
 
-    def share(points: Array, rows: Array) -> Array:
-        factors = (
-            take(polynomials(points[:, axis], int(degrees.max()) + 1), degrees)
-            for axis, degrees in enumerate(modes.T)
-        )
-        return product(functools.reduce(operator.mul, factors), rows)
-
-    pieces = (chunks(x), chunks(data))
-    zero = jnp.zeros_like(jax.eval_shape(share, *(piece[0] for piece in pieces)))
-    return lax.scan(lambda total, piece: (total + share(*piece), None), zero, pieces)[0]
+    table = jax.ShapeDtypeStruct((len(modes), x.shape[0]), x.dtype)
+    zero = jnp.zeros_like(jax.eval_shape(product, table, data))
+    return fold_chunks(add, zero, max(1, CHUNK_ENTRIES // len(modes)), data.T, x.T)
 
 
 def mode_sums(modes: Modes, x: Float[Array, "m dim"], data: Columns) -> Columns:

@@ -4,16 +4,17 @@ import math
 from typing import Any
 
 import numpy as np
+from jax.export import is_symbolic_dim
 from jaxtyping import Array, ArrayLike, Bool
 
 from .._cell.cell import Cell
-from .._kernels.arrays import is_concrete, nan_unless
+from .._jax.arrays import is_concrete, nan_unless
+from .._jax.sharding import jit_anywhere
 from .._kernels.inputs import as_numbers, check_real
-from .._kernels.sharding import jit_anywhere
 from .._lattice.box import Box
 from .._lattice.lattice import Lattice, box_of, cell_of, check_lattice
 from .._series.series import Series
-from .samples import Samples, as_columns, flattened, from_columns, read_samples
+from .samples import FitData, as_columns, flattened, from_columns, read_samples
 
 
 def _read_smoothing(given: Any, unit: float) -> Any:
@@ -30,7 +31,7 @@ def _read_smoothing(given: Any, unit: float) -> Any:
 
 @jit_anywhere
 def _fit(
-    cell: Cell, box: Box, samples: Samples, smoothing: Array | None
+    cell: Cell, box: Box, samples: FitData, smoothing: Array | None
 ) -> tuple[Array, Bool[Array, ""]]:
     # Lineax relies on private names of JAX, so only `fit` may depend on its import.
     from .solve import least_squares
@@ -39,8 +40,8 @@ def _fit(
     smoothing = None if smoothing is None else smoothing.astype(x.dtype)
     columns, solved = least_squares(cell, x, as_columns(y), weights, smoothing)
     solved &= inside
-    poison = 1 + nan_unless(solved, y.dtype)
-    return from_columns(columns, samples.value_shape, y.dtype) * poison, solved
+    nan_if_unsolved = 1 + nan_unless(solved, y.dtype)
+    return from_columns(columns, samples.value_shape, y.dtype) * nan_if_unsolved, solved
 
 
 def fit(
@@ -69,13 +70,21 @@ def fit(
     Raises:
         ValueError: If the data are not finite, lie outside the domain, or do not determine the
             coefficients. Where that depends on traced values, the coefficients are NaN instead.
+
+    Examples:
+        >>> x = np.linspace(-1, 1, 50)[:, None]
+        >>> print(f"{cl.fit(x, x[:, 0] ** 3, cl.cartesian(5, 1))([0.5]):.4f}")
+        0.1250
     """
     size = check_lattice(lattice).size
     samples, unit = read_samples(x, y, weights, lattice)
     strength = _read_smoothing(smoothing, unit)
     smooth = not is_concrete(strength) or float(strength) > 0
     count = samples.positive_count()
-    if count < (1 if smooth else size):
+    if is_symbolic_dim(count):
+        # The penalty's rows, even of zeros, show JAX that the matrix is not wide.
+        smooth = True
+    elif count < (1 if smooth else size):
         raise ValueError(
             f"{count} points of positive weight are too few for {size} coefficients. Add points, "
             "take a smaller lattice, or pass a positive `smoothing`."

@@ -25,14 +25,14 @@ from jaxtyping import Array, Float
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._evaluate import evaluate
-from .._kernels.arrays import matmul
-from .._kernels.compiling import jit_quickly
+from .._jax.arrays import matmul
+from .._jax.compiling import jit_quickly
 from . import prior
 from .gram import Columns, rounding_floor
 from .posterior import MARGIN, Factor, inverse_factor, posterior_mean
 from .prior import Parameters
 
-Matrix = Float[np.ndarray, "parameters parameters"]
+ParameterMatrix = Float[np.ndarray, "parameters parameters"]
 
 _EPS = float(np.finfo(float).eps)
 # Derived: the data add at most 1 to a diagonal entry, so a larger penalty would change nothing.
@@ -41,18 +41,26 @@ _LARGEST_PENALTY = 1 / _EPS
 _SMALLEST_PENALTY = _EPS**3
 # A choice: a misfit of this share of the data's spread is the arithmetic's own.
 _LEAST_MISFIT = 16 * _EPS
-# A choice: the search ends when it expects to gain less deviance than this. A gain of 1 moves the
-# parameters by one standard error.
-_NEGLIGIBLE_GAIN = 0.05
-# Choices that steer the search: the change of damping after a step, and the longest step, as the
-# root mean square change of log p_k over the modes that the data determine.
-_DAMPING_FACTOR = 5.0
-_LONGEST_STEP = 6.0
 # This only ends a search that stalls, which is then refused.
 _MOST_STEPS = 200
 
 
-class Problem(NamedTuple):
+class _DescentTuning(NamedTuple):
+    """The parameters of the search. They steer it, and tests/fit judges them."""
+
+    # A choice: the search ends when it expects to gain less deviance than this. A gain of 1 moves
+    # the parameters by one standard error.
+    negligible_gain: float = 0.05
+    # Choices that steer the search: the change of damping after a step, and the longest step, as
+    # the root mean square change of log p_k over the modes that the data determine.
+    damping_factor: float = 5.0
+    longest_step: float = 6.0
+
+
+_TUNING = _DescentTuning()
+
+
+class RegressionProblem(NamedTuple):
     """What the components share. The weights sum to 1, and `samples` of them are positive."""
 
     cell: Cell
@@ -68,7 +76,7 @@ class Problem(NamedTuple):
         return self.samples - 2
 
 
-class Trial(NamedTuple):
+class Posterior(NamedTuple):
     """The posterior for one prior, and a quadratic model of the deviance around it.
 
     The `misfit` is Q. The `metric` measures a step by its change of log p_k, over the modes that
@@ -101,7 +109,7 @@ def penalty_floor(gram: Float[Array, "size size"], dtype: np.dtype) -> float:
 
 
 @jit_quickly
-def _trial(problem: Problem, y: Columns, features: Array, parameters: Array) -> Trial:
+def _trial(problem: RegressionProblem, y: Columns, features: Array, parameters: Array) -> Posterior:
     cell, x, weights, _, gram, floor = problem
     # The constant comes first on every lattice.
     penalised = jnp.arange(cell.size) > 0
@@ -132,12 +140,12 @@ def _trial(problem: Problem, y: Columns, features: Array, parameters: Array) -> 
     total = jax.vmap(information, 1)(z).sum(axis=0)
     curvature = problem.freedom * (total / misfit - jnp.outer(shares, shares))
     metric = matmul(features.T, determined[:, None] * features)
-    return Trial(
+    return Posterior(
         penalties, factor, coefficients, residuals, misfit, deviance, slope, curvature, metric
     )
 
 
-def _bounded_step(slope: Parameters, curvature: Matrix, room: Parameters) -> Parameters:
+def _bounded_step(slope: Parameters, curvature: ParameterMatrix, room: Parameters) -> Parameters:
     """The minimum of a convex quadratic over steps from `room` up, by an active set."""
     step = np.zeros_like(slope)
     free = (room < 0) | (slope < 0)
@@ -154,24 +162,26 @@ def _bounded_step(slope: Parameters, curvature: Matrix, room: Parameters) -> Par
         free[reach.argmin()] = False
 
 
-def _damped_step(trial: Trial, room: Parameters, damping: float) -> Parameters:
+def _damped_step(trial: Posterior, room: Parameters, damping: float) -> Parameters:
     metric = np.asarray(trial.metric)
     curvature = np.asarray(trial.curvature) + damping * metric
     step = _bounded_step(np.asarray(trial.slope), curvature, room)
     # The first feature is 1, so the metric's first entry counts the determined modes.
-    longest_square = _LONGEST_STEP**2 * metric[0, 0]
+    longest_square = _TUNING.longest_step**2 * metric[0, 0]
     square = step @ metric @ step
     return step * np.sqrt(longest_square / square) if square > longest_square else step
 
 
-def most_likely(problem: Problem, y: Columns) -> tuple[Trial, Parameters]:
+def most_likely(problem: RegressionProblem, y: Columns) -> tuple[Posterior, Parameters]:
     """The best prior's posterior and parameters. The columns are the parts of one component."""
     guesses = prior.first_guesses(problem.cell.dim, problem.samples)
     found = (_descend(problem, y, guess) for guess in guesses)
     return min(found, key=lambda optimum: float(optimum[0].deviance))
 
 
-def _descend(problem: Problem, y: Columns, parameters: Parameters) -> tuple[Trial, Parameters]:
+def _descend(
+    problem: RegressionProblem, y: Columns, parameters: Parameters
+) -> tuple[Posterior, Parameters]:
     """The local minimum of the deviance that lies downhill from these parameters."""
     cell = problem.cell
     features = prior.features(terms_of(cell).modes[: cell.size])
@@ -181,8 +191,8 @@ def _descend(problem: Problem, y: Columns, parameters: Parameters) -> tuple[Tria
     for _ in range(_MOST_STEPS):
         room = lowest - parameters
         # Damping hides some of what is left to gain, so a bolder step judges that.
-        bold = _damped_step(best, room, damping / _DAMPING_FACTOR**2)
-        if -(np.asarray(best.slope) @ bold) / 2 <= _NEGLIGIBLE_GAIN:
+        bold = _damped_step(best, room, damping / _TUNING.damping_factor**2)
+        if -(np.asarray(best.slope) @ bold) / 2 <= _TUNING.negligible_gain:
             return best, parameters
         step = _damped_step(best, room, damping)
         trial = _trial(problem, y, features, parameters + step)
@@ -190,9 +200,9 @@ def _descend(problem: Problem, y: Columns, parameters: Parameters) -> tuple[Tria
         if float(trial.deviance) < float(best.deviance):
             best = trial
             parameters = np.maximum(parameters + step, lowest)
-            damping /= _DAMPING_FACTOR
+            damping /= _TUNING.damping_factor
         else:
-            damping *= _DAMPING_FACTOR**2
+            damping *= _TUNING.damping_factor**2
     raise ValueError(
         f"The smoothing did not settle in {_MOST_STEPS} steps. Take a smaller lattice, or pass a "
         "`smoothing` to `fit`."

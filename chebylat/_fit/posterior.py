@@ -6,15 +6,18 @@ A = Vᵀ W V + P = L Lᵀ. The posterior has the mean A⁻¹ Vᵀ W y, and a cov
 needs only products with the factor F = L⁻¹, as A⁻¹ = Fᵀ F.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.export import is_symbolic_dim
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from .._cell.cell import Cell
 from .._evaluate import evaluate, vandermonde
-from .._kernels.arrays import matmul
+from .._jax.arrays import matmul, pad_to
 from .gram import CHUNK_ENTRIES, Columns, adjoint
 
 Factor = Float[Array, "size size"]
@@ -68,15 +71,18 @@ def relative_deviations(
 ) -> Float[Array, "m components"]:
     """‖F v‖ for the basis functions v at each point: the fit's deviation over that of the mean."""
     components = len(factors)
-    chunks = max(1, -(-len(x) * components * cell.size // CHUNK_ENTRIES))
-    length = -(-len(x) // chunks)
 
     # Reverse mode would otherwise store the whole matrix of points by modes.
     @jax.checkpoint
     def deviations(points: Float[Array, "length dim"]) -> Array:
         whitened = matmul(factors.reshape(-1, cell.size), vandermonde(cell, points).T)
-        return jnp.linalg.norm(whitened.reshape(components, cell.size, length), axis=1).T
+        return jnp.linalg.norm(whitened.reshape(components, cell.size, points.shape[0]), axis=1).T
 
-    padded = jnp.pad(x, [(0, chunks * length - len(x)), (0, 0)])
-    found = lax.map(deviations, padded.reshape(chunks, length, cell.dim))
-    return found.reshape(chunks * length, components)[: len(x)]
+    length = max(1, CHUNK_ENTRIES // (components * cell.size))
+    count: Any = x.shape[0]
+    if not is_symbolic_dim(count) and count <= length:
+        return deviations(x)
+    # Unlike the loop of `map_chunks`, a `map` has a reverse mode for a symbolic count too.
+    chunks: Any = (count + length - 1) // length
+    found = lax.map(deviations, pad_to(x, (chunks * length, cell.dim)).reshape(chunks, length, -1))
+    return lax.dynamic_slice_in_dim(found.reshape(chunks * length, components), 0, x.shape[0])

@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 from .._cell.basis import terms_of
 from .._cell.calculus import change_basis
 from .._cell.cell import Cell
-from .._kernels.arrays import like
+from .._jax.arrays import like
 from .gram import LARGEST_GRAM, gram_matrix, has_few_moments, mode_products, rounding_floor
 
-Basis = Callable[[Float[Array, " size"]], Float[Array, " size"]]
+BasisChange = Callable[[Float[Array, " size"]], Float[Array, " size"]]
 
 # A preconditioner decides only how soon a fit converges. This bounds the memory of one axis.
 _LONGEST_AXIS = 1024
@@ -25,7 +25,7 @@ def roughness(cell: Cell) -> Float[np.ndarray, " size"]:
     return (terms_of(cell).modes[: cell.size].astype(float) ** 2).sum(axis=1)
 
 
-def _joint(cell: Cell, x: Array, weights: Array, smoothing: Array) -> Basis:
+def _joint(cell: Cell, x: Array, weights: Array, smoothing: Array) -> BasisChange:
     """Orthonormal but for rounding, however the data lie: L⁻ᵀ, for the Gram matrix L Lᵀ."""
     gram = gram_matrix(terms_of(cell), x, weights)
     # The floor keeps the factorisation finite where the data leave part of the box bare.
@@ -34,7 +34,7 @@ def _joint(cell: Cell, x: Array, weights: Array, smoothing: Array) -> Basis:
     return lambda column: solve_triangular(factor, column, trans="T", lower=True)
 
 
-def _separable(cell: Cell, x: Array, weights: Array, smoothing: Array) -> Basis:
+def _separable(cell: Cell, x: Array, weights: Array, smoothing: Array) -> BasisChange:
     """Orthonormal if the data were dense and their coordinates independent."""
     terms = terms_of(cell)
     floor = float(jnp.finfo(x.dtype).eps) ** 0.5
@@ -57,7 +57,7 @@ def has_joint_basis(cell: Cell) -> bool:
     return cell.size <= LARGEST_GRAM and has_few_moments(terms_of(cell).modes)
 
 
-def preconditioner(cell: Cell, x: Array, weights: Array, smoothing: Array) -> Basis:
+def preconditioner(cell: Cell, x: Array, weights: Array, smoothing: Array) -> BasisChange:
     """The best basis that fits in memory, as a map to coefficients. The weights sum to 1."""
     data = lax.stop_gradient((x, weights, smoothing))
     if has_joint_basis(cell):

@@ -14,7 +14,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from .gram import Modes
+from .._cell.terms import Modes
 
 Parameters = Float[np.ndarray, " parameters"]
 

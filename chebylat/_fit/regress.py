@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._kernels.arrays import is_concrete
-from .._kernels.compiling import jit_quickly
+from .._jax.arrays import is_concrete
+from .._jax.compiling import jit_quickly
+from .._jax.processes import gathered
 from .._kernels.inputs import X64_REMEDY
-from .._kernels.processes import gathered
 from .._lattice.box import Box
 from .._lattice.lattice import Lattice, box_of, cell_of, check_lattice
 from .._series.series import Series
 from .cautions import HARMLESS_ROUNDINGS, warn_if_flat, warn_of_an_offset, warn_of_the_degree
 from .gram import LARGEST_GRAM
-from .likelihood import Problem, most_likely, penalty_floor
+from .likelihood import RegressionProblem, most_likely, penalty_floor
 from .regression import Regression, Smoother, as_parts, from_parts, standardised
 from .resolution import gram_matrices, is_limited
-from .samples import Samples, flattened, read_samples
+from .samples import FitData, flattened, read_samples
 
 # A choice: fewer samples leave the noise too uncertain for a band to mean much.
 _FEWEST_SAMPLES = 10
@@ -43,7 +43,7 @@ class _Component(NamedTuple):
     limited: Any
 
 
-def _check_sizes(samples: Samples, size: int) -> None:
+def _check_sizes(samples: FitData, size: int) -> None:
     if size > LARGEST_GRAM:
         raise ValueError(
             f"`regress` takes at most {LARGEST_GRAM:,} coefficients, and this lattice has "
@@ -64,7 +64,7 @@ def _check_sizes(samples: Samples, size: int) -> None:
 
 
 @jit_quickly
-def _rows(box: Box, samples: Samples) -> tuple[Array, Array, Array]:
+def _rows(box: Box, samples: FitData) -> tuple[Array, Array, Array]:
     x, y, weights, _ = flattened(box, samples)
     return x, as_parts(y), weights
 
@@ -72,7 +72,7 @@ def _rows(box: Box, samples: Samples) -> tuple[Array, Array, Array]:
 _standardised = jit_quickly(standardised)
 
 
-def _check_weights_resolved(problem: Problem, misfit: float, dtype: np.dtype) -> None:
+def _check_weights_resolved(problem: RegressionProblem, misfit: float, dtype: np.dtype) -> None:
     """Refuse weights of which a few are so large that the others count for less than rounding."""
     weights = np.asarray(problem.weights)
     imbalance = 1 / (problem.samples * float(np.median(weights[weights > 0])))
@@ -84,7 +84,7 @@ def _check_weights_resolved(problem: Problem, misfit: float, dtype: np.dtype) ->
         )
 
 
-def _component(problem: Problem, rows: Array, y: np.ndarray) -> _Component:
+def _component(problem: RegressionProblem, rows: Array, y: np.ndarray) -> _Component:
     eps = float(np.finfo(y.dtype).eps)
     data, offset, scale = _standardised(y.astype(float), problem.weights)
     offset = np.asarray(offset)
@@ -132,6 +132,13 @@ def regress(
     Warns:
         UserWarning: If the data hold detail beyond the lattice, so that the bands are too narrow,
             if all points lie on a plane or a quadric, or if an offset makes rounding the noise.
+
+    Examples:
+        >>> x = np.linspace(-1, 1, 200)[:, None]
+        >>> noise = 0.1 * np.random.default_rng(0).normal(size=200)
+        >>> r = cl.regress(x, np.sin(3 * x[:, 0]) + noise, cl.cartesian(20, 1))
+        >>> print(f"{r.series([0.5]):.1f} ± {r.std([0.5]):.2f}")
+        1.0 ± 0.02
     """
     size = check_lattice(lattice).size
     samples, unit = read_samples(x, y, weights, lattice)
@@ -155,7 +162,9 @@ def regress(
         wide_shares = jax.device_put(shares)
         gram, rows = gram_matrices(cell, wide_points, wide_shares)
         count = float(samples.positive_count())
-        problem = Problem(cell, wide_points, wide_shares, count, gram, penalty_floor(gram, real))
+        problem = RegressionProblem(
+            cell, wide_points, wide_shares, count, gram, penalty_floor(gram, real)
+        )
         components = [_component(problem, rows, part) for part in parts]
     found = _Component(*map(np.stack, zip(*components, strict=True)))
 

@@ -12,10 +12,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from .._cell.cell import Cell
-from .._kernels.arrays import is_concrete, nan_unless, working_dtype
+from .._jax.arrays import is_concrete, nan_unless, working_dtype
+from .._jax.processes import for_checks
+from .._jax.sharding import jit_anywhere
 from .._kernels.inputs import X64_REMEDY, as_numbers
-from .._kernels.processes import for_checks
-from .._kernels.sharding import jit_anywhere
 from .._lattice.box import Box
 from .._lattice.lattice import box_of, cell_of
 from .._series.callables import equal, method
@@ -55,6 +55,13 @@ class Regression(eqx.Module):
         series: The fitted series.
         noise: The estimated standard deviation of a sample of weight 1, in the shape of one value.
             For complex values it is the root mean square of the noise's modulus.
+
+    Examples:
+        >>> x = np.linspace(-1, 1, 200)[:, None]
+        >>> noise = 0.1 * np.random.default_rng(0).normal(size=200)
+        >>> r = cl.regress(x, np.sin(3 * x[:, 0]) + noise, cl.cartesian(20, 1))
+        >>> print(r.std([[0.5], [0.9]]).shape, f"{r.noise:.1f}")
+        (2,) 0.1
     """
 
     series: Series
@@ -86,6 +93,13 @@ class Regression(eqx.Module):
 
         Args:
             x: Points `(..., dim)`. One outside the domain gives NaN, for that point alone.
+
+        Examples:
+            >>> x = np.linspace(-1, 1, 200)[:, None]
+            >>> noise = 0.1 * np.random.default_rng(0).normal(size=200)
+            >>> r = cl.regress(x, np.sin(3 * x[:, 0]) + noise, cl.cartesian(20, 1))
+            >>> print(r.std([1.0]) > r.std([0.0]))
+            True
         """
         lattice = self.series.lattice
         points = as_points(x, lattice.dim)
@@ -104,6 +118,13 @@ class Regression(eqx.Module):
         Raises:
             ValueError: If a value of positive weight is masked or not finite. Where that depends
                 on traced values, its component's coefficients are NaN instead.
+
+        Examples:
+            >>> x = np.linspace(-1, 1, 200)[:, None]
+            >>> noise = 0.1 * np.random.default_rng(0).normal(size=200)
+            >>> r = cl.regress(x, np.sin(3 * x[:, 0]) + noise, cl.cartesian(20, 1))
+            >>> print(f"{r.refit(np.ones(200))([0.5]):.4f}")
+            1.0000
         """
         smoother = self._smoother
         shape = smoother.weights.shape

@@ -16,12 +16,12 @@ from jaxtyping import Array, Float
 
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
-from .._cell.terms import Terms
-from .._kernels.arrays import matmul
-from .._kernels.compiling import jit_quickly
+from .._cell.terms import Modes, Terms
+from .._jax.arrays import matmul
+from .._jax.compiling import jit_quickly
 from . import prior
-from .gram import Columns, Modes, gram_matrix, mode_sums, rounding_floor
-from .likelihood import Problem, Trial
+from .gram import Columns, gram_matrix, mode_sums, rounding_floor
+from .likelihood import Posterior, RegressionProblem
 from .posterior import Factor
 from .prior import Parameters
 
@@ -74,7 +74,7 @@ def gram_matrices(
 
 @jit_quickly
 def _unexplained(
-    problem: Problem, rows: Array, tested: Array, factor: Factor, residuals: Columns
+    problem: RegressionProblem, rows: Array, tested: Array, factor: Factor, residuals: Columns
 ) -> tuple[Columns, Float[Array, "tested tested"]]:
     """s and K."""
     size = problem.cell.size
@@ -85,7 +85,11 @@ def _unexplained(
 
 
 def is_limited(
-    problem: Problem, rows: Array, trial: Trial, parameters: Parameters, rounding: float
+    problem: RegressionProblem,
+    rows: Array,
+    trial: Posterior,
+    parameters: Parameters,
+    rounding: float,
 ) -> bool:
     """Whether modes beyond the lattice explain more of the residuals than chance and `rounding`."""
     log_penalties = prior.features(modes_beyond(problem.cell)) @ parameters

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
-from .._kernels.arrays import along, is_concrete, like, working_dtype
+from .._jax.arrays import along, is_concrete, like, working_dtype
+from .._jax.processes import for_checks, gathered
 from .._kernels.inputs import as_numbers, check_real, overflow_remedy
-from .._kernels.processes import for_checks, gathered
 from .._lattice.box import Box
 from .._lattice.lattice import Lattice, box_of
 from .gram import Columns
@@ -23,7 +23,7 @@ _WIDEST_WEIGHT = 1e18
 _IGNORE_THEM = "Drop those samples, mask them, or give them a weight of zero."
 
 
-class Samples(NamedTuple):
+class FitData(NamedTuple):
     """Checked data, in the user's shapes. What was on the host is still there."""
 
     x: Any
@@ -116,7 +116,7 @@ def _check_shapes(x: Any, y: Any, weights: Any, dim: int) -> None:
         raise ValueError(f"`weights` must have shape {shape}, like `x`; got {np.shape(weights)}.")
 
 
-def _check_data(samples: Samples, lattice: Lattice) -> None:
+def _check_data(samples: FitData, lattice: Lattice) -> None:
     x, y, weights = samples
     counts = True
     if weights is not None:
@@ -137,7 +137,7 @@ def _check_data(samples: Samples, lattice: Lattice) -> None:
 
 def read_samples(
     x: ArrayLike, y: ArrayLike, weights: ArrayLike | None, lattice: Lattice
-) -> tuple[Samples, float]:
+) -> tuple[FitData, float]:
     """The checked samples, and the number by which their weights have been divided."""
     x, x_mask = without_mask(x)
     y, y_mask = without_mask(y)
@@ -152,7 +152,7 @@ def read_samples(
             kept = ~by_sample(mask, np.shape(x)[:-1])
             backend = jnp if isinstance(weights, Array) else np
             weights = kept if weights is None else backend.where(kept, weights, 0)
-    samples = Samples(x, y, weights)
+    samples = FitData(x, y, weights)
     # This refuses a box that the precision cannot resolve.
     box_of(lattice, samples.dtype)
     _check_data(samples, lattice)
@@ -161,7 +161,7 @@ def read_samples(
 
 def as_columns(y: Inexact[Array, "m *value"]) -> Columns:
     """A real column for each component. Any imaginary parts follow all the real ones."""
-    columns = y.reshape(len(y), -1)
+    columns = y.reshape(y.shape[0], math.prod(y.shape[1:]))
     return jnp.hstack([columns.real, columns.imag]) if jnp.iscomplexobj(y) else columns
 
 
@@ -173,7 +173,7 @@ def from_columns(columns: Columns, value_shape: Shape, dtype: np.dtype) -> Inexa
 
 
 def flattened(
-    box: Box, samples: Samples
+    box: Box, samples: FitData
 ) -> tuple[Float[Array, "m dim"], Inexact[Array, "m *value"], Float[Array, " m"], Bool[Array, ""]]:
     """Points of [-1, 1]^dim, values and weights as rows, and whether all that count are inside.
 

@@ -19,9 +19,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._cell.cell import Cell
 from .._evaluate import evaluate
-from .._kernels.arrays import like, pad_to
+from .._jax.arrays import like, pad_to
 from .gram import Columns, adjoint
-from .inverse import Inverse, System
+from .inverse import LeastSquaresSystem, PseudoInverse
 from .precondition import roughness
 
 # Larger weights are first divided by this, exactly, since their sum could overflow in float32.
@@ -46,21 +46,21 @@ def least_squares(
     shrink = jnp.where(weights.max() > _HUGE_WEIGHT, like(1 / _HUGE_WEIGHT, x), 1)
     total = lax.stop_gradient((shrink * weights).sum())
     relative_smoothing = None if smoothing is None else shrink * smoothing / total
-    system = System(cell, x, shrink * weights / total, relative_smoothing)
+    system = LeastSquaresSystem(cell, x, shrink * weights / total, relative_smoothing)
     fixed, data = lax.stop_gradient((system, y))
-    inverse = Inverse(fixed)
+    inverse = PseudoInverse(fixed)
     known = like(np.random.default_rng(0).normal(size=(cell.size, 1)), x)
     solution = inverse(jnp.hstack([fixed(known), fixed.right_side(data)]))
     solved = abs(solution[:, :1] - known).max() < float(jnp.finfo(x.dtype).eps) ** _TRUSTED_POWER
     return _differentiable(system, y, solution[:, 1:], inverse), solved
 
 
-def _conditions(system: System, unknowns: Columns) -> Columns:
+def _conditions(system: LeastSquaresSystem, unknowns: Columns) -> Columns:
     """A linear map of the residuals above the coefficients, which is y above zeros at the best fit.
 
     Unlike the matrix it takes no root, so it is smooth at a weight or a smoothing of zero.
     """
-    residuals, coefficients = jnp.split(unknowns, [len(system.x)])
+    residuals, coefficients = jnp.split(unknowns, [system.x.shape[0]])
     slope = adjoint(system.cell, system.x, system.weights[:, None] * residuals)
     if system.smoothing is not None:
         slope -= system.smoothing * like(roughness(system.cell)[:, None] ** 2, slope) * coefficients
@@ -68,7 +68,9 @@ def _conditions(system: System, unknowns: Columns) -> Columns:
 
 
 @eqx.filter_custom_jvp
-def _differentiable(system: System, y: Columns, coefficients: Columns, inverse: Inverse) -> Columns:
+def _differentiable(
+    system: LeastSquaresSystem, y: Columns, coefficients: Columns, inverse: PseudoInverse
+) -> Columns:
     """The best fit's `coefficients`, with the derivatives that its conditions imply."""
     return coefficients
 
@@ -79,10 +81,10 @@ def _change(primals: Any, tangents: Any) -> tuple[Columns, Columns]:
     d_system, dy, _, _ = tangents
     coefficients = _differentiable(*primals)
     fixed = inverse.system
-    m = len(y)
+    m = y.shape[0]
     unknowns = jnp.vstack([y - evaluate(system.cell, coefficients, system.x), coefficients])
 
-    def defect(system: System, y: Columns) -> Columns:
+    def defect(system: LeastSquaresSystem, y: Columns) -> Columns:
         return pad_to(y, unknowns.shape) - _conditions(system, unknowns)
 
     # Neither solve forms the normal equations, which would square the condition number.

@@ -1,1 +1,1 @@
-"""Array helpers and one-dimensional kernels that know no lattice."""
+"""Chebyshev polynomials and cosine transforms of one variable, and the checks of input."""

@@ -3,8 +3,6 @@
 The recurrences are in Mason and Handscomb, "Chebyshev Polynomials", chapter 2.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,17 +10,19 @@ from jax import lax
 from jax.export import is_symbolic_dim
 from jaxtyping import Array, Float, Int
 
-from .arrays import along, like, matmul, pad_to
-from .fusion import unfused
+from .._jax.arrays import along, like, matmul, pad_to, repeat
+from .._jax.fusion import unfused
 
 _Angle = tuple[Array, Array]
 
 # These three choose between equivalent ways, and decide only the time (benchmarks/evaluation.py).
 # Up to this length a derivative is one matrix product, rather than a running sum.
-_LONGEST_MATRIX = 64
+_LONGEST_MATRIX = 192
 # Up to these sizes a table is worked out entry by entry, rather than from two short ones.
 _LONGEST_DIRECT = 16
 _MOST_DIRECT = 2**12
+# Derived: up to this order, the entries of such a matrix stay far within float32.
+_HIGHEST_MATRIX_ORDER = 4
 
 
 def polynomials(x: Float[Array, " m"], count: int, order: int = 0) -> Float[Array, "count m"]:
@@ -34,25 +34,20 @@ def polynomials(x: Float[Array, " m"], count: int, order: int = 0) -> Float[Arra
     """
     if order:
         return jax.jvp(lambda x: polynomials(x, count, order - 1), (x,), (jnp.ones_like(x),))[1]
+    x = unfused(x)
     if count <= _LONGEST_DIRECT or (not is_symbolic_dim(x.size) and count * x.size <= _MOST_DIRECT):
-        rows = functools.partial(lax.broadcast, x, (count,))
-        return unfused(lambda: _multiples(rows(), 0)[0], rows)
+        return unfused(_multiples(lax.broadcast(x, (count,)), 0)[0])
 
     def short_table(count: int, doublings: int) -> Float[Array, "count 2 m"]:
-        rows = functools.partial(lax.broadcast, x, (count, 2))
         is_cosine = np.array([True, False])[None, :, None]
-        return unfused(lambda: jnp.where(is_cosine, *_multiples(rows(), doublings)), rows)
+        return unfused(jnp.where(is_cosine, *_multiples(lax.broadcast(x, (count, 2)), doublings)))
 
     # With k = coarse × 2^bits + fine, cos kθ follows from two tables of about √count rows.
     bits = (count - 1).bit_length() // 2
     fine = short_table(2**bits, 0)
     coarse = short_table(-(-count // 2**bits), bits)
-
-    def angle_sums() -> Array:
-        sines = ((1 - x) * (1 + x))[None, None] * coarse[:, None, 1] * fine[None, :, 1]
-        return coarse[:, None, 0] * fine[None, :, 0] - sines
-
-    table = unfused(angle_sums, lambda: lax.broadcast(x, (len(coarse), len(fine))))
+    sines = ((1 - x) * (1 + x))[None, None] * coarse[:, None, 1] * fine[None, :, 1]
+    table = unfused(coarse[:, None, 0] * fine[None, :, 0] - sines)
     return lax.collapse(table, 0, 2)[:count]
 
 
@@ -78,14 +73,18 @@ def _multiples(x: Float[Array, "count *points"], doublings: int) -> _Angle:
     return cosine, sine
 
 
-def differentiate(coefficients: Float[Array, "count lines"]) -> Float[Array, "count lines"]:
+def differentiate(
+    coefficients: Float[Array, "count lines"], order: int = 1
+) -> Float[Array, "count lines"]:
     """The coefficients of each column's derivative: 2 Σ j c_j over j = k + 1, k + 3, ..."""
     count, lines = coefficients.shape
     degree = np.arange(count)
-    if count <= _LONGEST_MATRIX:
+    if count <= _LONGEST_MATRIX and order <= _HIGHEST_MATRIX_ORDER:
         gap = degree - degree[:, None]
-        matrix = np.where((gap > 0) & (gap % 2 == 1), degree, 0) * np.where(degree, 2, 1)[:, None]
-        return matmul(like(matrix, coefficients), coefficients)
+        matrix = (gap > 0) * (gap % 2) * degree * np.where(degree, 2.0, 1.0)[:, None]
+        return matmul(like(np.linalg.matrix_power(matrix, order), coefficients), coefficients)
+    if order != 1:
+        return repeat(differentiate, order, coefficients)
     scaled = (coefficients * like(degree[:, None], coefficients))[1:]
     pairs = pad_to(scaled, (count + count % 2, lines)).reshape(-1, 2, lines)
     sums = lax.cumsum(pairs, reverse=True).reshape(-1, lines)[:count]

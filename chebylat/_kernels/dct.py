@@ -16,14 +16,15 @@ for the rest, which keeps the cost O(n log n).
 
 import functools
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from . import fourier
-from .arrays import PRECISION, like, matmul, pad_to, take
+from .._jax import fourier
+from .._jax.arrays import PRECISION, like, matmul, pad_to, take, times_transposed
 from .axis import Axis
 
 # All these choose between equivalent algorithms. They are tuned on a CPU, and
@@ -41,6 +42,8 @@ _SHORT_AXIS = 256
 _LONGEST_SPLIT_PERIOD = 8192
 # A grid of so many samples stays in the cache.
 _CACHED_SAMPLES = 2**13
+# Short axes share one product, while together they have at most this length.
+_LONGEST_MERGED = 64
 
 
 def analyse(axis: Axis, samples: Float[Array, "lines size"]) -> Float[Array, "waves lines"]:
@@ -58,23 +61,65 @@ def synthesise(
     return _algorithm(axis, *spectra.shape).synthesise(spectra, axis.steps()[nodes] % axis.period)
 
 
+def analyse_grid(axes: Sequence[Axis], samples: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The waves of a grid. Any axes after its own hold further functions."""
+    if samples.ndim > len(axes):
+        return _in_place([_DenseDct(axis).analysis() for axis in axes], samples)
+    return _rotating(analyse, axes, samples)
+
+
+def synthesise_grid(axes: Sequence[Axis], spectrum: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The inverse of `analyse_grid`."""
+    if spectrum.ndim > len(axes):
+        return _in_place([axis.phasors(axis.steps()).real.T for axis in axes], spectrum)
+    return _rotating(synthesise, axes, spectrum)
+
+
+def _rotating(
+    transform: Callable[[Axis, Array], Array], axes: Sequence[Axis], grid: Array
+) -> Array:
+    for axis in reversed(axes):
+        grid = transform(axis, grid.reshape(-1, grid.shape[-1])).reshape(-1, *grid.shape[:-1])
+    return grid
+
+
+def _in_place(matrices: Sequence[np.ndarray], array: Array) -> Array:
+    """A matrix applied to each first axis, which stays where it is."""
+    merged = [matrices[0]]
+    for matrix in matrices[1:]:
+        if len(merged[-1]) * len(matrix) <= _LONGEST_MERGED:
+            merged[-1] = np.kron(merged[-1], matrix)
+        else:
+            merged.append(matrix)
+    columns = array.shape[len(matrices) :]
+    array = array.reshape(*(matrix.shape[1] for matrix in merged), *columns)
+    for axis, matrix in enumerate(merged):
+        batch = tuple(range(axis))
+        copies = lax.broadcast(like(matrix, array), array.shape[:axis])
+        array = lax.dot_general(copies, array, (((axis + 1,), (axis,)), (batch, batch)), PRECISION)
+    return array.reshape(*map(len, matrices), *columns)
+
+
 def _rotate(matrix: np.ndarray, lines: Float[Array, "lines n"]) -> Float[Array, "k lines"]:
     """`matrix @ lines.T`."""
     if lines.size <= _CACHED_SAMPLES:
         # Under `vmap` this form transposes each small grid in cache, rather than the whole batch.
         return matmul(lines, like(matrix.T, lines)).T
-    return lax.dot_general(like(matrix, lines), lines, (((1,), (1,)), ((), ())), PRECISION)
+    return times_transposed(like(matrix, lines), lines)
 
 
 @dataclass(frozen=True)
-class _Matrix:
+class _DenseDct:
     """The sums as they are defined."""
 
     axis: Axis
 
-    def analyse(self, samples: Array) -> Array:
+    def analysis(self) -> Float[np.ndarray, "waves size"]:
         waves = self.axis.phasors(self.axis.steps()).real
-        return _rotate(self.axis.normalisers()[:, None] * waves * self.axis.multiplicity(), samples)
+        return self.axis.normalisers()[:, None] * waves * self.axis.multiplicity()
+
+    def analyse(self, samples: Array) -> Array:
+        return _rotate(self.analysis(), samples)
 
     def synthesise(self, spectra: Array, steps: np.ndarray) -> Array:
         return _rotate(self.axis.phasors(steps).real[: spectra.shape[1]].T, spectra)
@@ -168,15 +213,15 @@ def _split_cost(axis: Axis, radix: int) -> float:
 
 
 @functools.lru_cache(maxsize=64)
-def _algorithm(axis: Axis, lines: int, waves: int) -> _Matrix | _Split | _FFT:
+def _algorithm(axis: Axis, lines: int, waves: int) -> _DenseDct | _Split | _FFT:
     """The cheapest way. Only the plain matrix gains when just the first `waves` are given."""
     if lines < _FEW_LINES or axis.period > _LONGEST_SPLIT_PERIOD:
-        return _Matrix(axis) if axis.size <= _SHORT_AXIS else _FFT(axis)
+        return _DenseDct(axis) if axis.size <= _SHORT_AXIS else _FFT(axis)
     radices = [radix for radix in range(2, axis.period) if axis.period % radix == 0]
     cost, radix = min([(waves, 1)] + [(_split_cost(axis, radix), radix) for radix in radices])
     if cost > _FFT_COST:
         return _FFT(axis)
-    return _Matrix(axis) if radix == 1 else _Split(axis, radix)
+    return _DenseDct(axis) if radix == 1 else _Split(axis, radix)
 
 
 def fast_period(least: int, multiple: int = 4) -> int:

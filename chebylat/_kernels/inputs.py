@@ -10,7 +10,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Inexact, Shaped
 
-from .arrays import working_dtype
+from .._jax.arrays import working_dtype
 
 X64_REMEDY = 'Turn on x64, by `jax.config.update("jax_enable_x64", True)`, and compute in float64'
 DATES_REMEDY = (

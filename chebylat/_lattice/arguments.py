@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._kernels.arrays import is_concrete
+from .._jax.arrays import is_concrete
 from .._kernels.inputs import DATES_REMEDY, holds_dates
 
 Domain = tuple[tuple[float, float], ...]

@@ -12,7 +12,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Shaped
 
-from .._kernels.arrays import along, coordinates, nan_unless, repeat
+from .._jax.arrays import along, coordinates, nan_unless, repeat
 from .._kernels.inputs import X64_REMEDY
 from .arguments import Domain
 
@@ -151,6 +151,8 @@ class Box:
         return functools.reduce(jnp.multiply, self.half_widths(array.dtype), array)
 
 
-def poison(allowed: Bool[Array, "*points"], x: Float[Array, "*points"]) -> Float[Array, "*points"]:
+def nan_outside(
+    allowed: Bool[Array, "*points"], x: Float[Array, "*points"]
+) -> Float[Array, "*points"]:
     """Zero where allowed. Elsewhere NaN, and so are its first three derivatives in `x`."""
     return (nan_unless(allowed, x.dtype) * x) ** 3

@@ -58,6 +58,10 @@ def bravais(generator: ArrayLike, degree: Degree, *, domain: DomainLike = None) 
             be dependent, and at most 8 may be independent.
         degree: Every T_k with Σ (k_i / degree_i)² ≤ 1 is reproduced. One integer or one per axis.
         domain: One `(low, high)` per axis. The default is [-1, 1]^dim.
+
+    Examples:
+        >>> cl.bravais([[1, 1, 1]], 10) == cl.bcc(10)
+        True
     """
     expected = "a matrix of zeros and ones, with one row per generator and one column per axis"
     table = real_table(generator, "generator", expected)
@@ -92,6 +96,10 @@ def best_lattice(degree: Degree, dim: int, *, domain: DomainLike = None) -> Latt
         degree: Every T_k with Σ (k_i / degree_i)² ≤ 1 is reproduced. One integer or one per axis.
         dim: The number of axes, from 1 to 8.
         domain: One `(low, high)` per axis. The default is [-1, 1]^dim.
+
+    Examples:
+        >>> cl.best_lattice(4, dim=5).size
+        1267
     """
     dim = integer(dim, "dim", 1)
     if dim > MOST_DIM:

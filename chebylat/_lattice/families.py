@@ -37,6 +37,10 @@ def cartesian(degree: Degree, dim: int, *, domain: DomainLike = None) -> Lattice
             at the centre.
         dim: The number of axes, from 1.
         domain: One `(low, high)` per axis. The default is [-1, 1]^dim.
+
+    Examples:
+        >>> cl.cartesian((8, 4), dim=2).size
+        45
     """
     degree = check_degree(degree, integer(dim, "dim", 1))
     offsets = [0.0 if n else 0.5 for n in degree]
@@ -49,6 +53,10 @@ def padua(degree: int, *, domain: DomainLike = None) -> Lattice:
     Args:
         degree: The **total** degree: the basis is every T_k with k_0 + k_1 ≤ degree.
         domain: One `(low, high)` per axis. The default is [-1, 1]².
+
+    Examples:
+        >>> cl.padua(10).size
+        66
     """
     degree = integer(degree, "degree", 0)
     if degree == 0:
@@ -62,6 +70,10 @@ def hexagonal(degree: Degree, *, domain: DomainLike = None) -> Lattice:
     Args:
         degree: Every T_k with Σ (k_i / degree_i)² ≤ 1 is reproduced. One integer or two.
         domain: One `(low, high)` per axis. The default is [-1, 1]².
+
+    Examples:
+        >>> cl.hexagonal(8, domain=[(0, 2), (0, 1)]).size
+        68
     """
     degree = check_degree(degree, 2)
     return with_periods(search.hexagonal_periods(HEXAGONAL, degree), HEXAGONAL, degree, domain)
@@ -73,6 +85,10 @@ def octagonal(degree: Degree, *, domain: DomainLike = None) -> Lattice:
     Args:
         degree: Every T_k with Σ (k_i / degree_i)² ≤ 1 is reproduced. One integer or two.
         domain: One `(low, high)` per axis. The default is [-1, 1]².
+
+    Examples:
+        >>> cl.octagonal(12).euclidean_degree >= 12
+        True
     """
     degree = check_degree(degree, 2)
     periods = search.round_for_speed(search.octagonal_periods(OCTAGONAL, degree), OCTAGONAL, degree)
@@ -86,6 +102,10 @@ def bcc(degree: Degree, *, domain: DomainLike = None) -> Lattice:
     Args:
         degree: Every T_k with Σ (k_i / degree_i)² ≤ 1 is reproduced. One integer or three.
         domain: One `(low, high)` per axis. The default is [-1, 1]³.
+
+    Examples:
+        >>> cl.bcc(8).size
+        559
     """
     return smallest_bravais(BCC, degree, domain)
 
@@ -96,5 +116,9 @@ def fcc(degree: Degree, *, domain: DomainLike = None) -> Lattice:
     Args:
         degree: Every T_k with Σ (k_i / degree_i)² ≤ 1 is reproduced. One integer or three.
         domain: One `(low, high)` per axis. The default is [-1, 1]³.
+
+    Examples:
+        >>> cl.fcc(12).size
+        1688
     """
     return smallest_bravais(FCC, degree, domain)

@@ -20,8 +20,8 @@ from .._cell.calculus import integrate
 from .._cell.cell import Cell
 from .._cell.code import code_of
 from .._cell.composite import check_table_size
-from .._kernels.arrays import SMALL, grid_points, working_dtype
-from .._kernels.programs import jit_bounded
+from .._jax.arrays import SMALL, grid_points, working_dtype
+from .._jax.programs import jit_bounded
 from .._transform import to_coefficients
 from . import arguments, box
 from .arguments import Domain, DomainLike
@@ -50,6 +50,10 @@ class Lattice:
     Raises:
         ValueError: If the basis is not unisolvent or not closed under differentiation, or there
             would be more than 2^31 nodes or 32 axes.
+
+    Examples:
+        >>> cl.Lattice(periods=(16, 16), motif=[(0.5, 0.5)]).points.shape
+        (64, 2)
     """
 
     _cell: Cell

@@ -27,7 +27,7 @@ _MOST_ROUNDING = 1.06
 _HEXAGONAL_TRIALS = 8
 _STRIDE_BITS = 8
 # A lattice that starts out larger than this is refused without a search.
-_HOPELESS_NODES = 4 * MOST_NODES
+_MOST_STARTING_NODES = 4 * MOST_NODES
 # This bounds the search for a code's reciprocal vectors, which is a loop in Python.
 _MOST_FLIP_SETS = 2**20
 
@@ -94,7 +94,7 @@ def _shrink(
     Axes of equal ideal period stay equal. An axis of degree zero gets period 1.
     """
     periods = [max(1, step * math.ceil(length / step)) for length in ideal]
-    lengths = set(ideal) - {0} if count_nodes(periods, motif) <= _HOPELESS_NODES else set()
+    lengths = set(ideal) - {0} if count_nodes(periods, motif) <= _MOST_STARTING_NODES else set()
     # Long periods try long strides first, so that a very anisotropic search stays short.
     strides = {length: step << (int(length) >> _STRIDE_BITS).bit_length() for length in lengths}
     while strides:

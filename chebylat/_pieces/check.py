@@ -53,8 +53,8 @@ def values_at(
     return values
 
 
-class Check:
-    """Each method returns its pieces with `measured` and `suspects` brought up to date."""
+class PieceCheck:
+    """Each method returns its pieces with `measured` and `worst_points` brought up to date."""
 
     def __init__(self, f: Sampler, lattice: Lattice) -> None:
         self._f = f
@@ -62,11 +62,11 @@ class Check:
         self._random = np.random.default_rng(_SEED)
 
     def within_each(self, pieces: Fitted) -> Fitted:
-        """At the suspect, and at fresh points that crowd towards the faces as the nodes do."""
+        """At the worst point, and at fresh points that crowd towards the faces as the nodes do."""
         even = spread_evenly(points_per_piece(self._lattice), self._f.dim, self._random)
         fresh = pieces.spread(np.sin(np.pi / 2 * even))
-        suspects = np.where(np.isnan(pieces.suspects), fresh[:, 0], pieces.suspects)
-        wanted = np.hstack([fresh, suspects[:, None]])
+        worst_points = np.where(np.isnan(pieces.worst_points), fresh[:, 0], pieces.worst_points)
+        wanted = np.hstack([fresh, worst_points[:, None]])
         points, values = probe(self._f, pieces, wanted, self._lattice.euclidean_degree)
         owners = np.repeat(np.arange(len(pieces)), points.shape[1])
         return self._compared(pieces, owners, np.concatenate(points), np.concatenate(values))
@@ -103,6 +103,6 @@ class Check:
         measured = pieces.measured.copy()
         np.maximum.at(measured, owners, errors)
         is_worst = errors == measured[owners]
-        suspects = pieces.suspects.copy()
-        suspects[owners[is_worst]] = points[is_worst]
-        return replace(pieces, measured=measured, suspects=suspects)
+        worst_points = pieces.worst_points.copy()
+        worst_points[owners[is_worst]] = points[is_worst]
+        return replace(pieces, measured=measured, worst_points=worst_points)

@@ -14,7 +14,7 @@ from .._lattice.lattice import Lattice
 from .._sampling.cache import Points
 from .._sampling.direct import cosines
 from .._sampling.sampler import Sampler
-from .edges import Edges, Kind, Lines, find_edges
+from .edges import Edges, Kind, SearchLines, find_edges
 from .pieces import Fitted, Pieces, precision, rounded
 from .probe import probe
 
@@ -45,13 +45,13 @@ class Cuts:
 
     Attributes:
         parts: The pieces to try next.
-        is_stuck: Which of the batch have no parts, since they are too thin.
+        is_too_thin: Which of the batch have no parts, since they are too thin.
         lines: The lines that were searched.
     """
 
     parts: Pieces
-    is_stuck: Bool[np.ndarray, " count"]
-    lines: Lines
+    is_too_thin: Bool[np.ndarray, " count"]
+    lines: SearchLines
     edges: Edges
 
 
@@ -86,12 +86,14 @@ class Cutter:
         return abs(self._to_tail @ lines).max(axis=(2, 3), initial=0)
 
     def __call__(self, pieces: Fitted, allowed: Float[np.ndarray, " count"]) -> Cuts:
-        through = np.where((pieces.estimates <= allowed)[:, None], pieces.suspects, pieces.roughest)
+        through = np.where(
+            (pieces.estimates <= allowed)[:, None], pieces.worst_points, pieces.roughest
+        )
         tails = self._tails(pieces, through)
         # Where the lines miss the trouble, the piece only has to shrink around it.
         is_unseen = tails.max(axis=1, keepdims=True) < _UNEXPLAINED * pieces.errors[:, None]
         needs = np.where(is_unseen, pieces.widths / self._sides, tails)
-        lines = Lines(self._f, pieces, needs.argmax(axis=1), through)
+        lines = SearchLines(self._f, pieces, needs.argmax(axis=1), through)
         edges = find_edges(lines)
 
         is_at_edge = edges.is_plane & lines.along(self._leaves_room(pieces, edges.places[:, None]))
@@ -110,10 +112,10 @@ class Cutter:
         is_cut = (is_at_edge | options.any(axis=1)) & ~is_widened
         is_at_jump = is_at_edge & (edges.kinds == Kind.JUMP)
         halves = _halves(pieces[is_cut], axes[is_cut], places[is_cut], is_at_jump[is_cut])
-        widened = Pieces(pieces.boxes, margins, pieces.suspects, pieces.stalls)[is_widened]
+        widened = Pieces(pieces.boxes, margins, pieces.worst_points, pieces.stalls)[is_widened]
         return Cuts(Pieces.joined([*halves, widened]), ~is_cut & ~is_widened, lines, edges)
 
-    def _margins_over_jumps(self, lines: Lines, edges: Edges) -> np.ndarray:
+    def _margins_over_jumps(self, lines: SearchLines, edges: Edges) -> np.ndarray:
         """A jump too close to a face for a piece of its own becomes part of that face."""
         pieces = lines.pieces
         steps = abs(lines.along(pieces.boxes) - edges.places[:, None])
@@ -128,7 +130,7 @@ class Cutter:
 def _halves(
     pieces: Pieces, axes: np.ndarray, places: np.ndarray, margin: np.ndarray
 ) -> list[Pieces]:
-    """The parts below the cuts, and those above. A suspect stays with any part that holds it."""
+    """The parts below the cuts, and those above. A worst point stays with a part that holds it."""
     rows = np.arange(len(pieces))
     parts = []
     for end, sign in (1, 1), (0, -1):
@@ -136,7 +138,7 @@ def _halves(
         margins = pieces.margins.copy()
         boxes[rows, axes, end] = places
         margins[rows, axes, end] = margin
-        is_held = sign * pieces.suspects[rows, axes] <= sign * places
-        suspects = np.where(is_held[:, None], pieces.suspects, np.nan)
-        parts.append(Pieces(boxes, margins, suspects, pieces.stalls))
+        is_held = sign * pieces.worst_points[rows, axes] <= sign * places
+        worst_points = np.where(is_held[:, None], pieces.worst_points, np.nan)
+        parts.append(Pieces(boxes, margins, worst_points, pieces.stalls))
     return parts

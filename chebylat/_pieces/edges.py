@@ -8,6 +8,7 @@ in on. The idea is Chebfun's: Pachón, Platte and Trefethen, "Piecewise-smooth c
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
@@ -24,38 +25,46 @@ _FIRST_POINTS = 17
 _SMOOTH_ZOOMS = 3
 _CLEAR_FALL = 1024
 
-# The rest only choose the cuts, and tests/pieces judges them.
-# A level is flat if so many zooms change it by less than this factor.
-_FLAT_ZOOMS = 8
-_FLAT = 4
-# At a jump, one step of the values is this many times the usual one, and than their rounding.
-_DOMINANT = 16
-# A level this many times the rounding still shows where the edge is.
-_TRUSTED = 100
-# A second line lies this share of the piece away. It shares the edge if it shows this much of it.
-_SHIFT = 1 / 64
-_SHARED = 1 / 8
-# A kink moves to a number of so few digits, if its samples cannot tell the two apart.
-_ROUND_DIGITS = 6
-# The halvings of a jump's bracket: enough to go from a piece's width to the square of eps.
-_MOST_BISECTIONS = 104
 # About the samples that it takes to locate one jump.
 JUMP_COST = 100
 
-Coordinates = Float[np.ndarray, "count m"]
-Samples = Inexact[np.ndarray, "count m components"]
+LineCoordinates = Float[np.ndarray, "count m"]
+LineValues = Inexact[np.ndarray, "count m components"]
+
+
+class _EdgeTuning(NamedTuple):
+    """The parameters of the edge detection. They only choose the cuts; tests/pieces judges them."""
+
+    # A level is flat if so many zooms change it by less than this factor.
+    flat_zooms: int = 8
+    flat: int = 4
+    # At a jump, one step of the values is this many times the usual one, and than their rounding.
+    dominant: int = 16
+    # A level this many times the rounding still shows where the edge is.
+    trusted: int = 100
+    # A second line lies this share of the piece away. It shares the edge if it shows this much of
+    # it.
+    shift: float = 1 / 64
+    shared: float = 1 / 8
+    # A kink moves to a number of so few digits, if its samples cannot tell the two apart.
+    round_digits: int = 6
+    # The halvings of a jump's bracket: enough to go from a piece's width to the square of eps.
+    most_bisections: int = 104
+
+
+_TUNING = _EdgeTuning()
 
 
 class Kind(IntEnum):
     SMOOTH = 0
     JUMP = 1
     KINK = 2
-    # Rough down to rounding, as noise and poles are.
-    UNSETTLED = 3
+    # Rough down to rounding.
+    NOISE_OR_POLE = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Lines:
+class SearchLines:
     """One line in each piece, along one of the `axes` and `through` a point."""
 
     f: Sampler
@@ -63,18 +72,18 @@ class Lines:
     axes: Int[np.ndarray, " count"]
     through: Points
 
-    def __getitem__(self, rows: np.ndarray) -> "Lines":
-        return Lines(self.f, self.pieces[rows], self.axes[rows], self.through[rows])
+    def __getitem__(self, rows: np.ndarray) -> "SearchLines":
+        return SearchLines(self.f, self.pieces[rows], self.axes[rows], self.through[rows])
 
     def along(self, table: np.ndarray) -> np.ndarray:
         """Of a table for each piece and axis, the entries on the lines' axes."""
         return table[np.arange(len(self.axes)), self.axes]
 
-    def points(self, x: Coordinates) -> Float[np.ndarray, "count m dim"]:
+    def points(self, x: LineCoordinates) -> Float[np.ndarray, "count m dim"]:
         is_along = self.axes[:, None, None] == np.arange(self.f.dim)
         return np.where(is_along, x[..., None], self.through[:, None])
 
-    def __call__(self, x: Coordinates) -> Samples:
+    def __call__(self, x: LineCoordinates) -> LineValues:
         """A limit along the line is taken within one spacing, so that its error is no edge."""
         spacing = np.ptp(x, axis=1) / x.shape[1] / self.along(self.pieces.widths)
         is_along = self.axes[:, None] == np.arange(self.f.dim)
@@ -95,11 +104,11 @@ class Lines:
 
         return look_closer(detail, degree, goal, 2 * step / length, False).noise
 
-    def shifted(self) -> "Lines":
+    def shifted(self) -> "SearchLines":
         """Parallel lines nearby, moved by a different amount along each other axis."""
-        distance = _SHIFT * self.pieces.widths / np.sqrt(1 + np.arange(self.f.dim))
+        distance = _TUNING.shift * self.pieces.widths / np.sqrt(1 + np.arange(self.f.dim))
         shift = np.where(self.through > self.pieces.centres, -distance, distance)
-        return Lines(self.f, self.pieces, self.axes, self.through + shift)
+        return SearchLines(self.f, self.pieces, self.axes, self.through + shift)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,11 +129,13 @@ class Edges:
     peaks: Float[np.ndarray, " count"]
 
 
-def _differences(values: Samples, order: int) -> Float[np.ndarray, "count m"]:
+def _differences(values: LineValues, order: int) -> Float[np.ndarray, "count m"]:
     return abs(np.diff(values, order, axis=1)).max(axis=2, initial=0)
 
 
-def _roughest(x: Coordinates, values: Samples) -> tuple[Coordinates, Samples, np.ndarray]:
+def _roughest(
+    x: LineCoordinates, values: LineValues
+) -> tuple[LineCoordinates, LineValues, np.ndarray]:
     """The five neighbours of each line that have the largest difference, and that level."""
     levels = _differences(values, _ORDER)
     rows = np.arange(len(x))[:, None]
@@ -146,7 +157,7 @@ class _Zoom:
         looks_like_jump: Whether the level is flat, and a single step of the values makes it.
     """
 
-    def __init__(self, lines: Lines, stops_at_jumps: bool) -> None:
+    def __init__(self, lines: SearchLines, stops_at_jumps: bool) -> None:
         low, high = lines.along(lines.pieces.inner).T[..., None]
         x = rounded(low + (high - low) * np.linspace(0, 1, _FIRST_POINTS)).clip(low, high)
         values = lines(x)
@@ -165,7 +176,9 @@ class _Zoom:
         while True:
             is_above_rounding = self.levels[-1] > self.rounding
             has_room = np.ptp(self.x, axis=1) >= 2 * _ORDER * step
-            is_jump = stops_at_jumps & self.looks_like_jump & (len(self.levels) > _FLAT_ZOOMS)
+            is_jump = (
+                stops_at_jumps & self.looks_like_jump & (len(self.levels) > _TUNING.flat_zooms)
+            )
             goes_on = (is_above_rounding & has_room & ~is_jump & ~self.is_smooth)[rows]
             if not goes_on.any():
                 break
@@ -174,7 +187,7 @@ class _Zoom:
                 lines = lines[goes_on]
             self._halve(lines, rows)
 
-    def _halve(self, lines: Lines, rows: np.ndarray) -> None:
+    def _halve(self, lines: SearchLines, rows: np.ndarray) -> None:
         x = self.x[rows]
         middles = rounded(x[:, 1:] / 2 + x[:, :-1] / 2)
         finer = _interleaved(x, middles)
@@ -184,11 +197,11 @@ class _Zoom:
         self.levels.append(level)
         fall = self._level_before(_SMOOTH_ZOOMS) / np.maximum(level, self.rounding)
         self.is_smooth[rows] = fall[rows] > _CLEAR_FALL
-        change = (level / self._level_before(_FLAT_ZOOMS))[rows]
-        self.is_falling[rows] = change < 1 / _FLAT
-        is_flat = (change >= 1 / _FLAT) & (change <= _FLAT)
+        change = (level / self._level_before(_TUNING.flat_zooms))[rows]
+        self.is_falling[rows] = change < 1 / _TUNING.flat
+        is_flat = (change >= 1 / _TUNING.flat) & (change <= _TUNING.flat)
         self.looks_like_jump[rows] = is_flat & self._has_one_step()[rows]
-        clear = rows[(level > _TRUSTED * self.rounding)[rows]]
+        clear = rows[(level > _TUNING.trusted * self.rounding)[rows]]
         self.trusted[clear] = self.x[clear]
         self.trusted_level[clear] = level[clear]
         self.trusted_zooms[clear] = len(self.levels) - 1
@@ -199,7 +212,7 @@ class _Zoom:
     def _has_one_step(self) -> np.ndarray:
         # Two steps may be large, where a single point has a value of its own, as in sign(x).
         _, usual, _, largest = np.sort(_differences(self.values, 1), axis=1).T
-        return largest > _DOMINANT * np.maximum(usual, self.rounding)
+        return largest > _TUNING.dominant * np.maximum(usual, self.rounding)
 
 
 def _between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -209,16 +222,18 @@ def _between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.select(cases, [0.0, tiny, -tiny], rounded(low / 2 + high / 2))
 
 
-def _bisect(lines: Lines, x: Coordinates, values: Samples) -> tuple[Coordinates, np.ndarray]:
+def _bisect(
+    lines: SearchLines, x: LineCoordinates, values: LineValues
+) -> tuple[LineCoordinates, np.ndarray]:
     """The two neighbouring numbers at the largest step of each line, and the step between them."""
 
-    def steepest(x: Coordinates, values: Samples) -> tuple[Coordinates, Samples]:
+    def steepest(x: LineCoordinates, values: LineValues) -> tuple[LineCoordinates, LineValues]:
         rows = np.arange(len(x))[:, None]
         chosen = _differences(values, 1).argmax(axis=1)[:, None] + np.arange(2)
         return x[rows, chosen], values[rows, chosen]
 
     x, values = steepest(x, values)
-    for _ in range(_MOST_BISECTIONS):
+    for _ in range(_TUNING.most_bisections):
         middles = _between(*x.T)[:, None]
         rows = np.flatnonzero((x[:, :1] < middles) & (middles < x[:, 1:]))
         if not len(rows):
@@ -228,31 +243,31 @@ def _bisect(lines: Lines, x: Coordinates, values: Samples) -> tuple[Coordinates,
     return x, _differences(values, 1)[:, 0]
 
 
-def _roundest(x: Coordinates, trusted: Coordinates) -> np.ndarray:
+def _roundest(x: LineCoordinates, trusted: LineCoordinates) -> np.ndarray:
     """The middle of the five points, or zero or a short decimal if the edge may be there too."""
     middles = x[:, _ORDER // 2]
-    short = rounded([float(f"{middle:.{_ROUND_DIGITS}g}") for middle in middles])
+    short = rounded([float(f"{middle:.{_TUNING.round_digits}g}") for middle in middles])
     fits = [(trusted[:, 1] <= place) & (place <= trusted[:, -2]) for place in (0, short)]
     return np.select(fits, [0.0, short], middles)
 
 
-def _is_shared(lines: Lines, x: Coordinates, sizes: np.ndarray) -> np.ndarray:
+def _is_shared(lines: SearchLines, x: LineCoordinates, sizes: np.ndarray) -> np.ndarray:
     """Whether the points `x` of a line nearby have a highest difference of about these sizes."""
     if lines.f.dim == 1:
         return np.ones(len(x), bool)
-    return _differences(lines.shifted()(x), x.shape[1] - 1)[:, 0] > _SHARED * sizes
+    return _differences(lines.shifted()(x), x.shape[1] - 1)[:, 0] > _TUNING.shared * sizes
 
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore", under="ignore")
-def find_edges(lines: Lines, stops_at_jumps: bool = True) -> Edges:
+def find_edges(lines: SearchLines, stops_at_jumps: bool = True) -> Edges:
     """The roughest place of each line. A jump is left to bisection, which takes fewer samples."""
     zoom = _Zoom(lines, stops_at_jumps)
     first, last = zoom.levels[0], zoom.levels[-1]
     has_fallen = np.max(zoom.levels, axis=0) > _CLEAR_FALL * np.maximum(last, zoom.rounding)
-    is_rough = last > _TRUSTED * zoom.rounding
+    is_rough = last > _TUNING.trusted * zoom.rounding
     cases = [zoom.is_smooth, has_fallen | (is_rough & zoom.is_falling), is_rough]
     edges = Edges(
-        kinds=np.select(cases, [Kind.SMOOTH, Kind.KINK, Kind.UNSETTLED], Kind.SMOOTH),
+        kinds=np.select(cases, [Kind.SMOOTH, Kind.KINK, Kind.NOISE_OR_POLE], Kind.SMOOTH),
         places=zoom.x[:, _ORDER // 2].copy(),
         orders=np.log2(first / zoom.trusted_level).clip(0) / zoom.trusted_zooms.clip(1),
         is_plane=np.zeros(len(first), bool),
@@ -270,7 +285,7 @@ def find_edges(lines: Lines, stops_at_jumps: bool = True) -> Edges:
         bracket, sizes = _bisect(lines[rows], zoom.x[rows], zoom.values[rows])
         # A steep slope flattens out in the bracket, and a pole grows. sign(x) takes two half steps.
         change = sizes / _differences(zoom.values[rows], 1).max(axis=1)
-        is_jump = (change > 1 / _FLAT) & (change < _FLAT)
+        is_jump = (change > 1 / _TUNING.flat) & (change < _TUNING.flat)
         if len(jumps := rows[is_jump]):
             edges.kinds[jumps] = Kind.JUMP
             edges.places[jumps] = bracket[is_jump, 1]

@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Float
 
 from .._accuracy.budget import degree_within
 from .._accuracy.tolerance import check_tolerance
-from .._kernels.arrays import working_dtype
+from .._jax.arrays import working_dtype
 from .._lattice.arguments import Domain, DomainLike, check_domain, real_table
 from .._lattice.box import check_resolved
 from .._lattice.codes import best_lattice
@@ -20,7 +20,7 @@ from .._lattice.partition import Partition
 from .._sampling.sampler import Sampler
 from .._series.piecewise import Piecewise
 from .pieces import Pieces, rounded
-from .refinement import Refinement
+from .refinement import PieceRefinement
 from .whole_box import in_one_piece
 
 # Each further axis multiplies the nodes of a piece by about six.
@@ -142,6 +142,11 @@ def piecewise(
             the error above `tol`. If `f` is not finite on a region, it is a `ValueError` too.
         ValueError: If a break lies outside the box, `tol` is below rounding, or `checkpoint` is
             damaged, in use, or from another box or function.
+
+    Examples:
+        >>> p = cl.piecewise(lambda x: abs(x[0] - 0.3), [(0, 1)], tol=1e-5)
+        >>> print(f"{p.boxes[0, 0, 1]:.4f}")
+        0.3000
     """
     domain = check_domain(domain)
     if len(domain) > _MOST_DIMENSIONS:
@@ -164,4 +169,4 @@ def piecewise(
         may_stay_whole = len(first) == 1 and sampler.dim > 1
         if may_stay_whole and (p := in_one_piece(sampler, tol, lattice, progress)) is not None:
             return Piecewise(Partition(p.lattice, box.boxes), p.coefficients[None])
-        return Refinement(sampler, tol, lattice, least_widths, progress).run(box, first)
+        return PieceRefinement(sampler, tol, lattice, least_widths, progress).run(box, first)

@@ -23,7 +23,7 @@ def rounded(x: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows:
+class _RowwiseBatch:
     def __len__(self) -> int:
         return len(getattr(self, fields(self)[0].name))
 
@@ -37,18 +37,18 @@ class _Rows:
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces(_Rows):
+class Pieces(_RowwiseBatch):
     """Boxes to sample.
 
     Attributes:
         margins: How many `steps` the samples keep from each face, where f may jump.
-        suspects: The sample that was matched worst, which a check must match. It may be NaN.
+        worst_points: The sample that was matched worst, which a check must match. It may be NaN.
         stalls: For how many rounds in a row rounding could explain the error.
     """
 
     boxes: Boxes
     margins: Int[np.ndarray, "count dim 2"]
-    suspects: Points
+    worst_points: Points
     stalls: Int[np.ndarray, " count"]
 
     @property
@@ -83,7 +83,7 @@ class Fitted(Pieces):
 
     Attributes:
         estimates: The error that the last coefficients suggest.
-        measured: The largest error at a sample, which is the suspect.
+        measured: The largest error at a sample, which is the worst point.
         roughest: The node at which the last coefficients add up to most.
     """
 

@@ -13,7 +13,7 @@ import math
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .._kernels.processes import finite_rows
+from .._jax.processes import finite_rows
 from .._sampling.cache import Point, Points, Values
 from .._sampling.direct import cosines
 from .._sampling.sampler import Sampler

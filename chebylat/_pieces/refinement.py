@@ -3,7 +3,7 @@
 import math
 import sys
 from dataclasses import replace
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import jax
 import numpy as np
@@ -16,34 +16,41 @@ from .._lattice.partition import Partition
 from .._sampling import noise, roughness
 from .._sampling.cache import Point
 from .._sampling.failure import ConvergenceError, UndefinedError, place, shortfall
-from .._sampling.line import NOISE_AMPLIFICATION, SUSPECT_DEGREE
+from .._sampling.line import NOISE_AMPLIFICATION, SLOW_DECAY_DEGREE
 from .._sampling.sampler import Sampler
 from .._sampling.scatter import affordable
 from .._series.piecewise import Piecewise
-from .check import Check
+from .check import PieceCheck
 from .cutting import Cuts, Cutter, finest_share
 from .edges import JUMP_COST, Kind
 from .pieces import Fitted, Pieces
 from .probe import BudgetSpent, Undefined
 from .rounds import Interpolator, sizes_of
 
-# These are choices, which tests/pieces and benchmarks/trust.py judge.
-# The estimate errs on the high side by at least this factor, where rounding is what it sees.
-_ESTIMATE_MARGIN = 2
-# With no `tol`, the error allowed is this many times the noise, as in `approximate`.
-_NOISE_MARGIN = 2
-# Rounding is to blame once it has explained the error for this many rounds, and one for each axis.
-_MOST_STALLS = 3
-# A value this many times the largest at any node, that is still rough at rounding, is a pole.
-_POLE = 1000
-# So many pieces must meet an edge that is no plane, before it is taken for a curve.
-_PIECES_ON_A_CURVE = 64
-# A look for a staircase has this degree, and takes so many jumps among its points for noise.
-_STAIR_DEGREE = 32
-_STAIRS = 4
+
+class _RoundTuning(NamedTuple):
+    """The parameters of the rounds, which tests/pieces and benchmarks/trust.py judge."""
+
+    # The estimate errs on the high side by at least this factor, where rounding is what it sees.
+    estimate_margin: int = 2
+    # With no `tol`, the error allowed is this many times the noise, as in `approximate`.
+    noise_margin: int = 2
+    # Rounding is to blame once it has explained the error for this many rounds, and one for each
+    # axis.
+    most_stalls: int = 3
+    # A value this many times the largest at any node, that is still rough at rounding, is a pole.
+    pole: int = 1000
+    # So many pieces must meet an edge that is no plane, before it is taken for a curve.
+    pieces_on_a_curve: int = 64
+    # A look for a staircase has this degree, and takes so many jumps among its points for noise.
+    stair_degree: int = 32
+    stairs: int = 4
 
 
-class Refinement:
+_TUNING = _RoundTuning()
+
+
+class PieceRefinement:
     """Pieces that always tile the box: those that are `done`, and those that `failed`.
 
     Attributes:
@@ -67,7 +74,7 @@ class Refinement:
         self.min_width = min_width
         self.progress = progress
         self.interpolate = Interpolator(f, lattice)
-        self.check = Check(f, lattice)
+        self.check = PieceCheck(f, lattice)
         self.cut = Cutter(f, lattice, np.zeros(f.dim) if min_width is None else min_width)
         self.done: list[Fitted] = []
         self.kept: list[Fitted] = []
@@ -80,7 +87,7 @@ class Refinement:
         self.f.reserve = affordable(LEAST_POINTS, self.f.left)
         try:
             while True:
-                failed = self._round(pending) if len(pending) else self._audit(box)
+                failed = self._round(pending) if len(pending) else self._check_whole_box(box)
                 self._report(len(failed))
                 if not len(failed) and not len(pending):
                     break
@@ -115,13 +122,13 @@ class Refinement:
     def _allowed(self, pieces: Fitted) -> Float[np.ndarray, " count"]:
         """The largest error that a sample may show in each piece."""
         if self.tol is None:
-            return np.maximum(self._rounding(pieces), _NOISE_MARGIN * self.noise)
+            return np.maximum(self._rounding(pieces), _TUNING.noise_margin * self.noise)
         return np.full(len(pieces), self.tol * self.scale)
 
     def _allowed_estimate(self, pieces: Fitted) -> Float[np.ndarray, " count"]:
         allowed = self._allowed(pieces)
         blur = np.maximum(self._rounding(pieces), NOISE_AMPLIFICATION * self.noise)
-        return blur.clip(allowed, _ESTIMATE_MARGIN * allowed)
+        return blur.clip(allowed, _TUNING.estimate_margin * allowed)
 
     def _round(self, pending: Pieces) -> Fitted:
         """Those of the pieces that fail."""
@@ -133,7 +140,7 @@ class Refinement:
         self.failed = [pieces[~is_likely], likely[~passes]]
         return Fitted.joined(self.failed)
 
-    def _audit(self, box: Pieces) -> Fitted:
+    def _check_whole_box(self, box: Pieces) -> Fitted:
         """Those pieces that seemed done, but fail the checks of the whole box."""
         pieces = Fitted.joined(self.done + self.kept)
         is_kept = np.arange(len(pieces)) >= sum(map(len, self.done))
@@ -154,13 +161,13 @@ class Refinement:
         return self.failed[0]
 
     def _parts(self, failed: Fitted) -> Pieces:
-        """The pieces to try in place of those that failed, unless that is hopeless."""
+        """The pieces to try in place of those that failed, unless no pieces can suffice."""
         is_stalled = failed.errors <= self._rounding(failed)
         failed = replace(failed, stalls=np.where(is_stalled, failed.stalls + 1, 0))
-        if failed.stalls.max() > _MOST_STALLS + self.f.dim:
+        if failed.stalls.max() > _TUNING.most_stalls + self.f.dim:
             row = failed.stalls.argmax()
             point = failed.roughest[row]
-            reason = noise.too_noisy(self.f, failed.errors[row] / _ESTIMATE_MARGIN)
+            reason = noise.too_noisy(self.f, failed.errors[row] / _TUNING.estimate_margin)
             self._fail(
                 f"near {place(self.f, point)}, {reason}. If the function is unbounded there, move "
                 "the box or pass `min_width`.",
@@ -172,20 +179,20 @@ class Refinement:
         self._refuse_long_curve(failed, cuts)
         if self.min_width is None:
             self._refuse_singularity(failed, cuts)
-        self.kept.append(failed[cuts.is_stuck])
-        self.failed = [failed[~cuts.is_stuck]]
+        self.kept.append(failed[cuts.is_too_thin])
+        self.failed = [failed[~cuts.is_too_thin]]
         return cuts.parts
 
     def _refuse_singularity(self, failed: Fitted, cuts: Cuts) -> None:
         edges = cuts.edges
-        is_pole = (edges.kinds == Kind.UNSETTLED) & (edges.peaks > _POLE * self.scale)
+        is_pole = (edges.kinds == Kind.NOISE_OR_POLE) & (edges.peaks > _TUNING.pole * self.scale)
         remedy = "Move the box, divide out the singularity, or pass `min_width` to set it aside."
         if is_pole.any():
             point = cuts.lines.points(edges.places[:, None])[is_pole.argmax(), 0]
             self._fail(f"the function has a pole near {place(self.f, point)}. {remedy}", point)
-        is_hopeless = cuts.is_stuck | self._falls_too_slowly(failed)
-        if is_hopeless.any():
-            point = failed.centres[is_hopeless.argmax()]
+        is_unresolvable = cuts.is_too_thin | self._falls_too_slowly(failed)
+        if is_unresolvable.any():
+            point = failed.centres[is_unresolvable.argmax()]
             self._fail(
                 f"near {place(self.f, point)} the function is unbounded, or too steep for "
                 f"{self.f.real_dtype}: no piece there can be thin enough. {remedy}",
@@ -200,14 +207,14 @@ class Refinement:
         share = (failed.widths / np.ptp(self.f.domain, axis=1)).min(axis=1)
         progress = np.log(share) / math.log(finest_share())
         on_course = self._allowed(failed) ** progress * self.scale ** (1 - progress)
-        return (share < self.f.eps) & (failed.errors > _ESTIMATE_MARGIN * on_course)
+        return (share < self.f.eps) & (failed.errors > _TUNING.estimate_margin * on_course)
 
     def _refuse_noise(self, failed: Fitted, cuts: Cuts) -> None:
         """Look closer at one line that stayed rough. With no `tol`, noise becomes the goal."""
-        rows = np.flatnonzero(cuts.edges.kinds == Kind.UNSETTLED)
+        rows = np.flatnonzero(cuts.edges.kinds == Kind.NOISE_OR_POLE)
         if len(rows):
             row = rows[[failed.errors[rows].argmin()]]
-            self._judge_noise(failed, cuts, row, SUSPECT_DEGREE, math.inf)
+            self._judge_noise(failed, cuts, row, SLOW_DECAY_DEGREE, math.inf)
 
     def _refuse_staircase(self, failed: Fitted, cuts: Cuts) -> None:
         """Jumps that are too dense for the budget are noise: the steps of a rounded value."""
@@ -217,7 +224,9 @@ class Refinement:
         row = rows[[failed.errors[rows].argmin()]]
         affordable_jumps = max(1, self.f.budget / (self.lattice.size + JUMP_COST))
         side = np.ptp(self.f.domain[cuts.lines.axes[row[0]]])
-        self._judge_noise(failed, cuts, row, _STAIR_DEGREE, _STAIRS * side / affordable_jumps)
+        self._judge_noise(
+            failed, cuts, row, _TUNING.stair_degree, _TUNING.stairs * side / affordable_jumps
+        )
         self.first_stair = self.first_stair or self.noise
         if self.noise > NOISE_AMPLIFICATION * self.first_stair:
             point = failed.roughest[failed.errors.argmax()]
@@ -251,7 +260,7 @@ class Refinement:
         """Across an edge of order s the error goes as width^s, which tells the pieces needed."""
         edges = cuts.edges
         rows = np.flatnonzero(np.isin(edges.kinds, [Kind.JUMP, Kind.KINK]) & ~edges.is_plane)
-        if len(rows) < _PIECES_ON_A_CURVE:
+        if len(rows) < _TUNING.pieces_on_a_curve:
             return
         crossed = failed[rows]
         with np.errstate(divide="ignore", over="ignore"):

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._accuracy.spectrum import magnitudes
 from .._cell.cell import Cell
-from .._kernels.arrays import columnwise, like
-from .._kernels.compiling import jit_quickly
+from .._jax.arrays import columnwise, like
+from .._jax.compiling import jit_quickly
 from .._lattice.lattice import Lattice, cell_of
 from .._sampling.direct import nodes_of
 from .._sampling.sampler import Sampler
@@ -65,7 +65,7 @@ class Interpolator:
         return Fitted(
             boxes=pieces.boxes,
             margins=pieces.margins,
-            suspects=pieces.suspects,
+            worst_points=pieces.worst_points,
             stalls=pieces.stalls,
             coefficients=coefficients,
             estimates=estimates,
@@ -86,16 +86,16 @@ class Interpolator:
     def showing_errors(self, pieces: Fitted) -> Fitted:
         """Pieces whose trouble lies between their nodes, changed so that `estimates` show it.
 
-        The node nearest to the suspect takes on the error that was measured there, up to the
+        The node nearest to the worst point takes on the error that was measured there, up to the
         size of the function. Beside a pole that error is astronomical.
         """
         points, values = probe(self.f, pieces, pieces.spread(self._nodes), self._degree)
-        suspects, wanted = probe(self.f, pieces, pieces.suspects[:, None], self._degree)
+        worst_points, wanted = probe(self.f, pieces, pieces.worst_points[:, None], self._degree)
         rows = np.arange(len(pieces))
-        nearest = np.linalg.norm((points - suspects) / pieces.widths[:, None], axis=2).argmin(
+        nearest = np.linalg.norm((points - worst_points) / pieces.widths[:, None], axis=2).argmin(
             axis=1
         )
-        errors = wanted[:, 0] - values_at(self.lattice, pieces, rows, suspects[:, 0])
+        errors = wanted[:, 0] - values_at(self.lattice, pieces, rows, worst_points[:, 0])
         values[rows, nearest] += errors / np.maximum(abs(errors) / (self.scale or np.inf), 1)
         coefficients, estimates, _ = self._transform(values)
         return replace(pieces, coefficients=coefficients, estimates=estimates)

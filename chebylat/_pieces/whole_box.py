@@ -5,7 +5,7 @@ One lattice that suits an easy function takes far fewer samples than any pieces 
 
 from .._accuracy.spectrum import last_needed, magnitudes, spectrum_of
 from .._accuracy.truncate import project
-from .._adaptive.search import Search
+from .._adaptive.search import LatticeSearch
 from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice, cell_of
 from .._sampling import direct
@@ -25,7 +25,7 @@ _FEWEST_SAMPLES = 600
 _TIGHTER = 8
 
 
-def _looks_easy(search: Search) -> bool:
+def _looks_easy(search: LatticeSearch) -> bool:
     return search.planner.is_affordable and not search.survey.has_kink
 
 
@@ -56,7 +56,7 @@ def in_one_piece(f: Sampler, tol: float | None, lattice: Lattice, progress: bool
     goal = tol and max(tol / _TIGHTER, min(tol, NOISE_AMPLIFICATION * f.eps))
     try:
         with f.limited_to(count):
-            search = Search(f, goal, (0,) * f.dim, progress)
+            search = LatticeSearch(f, goal, (0,) * f.dim, progress)
             p = search.run_while(_looks_easy)
         if p is None:
             return None

@@ -15,7 +15,7 @@ from .._lattice.partition import Partition
 from .._series.piecewise import Piecewise
 from .polish import Points, polish, touching_groups
 from .subdivision import subdivide
-from .system import MARGIN, System
+from .system import MARGIN, PolynomialSystem
 
 
 def _roots_of_piece(
@@ -24,7 +24,7 @@ def _roots_of_piece(
     """Its roots, and how far each is uncertain."""
     lattice = partition.lattice_of(piece)
     domain = lattice.domain
-    system = System.of(terms_of(cell_of(lattice)), coefficients, domain, errors)
+    system = PolynomialSystem.of(terms_of(cell_of(lattice)), coefficients, domain, errors)
     try:
         reference, widths = polish(system, *subdivide(system))
     except ValueError as error:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._cell.basis import terms_of
 from .._cell.terms import Terms
-from .._kernels.arrays import is_concrete
+from .._jax.arrays import is_concrete
 from .._lattice.box import check_resolved, from_reference
 from .._lattice.lattice import cell_of
 from .._series.piecewise import Piecewise, parts_of
@@ -17,7 +17,7 @@ from .._series.series import Series, check_series
 from .across_cuts import roots_of_pieces
 from .polish import polish
 from .subdivision import subdivide
-from .system import System
+from .system import PolynomialSystem
 
 # Each further axis multiplies the boxes to visit.
 _MOST_DIMENSIONS = 4
@@ -93,6 +93,11 @@ def roots(p: Series | Piecewise) -> Float[Array, "count dim"]:
     Raises:
         ValueError: If the roots are not isolated, as on a curve or where `p` is zero to rounding,
             or if `p` is complex, is not finite, has another shape or has a degree above 100,000.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 - 0.25, cl.cartesian(2, 1))
+        >>> print(cl.roots(p).ravel().round(4))
+        [-0.5  0.5]
     """
     if isinstance(p, Piecewise):
         partition, stack = parts_of(p)
@@ -107,7 +112,7 @@ def roots(p: Series | Piecewise) -> Float[Array, "count dim"]:
     _check_size(terms)
     check_resolved(domain, coefficients.dtype)
     with np.errstate(all="ignore"):
-        system = System.of(terms, coefficients, domain)
+        system = PolynomialSystem.of(terms, coefficients, domain)
         reference, _ = polish(system, *subdivide(system))
         points = np.column_stack(list(map(from_reference, domain, reference.T)))
     return jax.device_put(np.unique(points.astype(coefficients.dtype), axis=0))

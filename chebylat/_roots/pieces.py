@@ -66,7 +66,7 @@ def steepness(box: tuple[int, ...]) -> Float[np.ndarray, " modes"]:
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces:
+class PieceBatch:
     """The boxes are on the last axis of each array, which makes every step a long loop.
 
     Attributes:
@@ -85,19 +85,21 @@ class Pieces:
     half_widths: Float[np.ndarray, " dim"]
 
     @staticmethod
-    def whole(dense: Float[np.ndarray, "dim *box"]) -> "Pieces":
+    def whole(dense: Float[np.ndarray, "dim *box"]) -> "PieceBatch":
         zeros = np.zeros((len(dense), 1))
-        return Pieces(dense[..., None], zeros, zeros, np.zeros(1, np.int64), np.ones(len(dense)))
+        return PieceBatch(
+            dense[..., None], zeros, zeros, np.zeros(1, np.int64), np.ones(len(dense))
+        )
 
     def __len__(self) -> int:
         return self.centres.shape[1]
 
-    def __getitem__(self, kept: Bool[np.ndarray, " m"]) -> "Pieces":
+    def __getitem__(self, kept: Bool[np.ndarray, " m"]) -> "PieceBatch":
         if kept.all():
             return self
         arrays = self.coefficients, self.dropped, self.centres
         coefficients, dropped, centres = (array.compress(kept, axis=-1) for array in arrays)
-        return Pieces(coefficients, dropped, centres, self.addresses[kept], self.half_widths)
+        return PieceBatch(coefficients, dropped, centres, self.addresses[kept], self.half_widths)
 
     @property
     def span(self) -> int:
@@ -111,7 +113,7 @@ class Pieces:
     def flat(self) -> Float[np.ndarray, "dim modes m"]:
         return self.coefficients.reshape(len(self.centres), len(steepness(self.box)), len(self))
 
-    def halved(self, axis: int) -> "Pieces":
+    def halved(self, axis: int) -> "PieceBatch":
         """The lower halves along `axis`, then the upper ones."""
         shape = self.coefficients.shape
         count = self.box[axis]
@@ -122,16 +124,16 @@ class Pieces:
         centres = np.hstack([self.centres - shift[:, None], self.centres + shift[:, None]])
         addresses = np.append(self.addresses, self.addresses + self.span // 2)
         dropped = np.hstack([self.dropped, self.dropped])
-        return Pieces(halves, dropped, centres, addresses, self.half_widths - shift)
+        return PieceBatch(halves, dropped, centres, addresses, self.half_widths - shift)
 
-    def parted(self) -> list["Pieces"]:
+    def parted(self) -> list["PieceBatch"]:
         """Two batches, by nearness to a face, since that decides which degree a box needs."""
         angles = np.arccos(abs(self.centres))
         inner = np.zeros(len(self), bool)
         inner[angles[np.ptp(angles, axis=1).argmax()].argsort()[len(self) // 2 :]] = True
         return [self[~inner], self[inner]]
 
-    def trimmed(self, axis: int, allowance: Float[np.ndarray, " dim"]) -> "Pieces":
+    def trimmed(self, axis: int, allowance: Float[np.ndarray, " dim"]) -> "PieceBatch":
         """Without the highest degrees along `axis`, as far as each component's allowance goes."""
         sizes = abs(self.coefficients) * steepness(self.box).reshape(*self.box, 1)
         others = tuple(i + 1 for i in range(len(self.box)) if i != axis)

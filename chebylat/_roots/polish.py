@@ -3,8 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .subdivision import Boxes
-from .system import EPS, MARGIN, System, inverses, not_isolated
+from .._sampling.cache import Points
+from .subdivision import BoxBatch
+from .system import EPS, MARGIN, PolynomialSystem, inverses, not_isolated
 
 # These are choices, which tests/roots judges on multiple roots and on curves of roots.
 # The most steps of Newton's method on a simple box, and the steps on a blurred one.
@@ -15,14 +16,12 @@ _CURVE_DISTANCE = 6
 # In float64, x^16 is zero to rounding on less than this much of [-1, 1].
 _WIDEST_ROOT = 0.3
 
-Points = Float[np.ndarray, "m dim"]
-
 
 def _apply(matrices: Float[np.ndarray, "m dim dim"], vectors: Points) -> Points:
     return (matrices * vectors[:, None]).sum(axis=2)
 
 
-def _newton(system: System, boxes: Boxes) -> Boxes:
+def _newton(system: PolynomialSystem, boxes: BoxBatch) -> BoxBatch:
     """The root of each box that has one, and how far rounding could move it.
 
     The steps are x ← x − J⁻¹ f. As f is known to within 1, x is known to the row sums of |J⁻¹|.
@@ -50,11 +49,11 @@ def _newton(system: System, boxes: Boxes) -> Boxes:
     if beyond.any():
         values, _ = system.linearise(x[beyond].clip(-1, 1))
         found[beyond] = abs(values).max(axis=1) <= system.face_margin
-    return Boxes(x[found], MARGIN * radii[found])
+    return BoxBatch(x[found], MARGIN * radii[found])
 
 
 def _settle(
-    system: System, starts: Points, reach: Points
+    system: PolynomialSystem, starts: Points, reach: Points
 ) -> tuple[Points, Float[np.ndarray, " m"]]:
     """The nearest thing to a root within about `reach` of each start, and its largest component.
 
@@ -88,11 +87,11 @@ def touching_groups(low: Points, high: Points) -> Int[np.ndarray, " m"]:
     return labels
 
 
-def _is_root(system: System, x: Points, reach: Points) -> Bool[np.ndarray, " m"]:
+def _is_root(system: PolynomialSystem, x: Points, reach: Points) -> Bool[np.ndarray, " m"]:
     return _settle(system, x, reach)[1] <= 2 * MARGIN
 
 
-def _check_isolated(system: System, centres: Points, widths: Points) -> None:
+def _check_isolated(system: PolynomialSystem, centres: Points, widths: Points) -> None:
     """A multiple root is small, has no hole, and ends on both sides, unlike a curve."""
     if widths.max() > _WIDEST_ROOT:
         raise not_isolated("the series is zero to rounding across much of the box")
@@ -106,7 +105,7 @@ def _check_isolated(system: System, centres: Points, widths: Points) -> None:
         raise not_isolated("a curve of them meets the box")
 
 
-def polish(system: System, simple: Boxes, blurred: Boxes) -> tuple[Points, Points]:
+def polish(system: PolynomialSystem, simple: BoxBatch, blurred: BoxBatch) -> tuple[Points, Points]:
     """The roots, each once, and their widths. Boxes that touch stand for one root."""
     simple = _newton(system, simple)
     points = simple.centres

@@ -57,7 +57,7 @@ def _sampling_noise(
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class PolynomialSystem:
     """Plain Chebyshev coefficients, scaled so that a value below 1 is zero to rounding.
 
     Attributes:
@@ -73,7 +73,7 @@ class System:
     @staticmethod
     def of(
         terms: Terms, coefficients: Float[np.ndarray, "size dim"], domain: Domain, errors: Any = 0
-    ) -> "System":
+    ) -> "PolynomialSystem":
         """A component's known `errors` count as its rounding, where they are larger."""
         eps = float(np.finfo(coefficients.dtype).eps)
         blur = _ROUNDINGS * eps * abs(centres(domain) / half_widths(domain))
@@ -85,7 +85,7 @@ class System:
         level = np.maximum(level, np.ldexp(errors, -exponents, dtype=float))
         dense = np.zeros((len(plain), *np.maximum(terms.box, 2)))
         dense[:, *terms.modes.T] = plain / np.where(level > 0, level, 1)[:, None]
-        return System(dense, eps, blur)
+        return PolynomialSystem(dense, eps, blur)
 
     @property
     def face_margin(self) -> float:

@@ -47,7 +47,7 @@ def assembled(count: int, groups: list[Group]) -> Values:
 
 
 @dataclass(frozen=True, eq=False)
-class _Block:
+class SampleBlock:
     """Samples, their sorted keys, and the row of each key."""
 
     points: Points
@@ -60,7 +60,7 @@ class SampleCache:
     """Points and their values, in sorted blocks of at least halving sizes, so that they are few."""
 
     def __init__(self) -> None:
-        self._blocks: list[_Block] = []
+        self._blocks: list[SampleBlock] = []
 
     @property
     def is_empty(self) -> bool:
@@ -78,7 +78,7 @@ class SampleCache:
         if len(points):
             keys = _hashes(points)
             order = keys.argsort()
-            self._blocks.append(_Block(points, values, keys[order], order))
+            self._blocks.append(SampleBlock(points, values, keys[order], order))
 
     def find(self, points: Points) -> tuple[Bool[np.ndarray, " m"], list[Group]]:
         """Which points are unknown, and the others' values."""

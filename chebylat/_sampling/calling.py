@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._kernels.arrays import working_dtype
+from .._jax.arrays import working_dtype
 from .._lattice.arguments import MOST_NODES, integer
 from .._series.interpolate import accepts, sample
 from .cache import Points, Values

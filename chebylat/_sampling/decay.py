@@ -8,6 +8,7 @@ the window before, the unknown ones are taken to add up to s r / (1 − r).
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -15,16 +16,22 @@ from jaxtyping import Float
 # It keeps logarithms and quotients finite.
 TINY = float(np.finfo(float).tiny)
 
-# Tuned, and judged by benchmarks/samples.py.
-# A window holds one in this many coefficients.
-_WINDOWS = 6
-# Bounds on r.
-_FLATTEST = 0.9
-_STEEPEST = 1e-6
-# A measured error this many times the tail shows that the coefficients mislead.
-_OVERRULING = 12
-# A fall by more than this logarithm in one degree is the sudden end of a polynomial.
-_SUDDEN_FALL = 3
+
+class _DecayTuning(NamedTuple):
+    """The parameters of the continuation. Tuned, and judged by benchmarks/samples.py."""
+
+    # A window holds one in this many coefficients.
+    windows: int = 6
+    # Bounds on r.
+    flattest: float = 0.9
+    steepest: float = 1e-6
+    # A measured error this many times the tail shows that the coefficients mislead.
+    overruling: int = 12
+    # A fall by more than this logarithm in one degree is the sudden end of a polynomial.
+    sudden_fall: int = 3
+
+
+_TUNING = _DecayTuning()
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +50,18 @@ class Decay:
     def of(sizes: Float[np.ndarray, " n"], measured: float = 0.0) -> "Decay":
         """From the coefficients' magnitudes, and any error that was measured off the nodes."""
         # An even window holds both parities.
-        width = 2 * max(1, round(len(sizes) / (2 * _WINDOWS)))
+        width = 2 * max(1, round(len(sizes) / (2 * _TUNING.windows)))
         last = sizes[1:][-width:].sum()
         before = sizes[1:][-2 * width : -width].sum()
-        ratio = np.clip(last / before, _STEEPEST, _FLATTEST) if before else _FLATTEST
+        ratio = (
+            np.clip(last / before, _TUNING.steepest, _TUNING.flattest)
+            if before
+            else _TUNING.flattest
+        )
         beyond = last * ratio / (1 - ratio)
-        if measured > _OVERRULING * beyond:
+        if measured > _TUNING.overruling * beyond:
             beyond = measured
-            ratio = _FLATTEST
+            ratio = _TUNING.flattest
         tails = np.append(np.cumsum(sizes[::-1])[::-1], 0) + beyond
         return Decay(np.log(tails + TINY), -math.log(ratio) / width)
 
@@ -78,4 +89,6 @@ class Decay:
             return 0.0
         high, low = logarithms[above : above + 2]
         # A sudden end needs all of its last degree.
-        return above - 1 + (high - target) / min(high - low, max(high - target, _SUDDEN_FALL))
+        return (
+            above - 1 + (high - target) / min(high - low, max(high - target, _TUNING.sudden_fall))
+        )

@@ -21,16 +21,15 @@ from .._accuracy.spectrum import Spectrum, magnitudes, plain_coefficients
 from .._accuracy.truncate import collected, smallest_lattice
 from .._cell.basis import terms_of
 from .._cell.cell import Cell, split
+from .._cell.terms import Modes
 from .._evaluate.numpy_sums import ModeSum
-from .._kernels.arrays import grid_points
+from .._jax.arrays import grid_points
 from .._kernels.axis import Axis
 from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice, cell_of
 from .._series.coefficients import transform
 from .._series.series import Series
 from .cache import Points, Values
-
-Modes = Int[np.ndarray, "n dim"]
 
 # Bounds on the direct sums' tables and arrays. They decide the speed and the memory alone. A line
 # of degree 2048 still fits.

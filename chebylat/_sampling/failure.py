@@ -20,6 +20,13 @@ class ConvergenceError(RuntimeError):
         best: The function of least error among those tried, or the best value of the integral.
         error: An estimate of its error, max |best − f| for a series. It is absolute.
         location: About where the trouble is, as a point of the box, or `None` if it is all over.
+
+    Examples:
+        >>> try:
+        ...     cl.approximate(lambda x: jnp.sign(x[0] - 0.3), [(0, 1)])
+        ... except cl.ConvergenceError as error:
+        ...     print(f"{error.location[0]:.2f}")
+        0.30
     """
 
     def __init__(

@@ -15,7 +15,7 @@ from .sampler import Sampler
 
 # Tuned, and judged by benchmarks/samples.py and the tests of noise.
 # From this degree on, a line that is far from resolved gets a closer look.
-SUSPECT_DEGREE = 128
+SLOW_DECAY_DEGREE = 128
 # A shorter line cannot tell where its detail lies.
 _LEAST_DEGREE_TO_LOCATE = 8
 # The largest error that noise causes in an interpolant, over the noise's own size.

@@ -10,6 +10,7 @@ Wild, "Estimating computational noise", 2011).
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
@@ -19,21 +20,28 @@ from .._kernels.inputs import X64_REMEDY
 from .cache import Values
 from .sampler import Sampler
 
-# These are choices, which the tests of noise and benchmarks/trust.py judge.
-# With no `tol`, noise up to this share of the function is a detail, and the result is returned.
-_MOST_TOLERATED = 0.1
-# Noise above this share is all that there is.
-_SWAMPING = 0.5
-# Cancellation leaves at most this many eps, with few bits set in at least this share of samples.
-_MOST_CANCELLED = 256
-_MOSTLY = 0.9
-# Differences this many times larger than rounding explains are the function's own noise.
-_ABOVE_ROUNDING = 30
-
 # The order of the differences that tell noise from a smooth function.
 DIFFERENCE_ORDER = 6
 # So many close samples give four such differences, whose signs in noise almost surely change.
 CLUSTER_SIZE = DIFFERENCE_ORDER + 4
+
+
+class _NoiseTuning(NamedTuple):
+    """What counts as noise. The tests of noise and benchmarks/trust.py judge these."""
+
+    # With no `tol`, noise up to this share of the function is a detail, and the result is returned.
+    most_tolerated: float = 0.1
+    # Noise above this share is all that there is.
+    swamping: float = 0.5
+    # Cancellation leaves at most this many eps, with few bits set in at least this share of
+    # samples.
+    most_cancelled: int = 256
+    mostly: float = 0.9
+    # Differences this many times larger than rounding explains are the function's own noise.
+    above_rounding: int = 30
+
+
+_TUNING = _NoiseTuning()
 
 
 def rounding(f: Sampler, size: float, slopes: Float[np.ndarray, " dim"]) -> float:
@@ -47,17 +55,17 @@ def is_cancellation(values: Values) -> bool:
     They are then a few eps in size, have only the first quarter of their bits set, and vary.
     """
     precision = np.finfo(values.dtype)
-    if not precision.eps**2 < magnitudes(values).max() <= _MOST_CANCELLED * precision.eps:
+    if not precision.eps**2 < magnitudes(values).max() <= _TUNING.most_cancelled * precision.eps:
         return False
     # Zeros say nothing: most of a narrow bump, or of a sparse matrix, is zero too.
     parts = np.stack([np.real(values), np.imag(values)])
     leading = np.frexp(parts[parts != 0])[0] * 2 ** (precision.nmant // 4)
-    return bool(np.mean(leading % 1 == 0) > _MOSTLY and np.any(values != values[:1]))
+    return bool(np.mean(leading % 1 == 0) > _TUNING.mostly and np.any(values != values[:1]))
 
 
 def is_all_noise(f: Sampler, noise: float, values: Values) -> bool:
     """Whether the function is zero but for rounding, as sin² + cos² − 1 is."""
-    return noise > _SWAMPING * f.scale and is_cancellation(values)
+    return noise > _TUNING.swamping * f.scale and is_cancellation(values)
 
 
 def is_tolerable(
@@ -66,7 +74,7 @@ def is_tolerable(
     """Whether to return a result of the size `signal` that `noise` limits, or else to refuse."""
     if tol is not None:
         return is_all_noise(f, noise, values)
-    return noise <= _MOST_TOLERATED * signal or is_cancellation(values)
+    return noise <= _TUNING.most_tolerated * signal or is_cancellation(values)
 
 
 def is_noisy_at(
@@ -90,7 +98,7 @@ def is_noisy_at(
     noise = magnitudes(alternates * np.minimum(abs(differences[:, 1:]), abs(differences[:, :-1])))
     steps = magnitudes(np.diff(clusters, axis=1))
     explained = f.eps * np.maximum(magnitudes(clusters), f.scale) + steps * blur
-    return noise > _ABOVE_ROUNDING * (explained + float(np.finfo(f.real_dtype).tiny) / f.eps)
+    return noise > _TUNING.above_rounding * (explained + float(np.finfo(f.real_dtype).tiny) / f.eps)
 
 
 def too_noisy(f: Sampler, noise: float) -> str:

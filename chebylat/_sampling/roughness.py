@@ -29,19 +29,25 @@ AMPLE_BUDGET = 4 * COST
 # Between a smooth function's fall per zoom, 4⁶, and that at a jump in the third derivative, 4³.
 _SMOOTH_FALL = 600
 
-# The rest is tuned, and judged by the rough functions of benchmarks/samples.py and the tests.
-# Differences that fall by less than this per zoom have levelled off.
-_LEVEL_FALL = 2
-# The rate of the fall at a kink is the mean over this many zooms.
-_ZOOMS_IN_RATE = 4
-# Neighbouring points stay this many rounding errors apart.
-_FEWEST_ROUNDINGS = 8
-# Views whose largest differences are within this factor show the same trouble.
-_SAME_LEVEL = 6
-# It is noise if the typical difference is within this factor of the largest.
-_EVENLY_ROUGH = 12
-# The size of noise, over that of its scaled differences.
-_NOISE_OVER_DIFFERENCE = 3
+
+class _RoughnessTuning(NamedTuple):
+    """The parameters of the test. Tuned, and judged by benchmarks/samples.py."""
+
+    # Differences that fall by less than this per zoom have levelled off.
+    level_fall: int = 2
+    # The rate of the fall at a kink is the mean over this many zooms.
+    zooms_in_rate: int = 4
+    # Neighbouring points stay this many rounding errors apart.
+    fewest_roundings: int = 8
+    # Views whose largest differences are within this factor show the same trouble.
+    same_level: int = 6
+    # It is noise if the typical difference is within this factor of the largest.
+    evenly_rough: int = 12
+    # The size of noise, over that of its scaled differences.
+    noise_over_difference: int = 3
+
+
+_TUNING = _RoughnessTuning()
 
 
 @dataclass(frozen=True)
@@ -89,17 +95,21 @@ def _is_finest(degree: int, place: float, resolution: float) -> bool:
     """Whether one more zoom would show only the rounding of the points, which crowd at a face."""
     step = math.pi / (degree * _ZOOM)
     distance = step * max(step, math.sqrt(1 - place**2))
-    return step < _FINEST_STEP or distance < _FEWEST_ROUNDINGS * resolution
+    return step < _FINEST_STEP or distance < _TUNING.fewest_roundings * resolution
 
 
 def _noise_in(views: list[_View], coarse: bool) -> float:
     """The size of the noise that views down to the finest show, or zero if it is a kink."""
     level = views[-1].largest
     # Rounding to coarse values looks like noise from afar, and like a jump up close.
-    typical = max(view.typical for view in views if view.largest < _SAME_LEVEL * level)
-    is_even = typical > level / _EVENLY_ROUGH
-    is_rounding_step = coarse and level > views[0].largest / _SAME_LEVEL
-    return _NOISE_OVER_DIFFERENCE * max(level, 2 * typical) if is_even or is_rounding_step else 0.0
+    typical = max(view.typical for view in views if view.largest < _TUNING.same_level * level)
+    is_even = typical > level / _TUNING.evenly_rough
+    is_rounding_step = coarse and level > views[0].largest / _TUNING.same_level
+    return (
+        _TUNING.noise_over_difference * max(level, 2 * typical)
+        if is_even or is_rounding_step
+        else 0.0
+    )
 
 
 def look_closer(
@@ -132,10 +142,10 @@ def look_closer(
         # On a steep flank, the rounding of the points can be all that is left.
         slope = magnitudes(np.diff(values / 2, axis=0)).max() * degree / math.pi
         is_smooth = level < before / _SMOOTH_FALL or level <= slope * resolution
-        if is_smooth or (level <= goal and before <= _LEVEL_FALL * level):
+        if is_smooth or (level <= goal and before <= _TUNING.level_fall * level):
             return Roughness(place, needed)
         if level <= goal:
-            levels = [view.largest for view in views[-_ZOOMS_IN_RATE:]] + [level]
+            levels = [view.largest for view in views[-_TUNING.zooms_in_rate :]] + [level]
             return Roughness(place, degree * _ZOOM ** _zooms_to(goal, levels), kink=len(views) > 1)
         needed = degree / _ZOOM
         # In a window, a singular point alone disturbs more than half of the differences.

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._accuracy.spectrum import magnitudes
+from .._jax.processes import finite_rows
 from .._kernels.inputs import X64_REMEDY
-from .._kernels.processes import finite_rows
 from .._lattice.arguments import MOST_NODES, Domain, DomainLike, check_domain, integer
 from .._lattice.box import centres, check_resolved, from_reference, half_widths
 from .._lattice.codes import MOST_DIM

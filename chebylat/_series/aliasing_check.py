@@ -14,9 +14,9 @@ from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._evaluate import evaluate
 from .._evaluate.numpy_sums import ModeSum
-from .._kernels.arrays import is_concrete
-from .._kernels.processes import spans_processes
-from .._kernels.programs import jit_bounded
+from .._jax.arrays import is_concrete
+from .._jax.processes import spans_processes
+from .._jax.programs import jit_bounded
 from .._lattice.lattice import cell_of
 from .series import Series
 

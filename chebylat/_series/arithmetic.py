@@ -10,9 +10,9 @@ from jaxtyping import Array, Inexact
 
 from .._cell.cell import Cell
 from .._cell.embed import embed
-from .._kernels.arrays import columnwise, working_dtype
+from .._jax.arrays import columnwise, working_dtype
+from .._jax.programs import jit_bounded
 from .._kernels.inputs import as_array
-from .._kernels.programs import jit_bounded
 from .._lattice import holding
 from .._lattice.arguments import integer
 from .._lattice.families import cartesian
@@ -20,7 +20,7 @@ from .._lattice.lattice import Lattice, cell_of
 from .._transform import to_coefficients, to_values
 from .composition import no_polynomial
 
-Operand = tuple[Cell, Inexact[Array, "size *value"]]
+Polynomial = tuple[Cell, Inexact[Array, "size *value"]]
 
 
 def check_same_domain(first: Lattice, second: Lattice) -> None:
@@ -31,12 +31,12 @@ def check_same_domain(first: Lattice, second: Lattice) -> None:
         )
 
 
-def constant(dim: int, given: Any) -> Operand:
+def constant(dim: int, given: Any) -> Polynomial:
     """A constant function of `dim` variables. A Python number keeps its weak type."""
     return cell_of(cartesian(0, dim)), as_array(given, "operand")[None]
 
 
-def _aligned(first: Operand, second: Operand) -> list[Array]:
+def _aligned(first: Polynomial, second: Polynomial) -> list[Array]:
     """Both coefficients in the result's type, with values that broadcast."""
     arrays = first[1], second[1]
     shapes = [array.shape[1:] for array in arrays]
@@ -51,26 +51,26 @@ def _aligned(first: Operand, second: Operand) -> list[Array]:
     return [jnp.expand_dims(a.astype(dtype), range(1, 1 + ndim - a.ndim)) for a in arrays]
 
 
-def moved(operand: Operand, target: Cell) -> Inexact[Array, "size *value"]:
+def moved(operand: Polynomial, target: Cell) -> Inexact[Array, "size *value"]:
     """The coefficients on a cell that holds them."""
     return columnwise(functools.partial(embed, operand[0], target), operand[1])
 
 
-def _pointwise(operation: Callable[..., Array], target: Cell, *operands: Operand) -> Operand:
+def _pointwise(operation: Callable[..., Array], target: Cell, *operands: Polynomial) -> Polynomial:
     synthesise = functools.partial(to_values, target)
     values = [columnwise(synthesise, moved(operand, target)) for operand in operands]
     return target, columnwise(functools.partial(to_coefficients, target), operation(*values))
 
 
 @jit_bounded
-def add(first: Operand, second: Operand) -> Operand:
+def add(first: Polynomial, second: Polynomial) -> Polynomial:
     a, b = _aligned(first, second)
     target = first[0] if second[0].size == 1 else holding.for_sum(first[0], second[0])
     return target, moved((first[0], a), target) + moved((second[0], b), target)
 
 
 @jit_bounded
-def multiply(first: Operand, second: Operand) -> Operand:
+def multiply(first: Polynomial, second: Polynomial) -> Polynomial:
     a, b = _aligned(first, second)
     if 1 in (first[0].size, second[0].size):
         return first[0] if second[0].size == 1 else second[0], a * b
@@ -79,12 +79,12 @@ def multiply(first: Operand, second: Operand) -> Operand:
 
 
 @jit_bounded
-def divide(first: Operand, divisor: Operand) -> Operand:
+def divide(first: Polynomial, divisor: Polynomial) -> Polynomial:
     """By a constant."""
     return first[0], jnp.divide(*_aligned(first, divisor))
 
 
-def power(base: Operand, exponent: Any) -> Operand:
+def power(base: Polynomial, exponent: Any) -> Polynomial:
     try:
         exponent = integer(exponent, "exponent", 0)
     except (TypeError, ValueError) as error:
@@ -93,7 +93,7 @@ def power(base: Operand, exponent: Any) -> Operand:
 
 
 @functools.partial(jit_bounded, static_argnums=1)
-def _power(base: Operand, exponent: int) -> Operand:
+def _power(base: Polynomial, exponent: int) -> Polynomial:
     target = holding.for_power(base[0], exponent)
     if exponent == 0:
         return target, jnp.ones_like(base[1][:1])

@@ -12,8 +12,8 @@ from jaxtyping import Array
 from .._cell.basis import terms_of
 from .._cell.calculus import differentiate
 from .._cell.cell import Cell
-from .._kernels.arrays import columnwise
-from .._kernels.programs import jit_bounded
+from .._jax.arrays import columnwise
+from .._jax.programs import jit_bounded
 from .._lattice.arguments import check_axis, integer
 from .._lattice.box import Box
 from .._lattice.lattice import box_of, cell_of
@@ -53,6 +53,11 @@ def derivative(p: Function, axis: int, order: int = 1) -> Function:
 
     Beyond the degree along that axis it is zero, at once. Like the other derivatives, it takes a
     `Piecewise` piece by piece, so a jump leaves no spike.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 * x[1], cl.hexagonal(4))
+        >>> print(f"{cl.derivative(p, axis=0)([0.5, 0.3]):.4f}")
+        0.3000
     """
     axis = check_axis(axis, len(domain_of(p)))
     order = integer(order, "order", 0)
@@ -65,7 +70,13 @@ def _gradient(cell: Cell, box: Box, coefficients: Array) -> Array:
 
 
 def gradient(p: Function) -> Function:
-    """All first derivatives, with values of shape `(*value_shape, dim)`."""
+    """All first derivatives, with values of shape `(*value_shape, dim)`.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 * x[1], cl.hexagonal(4))
+        >>> print(f"{cl.gradient(p)([0.5, 0.3])[1]:.4f}")
+        0.2500
+    """
     return _applied(_gradient, p)
 
 
@@ -79,7 +90,13 @@ def _hessian(cell: Cell, box: Box, coefficients: Array) -> Array:
 
 
 def hessian(p: Function) -> Function:
-    """All second derivatives, with values of shape `(*value_shape, dim, dim)`."""
+    """All second derivatives, with values of shape `(*value_shape, dim, dim)`.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 * x[1], cl.hexagonal(4))
+        >>> print(f"{cl.hessian(p)([0.5, 0.3])[0, 1]:.4f}")
+        1.0000
+    """
     return _applied(_hessian, p)
 
 
@@ -90,7 +107,13 @@ def _laplacian(cell: Cell, box: Box, coefficients: Array) -> Array:
 
 
 def laplacian(p: Function) -> Function:
-    """The sum of the second derivatives along each axis, for each component."""
+    """The sum of the second derivatives along each axis, for each component.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 * x[1], cl.hexagonal(4))
+        >>> print(f"{cl.laplacian(p)([0.5, 0.3]):.4f}")
+        0.6000
+    """
     return _applied(_laplacian, p)
 
 
@@ -110,7 +133,13 @@ def _divergence(cell: Cell, box: Box, coefficients: Array) -> Array:
 
 
 def divergence(p: Function) -> Function:
-    """The divergence over the last value axis, which must have length `dim`."""
+    """The divergence over the last value axis, which must have length `dim`.
+
+    Examples:
+        >>> v = cl.interpolate(lambda x: jnp.stack([x[0] - x[1], x[0] + 2 * x[1]]), cl.hexagonal(2))
+        >>> print(f"{cl.divergence(v)([0.1, 0.2]):.4f}")
+        3.0000
+    """
     return _applied(_divergence, p)
 
 
@@ -120,14 +149,20 @@ def _curl(cell: Cell, box: Box, coefficients: Array) -> Array:
     field = _components(coefficients, cell.dim, "curl")
     partial = functools.partial(differentiate_on, cell, box)
 
-    def turn(i: int, j: int) -> Array:
+    def circulation(i: int, j: int) -> Array:
         return partial(field[j], i, 1) - partial(field[i], j, 1)
 
     if cell.dim == 2:
-        return turn(0, 1)
-    return jnp.stack([turn(1, 2), turn(2, 0), turn(0, 1)], axis=-1)
+        return circulation(0, 1)
+    return jnp.stack([circulation(1, 2), circulation(2, 0), circulation(0, 1)], axis=-1)
 
 
 def curl(p: Function) -> Function:
-    """The curl over the last value axis: a vector in 3-D, and the scalar ∂₀p₁ − ∂₁p₀ in 2-D."""
+    """The curl over the last value axis: a vector in 3-D, and the scalar ∂₀p₁ − ∂₁p₀ in 2-D.
+
+    Examples:
+        >>> v = cl.interpolate(lambda x: jnp.stack([x[0] - x[1], x[0] + 2 * x[1]]), cl.hexagonal(2))
+        >>> print(f"{cl.curl(v)([0.1, 0.2]):.4f}")
+        2.0000
+    """
     return _applied(_curl, p)

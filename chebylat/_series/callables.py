@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-_Function = TypeVar("_Function", bound=Callable)
+_Method = TypeVar("_Method", bound=Callable)
 
 
 def equal(module: eqx.Module, other: object) -> Any:
@@ -21,7 +21,7 @@ def equal(module: eqx.Module, other: object) -> Any:
         return np.True_ if module is other else eqx.tree_equal(module, other)
 
 
-def method(function: _Function) -> _Function:
+def method(function: _Method) -> _Method:
     """A method that is still a pytree once bound, but that compares by identity."""
 
     class Binder:
@@ -31,4 +31,4 @@ def method(function: _Function) -> _Function:
             bound = jax.tree_util.Partial(function, module)
             return functools.update_wrapper(bound, function.__get__(module))
 
-    return cast(_Function, Binder())
+    return cast(_Method, Binder())

@@ -1,18 +1,14 @@
 """The public transforms between a lattice's values and its coefficients."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 from jaxtyping import Array, ArrayLike, Inexact
 
-from .._cell.cell import Cell
-from .._kernels.arrays import columnwise
+from .._jax.processes import whole_first_axis
+from .._jax.programs import jit_bounded
 from .._kernels.inputs import as_inexact
-from .._kernels.processes import whole_first_axis
-from .._kernels.programs import jit_bounded
 from .._lattice.lattice import Lattice, cell_of, check_lattice
-from .._transform import TransformMethod, check_method, to_coefficients, to_values
+from .._transform import TransformMethod, check_method, transform_batch
 
 
 def check_per_node(lattice: Lattice, shape: tuple[int, ...], name: str) -> None:
@@ -31,9 +27,7 @@ def per_node(lattice: Lattice, given: Any, name: str) -> Inexact[Array, "size *v
     return whole_first_axis(array)
 
 
-@functools.partial(jit_bounded, static_argnums=(0, 1, 2))
-def _apply(step: Callable, cell: Cell, method: TransformMethod, array: Array) -> Array:
-    return columnwise(lambda column: step(cell, column, method), array)
+_apply = jit_bounded(transform_batch, static_argnums=(0, 1, 2))
 
 
 def transform(
@@ -51,10 +45,15 @@ def transform(
 
     Returns:
         An array of the same shape, in the order of `lattice.modes`.
+
+    Examples:
+        >>> line = cl.cartesian(2, 1)
+        >>> print(f"{cl.transform(line, line.points[:, 0] ** 2)[2]:.4f}")
+        0.5000
     """
     values = per_node(lattice, values, "values")
     cell = cell_of(lattice)
-    return _apply(to_coefficients, cell, check_method(cell, method), values)
+    return _apply(cell, check_method(cell, method), False, values)
 
 
 def inverse_transform(
@@ -69,7 +68,11 @@ def inverse_transform(
 
     Returns:
         An array of the same shape, in the order of `lattice.points`.
+
+    Examples:
+        >>> print(cl.inverse_transform(cl.cartesian(2, 1), [0.0, 0.0, 1.0]).round(4))
+        [ 1. -1.  1.]
     """
     coefficients = per_node(lattice, coefficients, "coefficients")
     cell = cell_of(lattice)
-    return _apply(to_values, cell, check_method(cell, method), coefficients)
+    return _apply(cell, check_method(cell, method), True, coefficients)

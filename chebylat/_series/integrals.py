@@ -14,15 +14,15 @@ from .._cell import calculus
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._cell.embed import collect
+from .._jax.arrays import columnwise, is_concrete, like, working_dtype
+from .._jax.programs import jit_bounded
 from .._kernels import chebyshev
-from .._kernels.arrays import columnwise, is_concrete, like, working_dtype
 from .._kernels.inputs import as_real
-from .._kernels.programs import jit_bounded
 from .._lattice import holding
 from .._lattice.arguments import check_axis
-from .._lattice.box import Box, check_resolved, half_widths, poison
+from .._lattice.box import Box, check_resolved, half_widths, nan_outside
 from .._lattice.lattice import box_of, cell_of, on_domain
-from .arithmetic import Operand, check_same_domain, moved, multiply
+from .arithmetic import Polynomial, check_same_domain, moved, multiply
 from .piecewise import Piecewise, parts_of
 from .series import Series, check_series
 
@@ -76,6 +76,11 @@ def integral(p: Series | Piecewise, axis: int | Sequence[int] | None = None) -> 
     Returns:
         With no axis left, an array of shape `value_shape`, equal to `lattice.weights @ p.values`.
         Otherwise the marginal: a series of the remaining variables, in their order.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 - 0.25, cl.cartesian(2, 1))
+        >>> print(f"{cl.integral(p):.4f}")
+        0.1667
     """
     if isinstance(p, Piecewise):
         if len(_distinct_axes(axis, len(p.domain))) < len(p.domain):
@@ -96,7 +101,7 @@ def integral(p: Series | Piecewise, axis: int | Sequence[int] | None = None) -> 
 
 
 @functools.partial(jit_bounded, static_argnums=3)
-def _antiderivative(cell: Cell, box: Box, coefficients: Array, axis: int) -> Operand:
+def _antiderivative(cell: Cell, box: Box, coefficients: Array, axis: int) -> Polynomial:
     target = holding.for_antiderivative(cell, axis)
     along_axis = functools.partial(calculus.antidifferentiate, target, axis)
     result = columnwise(along_axis, moved((cell, coefficients), target))
@@ -104,7 +109,13 @@ def _antiderivative(cell: Cell, box: Box, coefficients: Array, axis: int) -> Ope
 
 
 def antiderivative(p: Series, axis: int) -> Series:
-    """The exact integral along `axis` from its lower bound, on a slightly larger lattice."""
+    """The exact integral along `axis` from its lower bound, on a slightly larger lattice.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 - 0.25, cl.cartesian(2, 1))
+        >>> print(f"{cl.antiderivative(p, 0)([1.0]):.4f}")
+        0.1667
+    """
     p = check_series(p)
     axis = check_axis(axis, p.lattice.dim)
     cell, result = _antiderivative(cell_of(p.lattice), box_of(p.lattice), p.coefficients, axis)
@@ -116,7 +127,7 @@ def _restrict(cell: Cell, interval: Box, coefficients: Array, axis: int, at: Arr
     dtype = working_dtype(coefficients.dtype, at)
     x, inside = interval.to_reference(at[None], np.finfo(dtype).dtype)
     weights = chebyshev.polynomials(x, terms_of(cell).box[axis])[:, 0]
-    weights += poison(inside, at.astype(x.dtype))
+    weights += nan_outside(inside, at.astype(x.dtype))
     return _contract(cell, coefficients.astype(dtype), axis, weights)
 
 
@@ -130,6 +141,11 @@ def restrict(p: Series, axis: int, at: ArrayLike) -> Any:
 
     Returns:
         A series of the remaining variables, in their order; in one dimension, the value.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 * x[1], cl.hexagonal(4))
+        >>> print(f"{cl.restrict(p, axis=1, at=0.3)([0.5]):.4f}")
+        0.0750
     """
     p = check_series(p)
     coordinate = as_real(at, "at")
@@ -152,7 +168,7 @@ def _legendre(cell: Cell, column: Float[Array, " size"]) -> Float[Array, " terms
     return calculus.change_basis(cell, matrices, terms.expand(column))
 
 
-def _reference_inner(p: Operand, q: Operand) -> Array:
+def _reference_inner(p: Polynomial, q: Polynomial) -> Array:
     """The inner product on [-1, 1]^dim: Σ conj(a) b, in orthonormal Legendre coefficients."""
     first = terms_of(p[0])
     second = terms_of(q[0])
@@ -167,12 +183,18 @@ def _reference_inner(p: Operand, q: Operand) -> Array:
 
 
 @jit_bounded
-def _inner(box: Box, p: Operand, q: Operand) -> Array:
+def _inner(box: Box, p: Polynomial, q: Polynomial) -> Array:
     return box.scale_integral(_reference_inner(p, q))
 
 
 def inner(p: Series, q: Series) -> Inexact[Array, ""]:
-    """The exact L² inner product: the integral of conj(p) q, summed over the components."""
+    """The exact L² inner product: the integral of conj(p) q, summed over the components.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 * x[1], cl.hexagonal(4))
+        >>> print(f"{cl.inner(p, p):.4f}")
+        0.2667
+    """
     p = check_series(p)
     q = check_series(q, "q")
     check_same_domain(p.lattice, q.lattice)
@@ -209,6 +231,11 @@ def norm(p: Series | Piecewise) -> Float[Array, ""]:
     """The exact L² norm over the domain, of all components together.
 
     Its derivatives at the zero series are zero. For a square that is smooth there, use `inner`.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 * x[1], cl.hexagonal(4))
+        >>> print(f"{cl.norm(p):.4f}")
+        0.5164
     """
     if isinstance(p, Piecewise):
         partition, coefficients = parts_of(p)

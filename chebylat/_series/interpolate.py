@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._kernels.arrays import is_concrete
+from .._jax.arrays import is_concrete
+from .._jax.processes import finite_rows, gathered
 from .._kernels.inputs import as_inexact, as_numbers, overflow_remedy
-from .._kernels.processes import finite_rows, gathered
 from .._lattice.lattice import Lattice, check_lattice, nodes
 from .coefficients import check_per_node, transform
 from .series import Series
@@ -26,9 +26,15 @@ _UNTRACEABLE = (
 
 @contextlib.contextmanager
 def tracing(name: str, remedy: str = "") -> Iterator[None]:
-    """Turn JAX's complaints about a user's function into one that shows the fix."""
+    """Call a user's function within this, for full products and for errors that show the fix.
+
+    A GPU would take its float32 products in TF32, whose three digits no series could converge on.
+    A precision that the user has chosen stays.
+    """
+    chosen = jax.default_matmul_precision.value
     try:
-        yield
+        with jax.default_matmul_precision(chosen or "highest"):
+            yield
     except _UNTRACEABLE as error:
         advice = f"Write it with `jax.numpy`, and `jnp.where` in place of `if`. {remedy}"
         raise TypeError(f"JAX cannot trace {name}. {advice}".strip()) from error
@@ -121,6 +127,11 @@ def interpolate(
 
     Raises:
         ValueError: If a concrete sample is NaN or infinite. A traced one propagates.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 * x[1], cl.hexagonal(4))
+        >>> print(f"{p([0.5, 0.3]):.4f}")
+        0.0750
     """
     check_lattice(lattice)
     if not callable(f_or_values):

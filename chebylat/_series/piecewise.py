@@ -15,10 +15,10 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._cell.cell import Cell
 from .._evaluate.gathered import gathered_sum
-from .._kernels.arrays import take, working_dtype
+from .._jax.arrays import take, working_dtype
+from .._jax.programs import jit_bounded
+from .._jax.sharding import jit_anywhere
 from .._kernels.inputs import as_inexact
-from .._kernels.programs import jit_bounded
-from .._kernels.sharding import jit_anywhere
 from .._lattice.arguments import Domain, integer
 from .._lattice.box import Box
 from .._lattice.lattice import box_of, cell_of
@@ -56,6 +56,11 @@ class Piecewise(eqx.Module):
 
     Attributes:
         coefficients: Shape `(count, size, *value_shape)`: those of each `piece` in turn.
+
+    Examples:
+        >>> p = cl.piecewise(lambda x: abs(x[0] - 0.3), [(0, 1)], tol=1e-5)
+        >>> print(len(p.boxes), f"{p([0.8]):.4f}")
+        2 0.5000
     """
 
     _partition: Partition = eqx.field(static=True)
@@ -96,7 +101,13 @@ class Piecewise(eqx.Module):
         return _errors(cell_of(partition.lattice), coefficients)
 
     def piece(self, index: int) -> Series:
-        """The series on `boxes[index]`."""
+        """The series on `boxes[index]`.
+
+        Examples:
+            >>> p = cl.piecewise(lambda x: abs(x[0] - 0.3), [(0, 1)], tol=1e-5)
+            >>> print(f"{p.piece(1).domain[0][0]:.4f}")
+            0.3000
+        """
         partition, coefficients = parts_of(self)
         index = integer(index, "index")
         if not -len(coefficients) <= index < len(coefficients):
@@ -196,11 +207,11 @@ def _errors(cell: Cell, coefficients: Array) -> Float[Array, " count"]:
     return jax.vmap(functools.partial(tail_error, cell))(coefficients)
 
 
-_Tables = tuple[Box, Tree, Float[Array, "count dim 2"], Inexact[Array, "count size *value"]]
+_PieceData = tuple[Box, Tree, Float[Array, "count dim 2"], Inexact[Array, "count size *value"]]
 
 
 @functools.partial(jit_anywhere, static_argnums=(1, 2))
-def _at_point(cell: Cell, depth: int, extrapolate: bool, tables: _Tables, x: Array) -> Array:
+def _at_point(cell: Cell, depth: int, extrapolate: bool, tables: _PieceData, x: Array) -> Array:
     box, tree, boxes, coefficients = tables
     dtype = working_dtype(coefficients.dtype, x)
     real = np.finfo(dtype).dtype
@@ -237,7 +248,7 @@ def _at_point(cell: Cell, depth: int, extrapolate: bool, tables: _Tables, x: Arr
 
 
 @functools.partial(jit_bounded, static_argnums=(1, 2))
-def _at_points(cell: Cell, depth: int, extrapolate: bool, tables: _Tables, x: Array) -> Array:
+def _at_points(cell: Cell, depth: int, extrapolate: bool, tables: _PieceData, x: Array) -> Array:
     """Mapping over the points, rather than flattening them, keeps their sharding."""
     function = functools.partial(_at_point, cell, depth, extrapolate, tables)
     for _ in range(x.ndim - 1):

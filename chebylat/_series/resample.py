@@ -10,10 +10,10 @@ from jaxtyping import Array, Inexact
 from .._cell.cell import Cell
 from .._cell.embed import holds
 from .._evaluate import evaluate_on_grid, evaluate_on_nodes
-from .._kernels.arrays import columnwise
+from .._jax.arrays import columnwise
+from .._jax.programs import jit_bounded
+from .._jax.sharding import jit_anywhere
 from .._kernels.inputs import as_inexact
-from .._kernels.programs import jit_bounded
-from .._kernels.sharding import jit_anywhere
 from .._lattice.box import half_widths
 from .._lattice.lattice import Grids, Lattice, box_of, cell_of, check_lattice
 from .aliasing_check import warn_if_aliased
@@ -70,6 +70,11 @@ def resample(p: Series, lattice: Lattice) -> Series:
         p: Any series.
         lattice: On the domain of `p` or on a box within it. If it holds every mode of `p`, the
             result is the same polynomial.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 * x[1], cl.hexagonal(4))
+        >>> print(f"{cl.resample(p, cl.cartesian(2, 2))([0.5, 0.3]):.4f}")
+        0.0750
     """
     p = check_series(p)
     lattice = check_lattice(lattice)
@@ -99,6 +104,11 @@ def apply(fn: Callable, *series: Series) -> Series:
     Warns:
         UserWarning: If nothing is traced, and between the nodes the result is off by more than 2%
             of its variation.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0], cl.cartesian(12, 1))
+        >>> print(f"{cl.apply(jnp.exp, p)([0.5]):.4f}")
+        1.6487
     """
     if isinstance(fn, Series) or not callable(fn) or not series:
         raise TypeError("`apply` takes a function and then series, as in `apply(jnp.exp, p)`.")

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Inexact, Shaped
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._evaluate import evaluate, evaluate_on_grid
-from .._kernels.arrays import (
+from .._jax.arrays import (
     along,
     columnwise,
     coordinates,
@@ -24,11 +24,11 @@ from .._kernels.arrays import (
     is_few,
     working_dtype,
 )
-from .._kernels.fusion import stored
+from .._jax.fusion import stored
+from .._jax.programs import jit_bounded
 from .._kernels.inputs import as_inexact, as_numbers, as_real, check_real
-from .._kernels.programs import jit_bounded
 from .._lattice.arguments import MOST_NODES, Domain, DomainLike, check_domain
-from .._lattice.box import Box, poison
+from .._lattice.box import Box, nan_outside
 from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice, box_of, cell_of, on_domain
 from . import arithmetic
@@ -59,6 +59,11 @@ class Series(eqx.Module):
     Attributes:
         lattice: The nodes, basis and domain.
         coefficients: Shape `(size, *value_shape)`, in the order of `lattice.modes`.
+
+    Examples:
+        >>> p = cl.Series(cl.cartesian(2, 1), [0.0, 0.0, 1.0])  # T_2
+        >>> print(f"{p([0.5]):.4f}")
+        -0.5000
     """
 
     lattice: Lattice = eqx.field(static=True)
@@ -108,6 +113,11 @@ class Series(eqx.Module):
 
         Returns:
             Shape `(len(axes[0]), len(axes[1]), ..., *value_shape)`: `meshgrid`'s `ij` order.
+
+        Examples:
+            >>> p = cl.interpolate(lambda x: x[0] ** 2 * x[1], cl.hexagonal(4))
+            >>> p.on_grid(np.linspace(-1, 1, 5), [0.0, 0.5]).shape
+            (5, 2)
         """
         vectors = [as_real(axis, "axes") for axis in axes]
         if len(vectors) != self.lattice.dim or any(vector.ndim != 1 for vector in vectors):
@@ -122,6 +132,11 @@ class Series(eqx.Module):
         """The coefficients as `numpy.polynomial.chebyshev` lays them out, then `value_shape`.
 
         Entry k multiplies T_k of the point mapped to [-1, 1]^dim.
+
+        Examples:
+            >>> p = cl.interpolate(lambda x: x[0] ** 2 - 0.25, cl.cartesian(2, 1))
+            >>> print(f"{np.polynomial.chebyshev.chebval(0.25, p.to_dense()):.4f}")
+            -0.1875
         """
         cell = cell_of(self.lattice)
         box = terms_of(cell).box
@@ -140,6 +155,11 @@ class Series(eqx.Module):
             array: One axis per variable, then any value axes.
             domain: One `(low, high)` per variable. Without it the domain is [-1, 1]^dim, and
                 every axis of `array` is a variable.
+
+        Examples:
+            >>> p = cl.Series.from_dense([[0.0, 0.0], [0.0, 1.0]])  # T_1(x) T_1(y)
+            >>> print(f"{p([0.5, 0.3]):.4f}")
+            0.1500
         """
         array = as_inexact(array, "array")
         dim = array.ndim if domain is None else len(check_domain(domain))
@@ -234,8 +254,8 @@ class Series(eqx.Module):
         return Series(self.lattice, self.coefficients.imag)
 
 
-def _combine(operation: Callable[..., arithmetic.Operand], p: Series, *others: Any) -> Series:
-    def unwrap(given: Any) -> arithmetic.Operand:
+def _combine(operation: Callable[..., arithmetic.Polynomial], p: Series, *others: Any) -> Series:
+    def unwrap(given: Any) -> arithmetic.Polynomial:
         if not isinstance(given, Series):
             return arithmetic.constant(p.lattice.dim, given)
         arithmetic.check_same_domain(p.lattice, given.lattice)
@@ -289,7 +309,7 @@ def blank(values: Array, allowed: Bool[Array, "*points"], x: Shaped[Array, "*poi
     """NaN at the points not allowed, in the values and in their derivatives in the points."""
     shape = allowed.shape + (1,) * (values.ndim - allowed.ndim)
     every_axis = functools.reduce(jnp.add, coordinates(x.astype(values.real.dtype)))
-    blanks = poison(allowed, every_axis).astype(values.dtype).reshape(shape)
+    blanks = nan_outside(allowed, every_axis).astype(values.dtype).reshape(shape)
     if is_few(math.prod(values.shape[allowed.ndim :])):
         blanks = copied_to(blanks, allowed.shape + values.shape[allowed.ndim :])
     allowed = allowed.reshape(shape)
@@ -303,16 +323,9 @@ def _at_points(cell: Cell, box: Box, coefficients: Array, x: Array, extrapolate:
     coefficients, dtype = _promoted(coefficients, x)
     reference, allowed = box.to_reference(x, dtype, extrapolate)
     path = "direct" if extrapolate else "auto"
-
-    def blanked(coefficients: Array) -> Array:
-        return blank(evaluate(cell, coefficients, reference, path), allowed, x)
-
-    components = math.prod(coefficients.shape[1:]) * (1 + jnp.iscomplexobj(coefficients))
-    if components != 1 and is_few(components):
-        # Together, `blank` can write out the sum over them that a gradient in the points takes.
-        return blanked(coefficients)
-    # Each component of a small series is one loop, from the user's points to here.
-    return columnwise(lambda column: stored(blanked(column)), coefficients)
+    values = blank(evaluate(cell, coefficients, reference, path), allowed, x)
+    # A small scalar series is then one loop, from the user's points to here.
+    return stored(values) if math.prod(coefficients.shape[1:]) == 1 else values
 
 
 @functools.partial(jit_bounded, static_argnums=4)

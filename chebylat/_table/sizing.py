@@ -31,7 +31,7 @@ _CACHE_BYTES = 2**22
 # Derived: from a width of 6, all aliases beyond the nearest two add less than 6%.
 _FURTHER_ALIASES = 1.06
 # The rounding error of a mode in units of eps: that of the sums, and per degree that of the angle.
-# They are estimates, which tests/table checks aenlargementt the errors of real tables.
+# They are estimates, which tests/table checks against the errors of real tables.
 _SUMS = 4
 _ANGLES = 2
 

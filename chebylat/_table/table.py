@@ -16,12 +16,12 @@ from .._accuracy.tolerance import check_tolerance
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._evaluate.angles import AngleGrid
-from .._evaluate.patches import DerivativeOrders
-from .._evaluate.primitive import evaluate_source
 from .._evaluate.smoothing import Kernel
-from .._evaluate.task import Plan, Work
-from .._kernels.arrays import is_concrete, working_dtype
-from .._kernels.programs import jit_bounded
+from .._jax.arrays import is_concrete, working_dtype
+from .._jax.chunks import typical
+from .._jax.evaluation import Plan, Work
+from .._jax.evaluation_rules import evaluate_source
+from .._jax.programs import jit_bounded
 from .._lattice.arguments import Domain, check_domain
 from .._lattice.box import Box, check_resolved
 from .._lattice.lattice import cell_of
@@ -42,6 +42,12 @@ class Table:
 
     Attributes:
         domain: One `(low, high)` per axis.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 - 0.25, cl.cartesian(2, 1))
+        >>> table = cl.tabulate(p, 1e-5)
+        >>> print(f"{jax.grad(table)(jnp.array([0.25]))[0]:.3f}")
+        0.500
     """
 
     # For complex values, the last value axis holds the two parts.
@@ -89,6 +95,11 @@ def tabulate(p: Series, tol: float) -> Table:
 
     Raises:
         ValueError: If `tol` is below the series' rounding error, or the table would exceed 1 GiB.
+
+    Examples:
+        >>> p = cl.interpolate(lambda x: x[0] ** 2 - 0.25, cl.cartesian(2, 1))
+        >>> print(f"{cl.tabulate(p, tol=1e-5)([0.25]):.4f}")
+        -0.1875
     """
     p = check_series(p)
     tol = check_tolerance(tol)
@@ -122,30 +133,45 @@ def _sample(grid: AngleGrid, cell: Cell, coefficients: Inexact[Array, "size *val
     if not math.prod(shape):
         return jnp.zeros(shape, coefficients.dtype)
     dense = jax.vmap(terms_of(cell).to_dense, 1)(coefficients.reshape(cell.size, -1))
-    return grid.sample(dense).reshape(shape)
+    return grid.sample(dense, on_cpu=jax.default_backend() == "cpu").reshape(shape)
 
 
 @dataclass(frozen=True)
-class _Samples:
+class _Spline:
     """What the evaluation primitive needs to know of a table."""
 
     grid: AngleGrid
-    orders: DerivativeOrders = ()
 
     @property
     def size(self) -> int:
         return self.grid.size
 
     def plan(self, work: Work) -> Plan:
-        # A turn copies its member's samples, most of which a few points would never read.
-        at_once = 1 if work.has_many_points else work.members
-        return Plan(_Samples(self.grid, work.orders), at_once)
+        if work.on_cpu:
+            # A chunk copies its member's samples, most of which a few points would never read.
+            members = 1 if work.has_many_points else work.members
+        else:
+            each_point = self.grid.footprint(work.series, work.orders, work.transposed)
+            members = work.members_in_memory(typical(work.points) * each_point)
+        return Plan(_Reader(self.grid, work), members)
+
+    def slopes(self, work: Work) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """Some `work` on tables of one grid."""
+
+    grid: AngleGrid
+    work: Work
 
     def evaluate(self, data: Array, x: Array) -> Array:
-        return self.grid.read(data.reshape(-1, *self.grid.shape), x, self.orders)
+        samples = data.reshape(-1, *self.grid.shape)
+        return self.grid.read(samples, x, self.work.orders, self.work.on_cpu)
 
     def spread(self, weights: Array, x: Array) -> Array:
-        return lax.collapse(self.grid.spread(weights, x, self.orders), 1)
+        return lax.collapse(self.grid.spread(weights, x, self.work.orders, self.work.on_cpu), 1)
 
 
 @functools.partial(jit_bounded, static_argnums=(0, 1))
@@ -155,7 +181,7 @@ def _look_up(width: int, is_complex: bool, box: Box, samples: Array, x: Array) -
     grid = AngleGrid(tuple(extent - width for extent in samples.shape[-dim:]), Kernel(width))
     reference, allowed = box.to_reference(x, dtype)
     flat = lax.collapse(samples.astype(dtype), samples.ndim - dim)
-    values = evaluate_source(_Samples(grid), flat, reference)
+    values = evaluate_source(_Spline(grid), flat, reference, data_first=False)
     if is_complex:
         values = lax.complex(values[..., 0], values[..., 1])
     return blank(values, allowed, x)

@@ -1,5 +1,6 @@
-"""Fast transforms between the values and the coefficients of one real scalar function."""
+"""Fast transforms between a lattice's values and its coefficients."""
 
-from .pipeline import TransformMethod, check_method, to_coefficients, to_values
+from .ilfft import to_coefficients, to_values
+from .primitive import TransformMethod, check_method, transform_batch
 
-__all__ = ["TransformMethod", "check_method", "to_coefficients", "to_values"]
+__all__ = ["TransformMethod", "check_method", "to_coefficients", "to_values", "transform_batch"]

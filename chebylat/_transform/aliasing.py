@@ -2,7 +2,8 @@
 
 On sub-grid s, all the modes of a class look like one wave, so its spectrum holds Σ_k A[s, k] c_k.
 On a Bravais lattice A is a Hadamard matrix of signs. On a composite one it is any small matrix,
-which `composite_basis` inverts. docs/transforms.md derives both.
+which `composite_basis` inverts. Axes after those of the classes hold further functions.
+docs/transforms.md derives both.
 """
 
 import functools
@@ -15,13 +16,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._cell.cell import Cell, split
+from .._cell.cell import Cell, Plane, split
 from .._cell.code import Code, bravais_basis, code_of
 from .._cell.composite import composite_basis
-from .._kernels.arrays import like, take
+from .._jax.arrays import like, take
 
 
-def separate(cell: Cell, spectra: list[Float[Array, "..."]]) -> Float[Array, " size"]:
+def separate(cell: Cell, spectra: list[Float[Array, "..."]]) -> Float[Array, "size *columns"]:
     """The coefficients whose modes alias to the given spectrum on each sub-grid."""
     code = code_of(cell.motif)
     if code is not None:
@@ -32,7 +33,7 @@ def separate(cell: Cell, spectra: list[Float[Array, "..."]]) -> Float[Array, " s
     return _flatten(cell, _mix(basis.to_coefficients, basis.pattern, planes))
 
 
-def combine(cell: Cell, coefficients: Float[Array, " size"]) -> list[Float[Array, "..."]]:
+def combine(cell: Cell, coefficients: Float[Array, "size *columns"]) -> list[Float[Array, "..."]]:
     """The inverse of `separate`. Waves that a sub-grid cannot see are left arbitrary."""
     code = code_of(cell.motif)
     if code is not None:
@@ -44,7 +45,8 @@ def combine(cell: Cell, coefficients: Float[Array, " size"]) -> list[Float[Array
     def join(counts: list[int]) -> Array:
         if not counts:
             return next(planes)
-        return jnp.concatenate([join(counts[1:]) for _ in range(counts[0])], axis=-len(counts))
+        parts = [join(counts[1:]) for _ in range(counts[0])]
+        return jnp.concatenate(parts, axis=cell.dim - len(counts))
 
     return [join([len(axis.spans) for axis in grid]) for grid in cell.grids]
 
@@ -55,22 +57,30 @@ def _within_spectrum(cell: Cell, sines: tuple[int, ...]) -> tuple[slice, ...]:
 
 def _flatten(cell: Cell, planes: list[Array]) -> Array:
     pairs = zip(planes, cell.planes, strict=True)
-    return jnp.concatenate([array[plane.window].ravel() for array, plane in pairs])
+    return jnp.concatenate(
+        [lax.collapse(array[plane.window], 0, cell.dim) for array, plane in pairs]
+    )
 
 
 def _unflatten(cell: Cell, coefficients: Array) -> list[Array]:
+    def padded(block: Array, plane: Plane) -> Array:
+        margins = [(s.start, n - s.stop) for s, n in zip(plane.window, cell.classes, strict=True)]
+        return jnp.pad(block, margins + [(0, 0)] * (block.ndim - cell.dim))
+
     blocks = split(coefficients, [plane.shape for plane in cell.planes])
-    return [
-        jnp.pad(block, [(s.start, n - s.stop) for s, n in zip(p.window, cell.classes, strict=True)])
-        for block, p in zip(blocks, cell.planes, strict=True)
-    ]
+    return list(map(padded, blocks, cell.planes))
+
+
+def _spread_over(array: Array, table: Array) -> Array:
+    """A table of the first axes of `array`, shaped to broadcast against it."""
+    return lax.expand_dims(table, range(table.ndim, array.ndim))
 
 
 def _mix(matrices: np.ndarray, pattern: np.ndarray, planes: list[Array]) -> list[Array]:
     """Multiply the numbers of each class by its pattern's matrix."""
 
     def entry(values: np.ndarray, plane: Array) -> Array:
-        return take(like(values, plane), pattern) * plane
+        return _spread_over(plane, take(like(values, plane), pattern)) * plane
 
     rows = matrices.transpose(1, 2, 0)
     return [functools.reduce(operator.add, map(entry, row, planes)) for row in rows]
@@ -80,7 +90,8 @@ def _fix_signs(cell: Cell, code: Code, coefficients: Array) -> Array:
     """On a shifted code, some modes are minus their Walsh function."""
     if not code.shift:
         return coefficients
-    return jnp.where(bravais_basis(cell, code)[1], -coefficients, coefficients)
+    negated = _spread_over(coefficients, jnp.asarray(bravais_basis(cell, code)[1]))
+    return jnp.where(negated, -coefficients, coefficients)
 
 
 def _visible(cell: Cell, words: Iterable[int]) -> Bool[Array, "*classes"]:
@@ -104,7 +115,7 @@ def _walsh_hadamard(cell: Cell, code: Code, planes: list[Array], scale: float) -
     """
     entries = [planes[grid] for grid in code.grids]
     for bit in (1 << stage for stage in range(code.rank)):
-        pivot = _visible(cell, code.words[bit : 2 * bit])
+        pivot = _spread_over(planes[0], _visible(cell, code.words[bit : 2 * bit]))
         for start, low in itertools.product(range(0, len(entries), 2 * bit), range(bit)):
             a = entries[start + low]
             b = entries[start + low + bit]

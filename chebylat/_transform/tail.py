@@ -24,41 +24,48 @@ from jaxtyping import Array, Bool, Float, Inexact, Int, UInt8
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._cell.staircase import distinct_modes
-from .._kernels.arrays import SMALL, columnwise, like, matmul, take
-from .._kernels.compiling import jit_quickly
-from .pipeline import to_values
-
-# These are tuned, and judged by the last table of benchmarks/samples.py.
-# A missing mode counts twice, absent and aliased. The rest allows for peaks between the nodes.
-_SAFETY = 4.5
-# With no samples off the nodes to check it, an estimate errs further on the high side.
-_MARGIN = 1.2
-# Bounds on the missing modes' size, in units of the outer shell.
-_LEAST_TAIL = 0.002
-_MOST_TAIL = 2.0
-# The widths of a thick and of a thin shell, as shares of the degree.
-_THICK = 0.1
-_THIN = 0.02
-# From this degree on, a shell is at least four modes wide, and not two.
-_HIGH_DEGREE = 30
-# A thick shell that falls by more than this says little of its own outer edge, so thin ones serve.
-_STEEP = 0.2
-# A composite lattice's Lebesgue constant, over that of a Bravais lattice.
-_COMPOSITE_LEBESGUE = 3
-# The numbers of the floor for an unresolved series.
-_FLOOR_FACTOR = 20
-_FLOOR_POWER = 1.5
-_HIGHEST_FLOOR = 3
-
-# Squares are raised by this power of eps: far below rounding's eps², yet no zero in float32.
-_LEAST_POWER = 2.5
+from .._jax.arrays import SMALL, columnwise, like, matmul, take
+from .._jax.compiling import jit_quickly
+from .ilfft import to_values
 
 Shells = UInt8[np.ndarray | Array, "dim 2 size"]
 
 
-def shell_width(degree: int, share: float = _THICK) -> int:
+class _EstimateTuning(NamedTuple):
+    """The parameters of the estimate. Tuned, and judged by benchmarks/samples.py."""
+
+    # A missing mode counts twice, absent and aliased. The rest allows for peaks between the nodes.
+    safety: float = 4.5
+    # With no samples off the nodes to check it, an estimate errs further on the high side.
+    margin: float = 1.2
+    # Bounds on the missing modes' size, in units of the outer shell.
+    least_tail: float = 0.002
+    most_tail: float = 2.0
+    # The widths of a thick and of a thin shell, as shares of the degree.
+    thick: float = 0.1
+    thin: float = 0.02
+    # From this degree on, a shell is at least four modes wide, and not two.
+    high_degree: int = 30
+    # A thick shell that falls by more than this says little of its own outer edge, so thin ones
+    # serve.
+    steep: float = 0.2
+    # A composite lattice's Lebesgue constant, over that of a Bravais lattice.
+    composite_lebesgue: int = 3
+    # The numbers of the floor for an unresolved series.
+    floor_factor: int = 20
+    floor_power: float = 1.5
+    highest_floor: int = 3
+
+    # Squares are raised by this power of eps: far below rounding's eps², yet no zero in float32.
+    least_power: float = 2.5
+
+
+_TUNING = _EstimateTuning()
+
+
+def shell_width(degree: int, share: float = _TUNING.thick) -> int:
     """About `share` of the degree. It is even, so that a shell holds modes of both parities."""
-    return 2 * max(1 + (degree >= _HIGH_DEGREE), round(degree * share / 2))
+    return 2 * max(1 + (degree >= _TUNING.high_degree), round(degree * share / 2))
 
 
 @functools.lru_cache(maxsize=2)
@@ -71,7 +78,7 @@ def shells_of(cell: Cell) -> Shells:
             # The modes are downward closed, so a line's length is its first missing mode.
             _, line = distinct_modes(np.delete(terms.modes, axis, axis=1))
             room = (np.bincount(line)[line] - 1 - terms.modes[:, axis])[: cell.size]
-            for table, share in zip(shells[axis], (_THICK, _THIN), strict=True):
+            for table, share in zip(shells[axis], (_TUNING.thick, _TUNING.thin), strict=True):
                 table[:] = np.minimum(room // shell_width(extent - 1, share), 2)
     return shells
 
@@ -79,12 +86,12 @@ def shells_of(cell: Cell) -> Shells:
 def _factors(shells: Shells, sums: Any, backend: ModuleType) -> Any:
     """`tail_factors` of many columns, from the power `(dim, 2, 2, columns)` in each shell."""
     # The floor keeps the roots differentiable, and makes shells of zeros look flat.
-    logs = backend.log(sums + float(np.finfo(sums.dtype).eps) ** _LEAST_POWER)
+    logs = backend.log(sums + float(np.finfo(sums.dtype).eps) ** _TUNING.least_power)
     ratios = backend.exp(backend.minimum(logs[:, :, 0] - logs[:, :, 1], 0) / 2)
-    factors = ratios / backend.maximum(1 - ratios, ratios / _MOST_TAIL)
-    steep = ratios[:, :1] < _STEEP
+    factors = ratios / backend.maximum(1 - ratios, ratios / _TUNING.most_tail)
+    steep = ratios[:, :1] < _TUNING.steep
     is_thin = np.array([[[False], [True]]])
-    chosen = backend.where(steep == is_thin, factors.clip(_LEAST_TAIL), 0)
+    chosen = backend.where(steep == is_thin, factors.clip(_TUNING.least_tail), 0)
     pairs = itertools.product(range(len(shells)), range(2))
     each = (backend.where(shells[pair][:, None] == 0, chosen[pair][None], 0) for pair in pairs)
     return functools.reduce(backend.maximum, each)
@@ -138,8 +145,8 @@ def _unresolved(sums: Float[Array, "3 columns"]) -> Float[Array, ""]:
     seen = sums[0] > 0
     parts = itertools.accumulate(sums)
     last, outer, whole = (jnp.log(jnp.where(seen, part, 1)) / 2 for part in parts)
-    share = jnp.exp(_FLOOR_POWER * ((last + outer) / 2 - whole))
-    floor = jnp.exp(whole) * jnp.minimum(_FLOOR_FACTOR * share, _HIGHEST_FLOOR)
+    share = jnp.exp(_TUNING.floor_power * ((last + outer) / 2 - whole))
+    floor = jnp.exp(whole) * jnp.minimum(_TUNING.floor_factor * share, _TUNING.highest_floor)
     return jnp.where(seen, floor, 0).max(initial=0)
 
 
@@ -160,9 +167,9 @@ def _estimate(
     # Summing at the nodes tells a peak from noise, which a norm of the coefficients cannot.
     modes = (columns * take(factors, labels).astype(columns.dtype)).reshape(coefficients.shape)
     missing = columnwise(functools.partial(to_values, cell), modes)
-    tail = unit * _SAFETY * _largest(missing) + largest * float(jnp.finfo(unit.dtype).eps)
+    tail = unit * _TUNING.safety * _largest(missing) + largest * float(jnp.finfo(unit.dtype).eps)
     composite = max(map(cell.stagger, range(cell.dim))) > 2
-    margin = _MARGIN * (_COMPOSITE_LEBESGUE if composite else 1)
+    margin = _TUNING.margin * (_TUNING.composite_lebesgue if composite else 1)
     return jnp.maximum(margin * tail, unit * _unresolved(sums[-3:]))
 
 

@@ -5,13 +5,13 @@
 far any series is from solving it.
 """
 
-from ._eigenmodes import eigenmodes
-from ._evolve import evolve
-from ._residual import residual
-from ._solve import solve
-from ._solve_equation import solve_equation
-from ._space import Space
-from ._statement.boundary import Dirichlet, Neumann, Periodic, Robin
+from ._eigenproblems.eigenmodes import eigenmodes
+from ._steady.solve import solve
+from ._steady.solve_equation import solve_equation
+from ._stepping.evolve import evolve
+from ._tracing.boundary import Dirichlet, Neumann, Periodic, Robin
+from ._training.residual import residual
+from ._training.space import Space
 
 __all__ = [
     "Dirichlet",

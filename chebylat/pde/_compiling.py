@@ -2,17 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._kernels.compiling import jit_quickly
-from .._kernels.programs import SOLVERS
-
-_Tree = TypeVar("_Tree")
+from .._jax.arrays import PyTreeT
+from .._jax.compiling import jit_quickly
+from .._jax.programs import SOLVERS
 
 
 def promoting(function: Callable) -> Callable:
@@ -31,7 +30,7 @@ def compiled(function: Callable, static_argnums: int | tuple[int, ...] = ()) -> 
     return jit_quickly(promoting(function), static_argnums, SOLVERS)
 
 
-def replaced_if(stale: Bool[Array, ""], make: Callable[[], _Tree], old: _Tree) -> _Tree:
+def replaced_if(stale: Bool[Array, ""], make: Callable[[], PyTreeT], old: PyTreeT) -> PyTreeT:
     """Unlike `cond`, a loop also skips the work under `vmap` when no member needs it."""
     return lax.while_loop(
         lambda carry: carry[0], lambda _: (jnp.bool_(False), make()), (stale, old)

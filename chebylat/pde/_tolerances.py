@@ -1,8 +1,8 @@
-"""The tolerances that decide whether a PDE's result is returned, and how accurate it is.
+"""Tolerances of the PDE solvers' checks, and the accuracy that they promise.
 
-Numbers that only steer the work stand beside the code that they steer. A power of eps below is a
-share of the digits, so it suits both precisions. Those marked as tuned were chosen on the problems
-of `tests/pde`, and the families of `benchmarks/trust.py` judge them.
+A method's own parameters, and the limits on sizes and steps, stand beside the code that uses them.
+A power of eps below is a share of the digits, so it suits both precisions. Those marked as tuned
+were chosen on the problems of `tests/pde`, and the families of `benchmarks/trust.py` judge them.
 """
 
 import numpy as np

@@ -17,6 +17,7 @@ def test_truncation_keeps_its_bound(lattice, rng):
     assert cl.truncate(p, 0) is p
 
 
+@pytest.mark.quick
 def test_truncating_under_jit_is_refused():
     with pytest.raises(TypeError, match="outside"):
         jax.jit(lambda p: cl.truncate(p, 0.1))(cl.Series(cl.padua(1), np.ones(3)))

@@ -13,7 +13,6 @@ from tests.support.cases import BOX, assert_close, random_points
 LINE, SQUARE = [(-1, 1)], [(-1, 1)] * 2
 
 
-@pytest.mark.slow
 def test_the_battery_meets_its_tolerance_with_few_samples():
     cases = [*battery.battery(7)[::2], *battery.models(7)[:7:2], *battery.many_dimensions(7)[:2]]
     errors, samples, fewest = np.transpose([battery.measure(case) for case in cases])
@@ -144,6 +143,7 @@ def test_progress_is_shown_on_request(capsys):
         assert ("samples" in capsys.readouterr().err) == progress
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("f", "domain", "options", "error", "message"),
     [
@@ -167,6 +167,7 @@ def test_bad_input_is_refused(f, domain, options, error, message):
         cl.approximate(f, domain, **options)
 
 
+@pytest.mark.quick
 def test_choosing_a_lattice_under_jit_is_refused():
     with pytest.raises(TypeError, match="outside"):
         jax.jit(lambda a: cl.approximate(lambda x: a * x[0], LINE))(1.0)

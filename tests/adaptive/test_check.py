@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import chebylat as cl
-from chebylat._adaptive.check import Check
+from chebylat._adaptive.check import SeriesCheck
 from chebylat._adaptive.peaks import Peak, PeakSearch
 from chebylat._sampling.direct import as_function
 from chebylat._sampling.sampler import Sampler
@@ -40,7 +40,7 @@ def test_a_bump_is_never_overlooked_wherever_it_lies(dim, rate, rng):
     for centre in rng.uniform(-0.9, 0.9, ({1: 20, 2: 20, 3: 4}.get(dim, 1), dim)):
         f = bump_on_a_product(centre, rate)
         # The budget holds the check, but not the bump.
-        with pytest.raises(cl.ConvergenceError):
+        with pytest.raises(cl.ConvergenceError, match="`max_points`") as caught:
             cl.approximate(
                 lambda x, f=f: f(x) - x.prod(axis=1) + x[:, 0],
                 [(-1, 1)] * dim,
@@ -48,12 +48,13 @@ def test_a_bump_is_never_overlooked_wherever_it_lies(dim, rate, rng):
                 batched=True,
                 max_points=620,
             )
+        assert caught.value.error > 1e-8
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 6])
 def test_a_traced_function_is_checked_on_a_thousandth_of_the_box(dim, rng):
     sampler = Sampler(jnp.sum, [(-1, 1)] * dim, batched=False, max_points=40_000)
-    points, _ = Check(sampler, spoken_for=0).draw(looks_constant=False)
+    points, _ = SeriesCheck(sampler, spoken_for=0).draw(looks_constant=False)
     half_side = 0.001 ** (1 / dim)
     for centre in rng.uniform(half_side - 1, 1 - half_side, (200, dim)):
         assert abs(points - centre).max(axis=1).min() < half_side
@@ -83,13 +84,14 @@ def test_the_check_holds_even_if_the_search_sees_no_error(monkeypatch):
 
 @pytest.mark.parametrize("corner", [(0, 0), (0, 1), (1, 0), (1, 1)], ids=str)
 def test_a_layer_in_a_corner_is_not_taken_for_zero(corner):
-    with pytest.raises(cl.ConvergenceError):
+    with pytest.raises(cl.ConvergenceError, match="`max_points`") as caught:
         cl.approximate(
             lambda x: np.exp(-1e6 * abs(x - corner).sum(axis=1)),
             [(0, 1)] * 2,
             batched=True,
             max_points=5000,
         )
+    assert caught.value.location == pytest.approx(corner, abs=0.05)
 
 
 @pytest.mark.parametrize("seed", range(6))

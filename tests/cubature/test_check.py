@@ -1,6 +1,5 @@
 """The check of `cubature`: what the marginals hide is integrated, or refused."""
 
-import contextlib
 import itertools
 import math
 
@@ -28,9 +27,13 @@ def assert_right(f, domain, exact, tol, x64=True, **options):
     assert abs(float(value) - exact) <= float(error) <= 1.1 * (tol or 1e-6) * exact
 
 
-def assert_right_or_refused(*arguments, **options):
-    with contextlib.suppress(cl.ConvergenceError):
-        assert_right(*arguments, max_points=40_000, **options)
+def assert_right_or_refused(f, domain, exact, tol, x64):
+    """A refusal must name the budget, or rounding where the points have float32's accuracy."""
+    try:
+        assert_right(f, domain, exact, tol, x64, max_points=40_000)
+    except cl.ConvergenceError as refusal:
+        is_coarse = not x64 or np.spacing(np.abs(domain).max()) > np.finfo(np.float32).eps
+        assert "`max_points`" in str(refusal) or (is_coarse and "x64" in str(refusal))
 
 
 def integral_of_a_pole(dim, gap):
@@ -67,6 +70,15 @@ def test_a_kink_along_the_diagonal_is_not_hidden_by_its_smooth_marginals():
 @pytest.mark.parametrize("tol", [None, 1e-6])
 def test_a_decay_on_a_long_interval_is_integrated(tol):
     assert_right(lambda x: np.exp(-x[:, 0]), [(0, 1e6)], 1, tol)
+
+
+@pytest.mark.parametrize(
+    ("x64", "dim", "end"), [(False, 1, 300), (False, 2, 100), (True, 1, 1e4), (True, 2, 1e3)]
+)
+def test_a_large_bound_is_integrated_on_a_small_budget(x64, dim, end):
+    options = {"tol": 1e-3, "x64": x64, "max_points": 40_000}
+    assert_right(lambda x: np.exp(-x.sum(axis=1)), [(0, end)] * dim, 1, **options)
+    assert_right(lambda x: -x[:, 0] * np.exp(x[:, 0]), [(-end, 0)] + UNIT * (dim - 1), 1, **options)
 
 
 @pytest.mark.parametrize("x64", [False, True])
@@ -122,6 +134,7 @@ def test_the_check_holds_even_if_the_marginals_see_no_error(monkeypatch):
     )
 
 
+@pytest.mark.quick
 def test_a_value_that_cannot_be_checked_is_refused():
     with pytest.raises(cl.ConvergenceError, match="no samples to check") as caught:
         cl.cubature(lambda x: x[:, 0], UNIT * 8, tol=0.1, batched=True, max_points=2592)

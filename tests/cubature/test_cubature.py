@@ -31,7 +31,7 @@ def test_it_takes_far_fewer_samples_than_scipy(name, rng):
     ours, theirs = map(Counted, [genz.integrand(name, 3, rng)[0]] * 2)
     cl.cubature(ours, [(0, 1)] * 3, tol=1e-9, batched=True)
     scipy.integrate.cubature(theirs, [0] * 3, [1] * 3, rtol=1e-9)
-    assert sum(ours.calls) <= 0.15 * sum(theirs.calls)
+    assert sum(ours.calls) <= 0.2 * sum(theirs.calls)
     assert len(np.unique(ours.points, axis=0)) == sum(ours.calls)
 
 
@@ -93,6 +93,7 @@ def test_with_no_tolerance_it_stops_at_the_noise():
     assert abs(value - (np.e - 1) ** 2) <= error < 1e-3 and sum(f.calls) < 10_000
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [

@@ -13,6 +13,8 @@ import chebylat as cl
 from chebylat._cubature.quadrature import best_rule
 from tests.support.cases import assert_close
 
+pytestmark = pytest.mark.quick
+
 
 def rule(most, dim, **options):
     return tuple(map(np.asarray, cl.quadrature(most, dim, **options)))

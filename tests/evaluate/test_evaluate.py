@@ -13,6 +13,8 @@ from chebylat._lattice.lattice import cell_of
 from tests.support import oracle
 from tests.support.cases import FAMILIES, VARIETY, assert_close, each, random_points, random_series
 
+pytestmark = pytest.mark.optimised
+
 PATHS = pytest.mark.parametrize("path", ["fused", "contraction", "nonuniform"])
 
 
@@ -223,6 +225,7 @@ def test_dense_coefficients_are_numpys(rng):
     assert_close(vector(x[:, :1] + 1), chebyshev.chebval(x[:, 0], dense[:, 0]).T)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [

@@ -17,10 +17,12 @@ from chebylat._evaluate.contraction import Contraction
 from chebylat._evaluate.fused import Fused, sum_terms
 from chebylat._evaluate.nonuniform import NonUniform
 from chebylat._evaluate.recurrence import polynomial_rows
-from chebylat._evaluate.task import Work
+from chebylat._jax.evaluation import Work
 from chebylat._lattice.lattice import cell_of
 from tests.support import oracle
 from tests.support.cases import VARIETY, assert_close, each, random_points, random_series
+
+pytestmark = pytest.mark.optimised
 
 DIRECT = pytest.mark.parametrize("path", ["fused", "contraction"])
 PATHS = pytest.mark.parametrize("path", ["fused", "contraction", "nonuniform"])
@@ -160,7 +162,7 @@ def test_an_exported_batch_of_small_series_takes_any_sizes(rng):
 )
 def test_a_long_program_is_written_only_where_it_pays(lattice, count, order, path, algorithm):
     work = Work(((order,) * lattice.dim,), 1, 1, count, 8, transposed=False)
-    assert type(points._Coefficients(cell_of(lattice), path).plan(work).evaluator) is algorithm
+    assert type(points._SeriesSource(cell_of(lattice), path).plan(work).evaluator) is algorithm
 
 
 @pytest.mark.parametrize("lead", [(), (1000,)])

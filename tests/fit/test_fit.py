@@ -7,7 +7,7 @@ import pytest
 
 import chebylat as cl
 from chebylat._fit import inverse, precondition
-from chebylat._kernels import programs
+from chebylat._jax import programs
 from tests.support import oracle
 from tests.support.cases import FAMILIES, assert_close, each, random_points, random_series
 
@@ -24,7 +24,7 @@ def pseudo_inverse(lattice, x, weights, smoothing):
 
 @pytest.fixture(params=["dense", "joint", "separable"])
 def each_solver(request, monkeypatch):
-    if request.param == "corrected":
+    if request.param == "either":
         monkeypatch.setattr(inverse, "_MOST_QUICK_WORK", 0)
     elif request.param != "dense":
         monkeypatch.setattr(inverse, "_MOST_DENSE_ENTRIES", 0)
@@ -60,8 +60,8 @@ def test_weights_smoothing_components_and_gradients(count, smoothing, each_solve
     assert_close(pull_back(cotangent)[0], inverse.T @ cotangent, 1e-11)
 
 
-@pytest.mark.parametrize("each_solver", ["corrected"], indirect=True)
-def test_corrections_give_way_to_qr_where_they_would_fail(each_solver, rng):
+@pytest.mark.parametrize("each_solver", ["either"], indirect=True)
+def test_the_iteration_gives_way_to_qr_where_it_would_fail(each_solver, rng):
     lattice, y = cl.cartesian(6, 1), rng.normal(size=40)
 
     @jax.jit
@@ -194,6 +194,7 @@ def test_points_on_a_line_do_not_determine_a_surface(each_solver):
 X, Y = random_points(cl.padua(2), 8), np.arange(8.0)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("x", "y", "options", "message"),
     [

@@ -133,6 +133,7 @@ def test_a_regression_in_place_of_its_series_gets_the_remedy(fitted):
         cl.integral(fitted)
 
 
+@pytest.mark.quick
 def test_a_list_of_masked_rows_is_refused():
     with pytest.raises(TypeError, match=r"numpy\.ma\.stack"):
         regress(list(np.ma.masked_greater(np.stack([Y, Y], axis=1), 1)))
@@ -278,6 +279,7 @@ def test_single_precision(strict):
     assert_close(found[3], 1e-25 * double.noise, 0.05)
 
 
+@pytest.mark.quick
 def test_a_factor_that_needs_float64_is_refused_without_it():
     r = regress(surface(X), weights=1.0 * (X[:, 0] < 0))
     with jax.enable_x64(False):
@@ -304,6 +306,7 @@ def test_points_on_a_line_are_reported():
         regress(np.sin(X[:, 0]) + 0.01 * NOISE, X[:, [0, 0]])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -320,6 +323,7 @@ def test_bad_input_is_refused(options, message):
         regress(**{"y": Y} | options)
 
 
+@pytest.mark.quick
 def test_tracing_and_a_stalled_search_are_refused(monkeypatch):
     for traced in (regress, lambda _: regress(Y)):
         with pytest.raises(TypeError, match="cannot run under `jit`"):

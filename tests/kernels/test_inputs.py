@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 import chebylat as cl
 from tests.support.cases import assert_close
 
+pytestmark = pytest.mark.quick
+
 YEARS = np.arange(1960, 2021, 10)[:, None]
 COUNTS = np.array([3031, 3695, 4444, 5316, 6149, 6986, 7841]) * 10**6
 BIG = 10**10

@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 
-from chebylat._kernels import compiling
+from chebylat._jax import compiling
 from tests.support.cases import assert_close
 
 # JAX keeps working, since only what chebylat looks up by itself goes missing.

@@ -9,7 +9,7 @@ import pytest
 
 import chebylat as cl
 from chebylat import pde
-from chebylat._kernels import programs
+from chebylat._jax import programs
 from tests.support.cases import assert_close
 from tests.support.equations import ZERO
 
@@ -23,7 +23,7 @@ def test_the_program_used_least_recently_goes_first():
         traced.append(len(x))
         return 2 * x
 
-    bounded = programs.jit_bounded(double, shelf=programs.Shelf(2))
+    bounded = programs.jit_bounded(double, cache=programs.ProgramCache(2))
     for size in (1, 2, 1, 3, 1, 2):
         assert_close(bounded(np.ones(size)), np.full(size, 2))
     assert traced == [1, 2, 3, 2]
@@ -42,13 +42,13 @@ def sweep_degrees(n):
 
 @pytest.mark.skipif(not MAPS.exists(), reason="Only Linux lists a process's memory maps.")
 @pytest.mark.parametrize(
-    ("shelf", "sweep"), [(programs.SOLVERS, sweep_equations), (programs.OPERATORS, sweep_degrees)]
+    ("cache", "sweep"), [(programs.SOLVERS, sweep_equations), (programs.OPERATORS, sweep_degrees)]
 )
-def test_a_dropped_program_frees_its_memory_maps(shelf, sweep, monkeypatch):
+def test_a_dropped_program_frees_its_memory_maps(cache, sweep, monkeypatch):
     def count():
         return MAPS.read_text().count("\n")
 
-    monkeypatch.setattr(shelf, "capacity", 1)
+    monkeypatch.setattr(cache, "capacity", 1)
     sweep(2)
     start = count()
     sweep(3)
@@ -61,7 +61,7 @@ def test_a_dropped_program_frees_its_memory_maps(shelf, sweep, monkeypatch):
 
 
 def test_a_program_may_be_dropped_while_it_is_traced():
-    shelf = programs.Shelf(1)
-    inner = programs.jit_bounded(jnp.sin, shelf=shelf)
-    outer = programs.jit_bounded(lambda x: 2 * inner(x), shelf=shelf)
+    cache = programs.ProgramCache(1)
+    inner = programs.jit_bounded(jnp.sin, cache=cache)
+    outer = programs.jit_bounded(lambda x: 2 * inner(x), cache=cache)
     assert_close(jax.grad(outer)(0.5), 2 * np.cos(0.5))

@@ -7,6 +7,8 @@ import pytest
 import chebylat as cl
 from tests.support.cases import assert_close
 
+pytestmark = pytest.mark.quick
+
 UNIT_POINTS = np.random.default_rng(0).uniform(0, 1, (12, 2))
 
 

@@ -11,6 +11,8 @@ import chebylat as cl
 from tests.support import oracle
 from tests.support.cases import assert_close, random_points
 
+pytestmark = pytest.mark.quick
+
 
 @st.composite
 def small_bravais_lattices(draw):
@@ -27,7 +29,6 @@ def small_bravais_lattices(draw):
     return cl.Lattice(draw(per_axis(1, 8 - dim)), lattice.motif, scale=lattice.scale), [0] * dim
 
 
-@pytest.mark.slow
 @settings(max_examples=30)
 @given(small_bravais_lattices())
 def test_random_codes_agree_with_dense_solves(case):

@@ -14,6 +14,8 @@ import chebylat as cl
 from tests.support import oracle
 from tests.support.cases import FAMILIES, VARIETY, assert_close, each
 
+pytestmark = pytest.mark.quick
+
 EUCLIDEAN = [(cl.hexagonal, 2), (cl.octagonal, 2), (cl.bcc, 3), (cl.fcc, 3)]
 
 

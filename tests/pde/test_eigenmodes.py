@@ -109,6 +109,7 @@ def test_a_huge_potential_keeps_its_lowest_levels_and_their_slopes():
     assert_close(slopes, [-9.0, -7.0], 1e-8)
 
 
+@pytest.mark.quick
 def test_a_potential_too_huge_for_the_precision_is_refused():
     with jax.enable_x64(False), pytest.raises(RuntimeError, match="use float64"):
         morse(5.0)

@@ -7,7 +7,7 @@ import pytest
 
 import chebylat as cl
 from chebylat.pde import Dirichlet, Neumann, Periodic, Robin, evolve
-from chebylat.pde._evolve import attempt
+from chebylat.pde._stepping.evolve import attempt
 from tests.support.cases import assert_close, random_points
 from tests.support.equations import INSULATED, SQUARE, ZERO, distance, faces, laplacian
 
@@ -40,7 +40,6 @@ def moving_faces(dim):
     return boundary
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "lattices", [[cl.hexagonal(20), cl.hexagonal(32)], [cl.bcc(12)]], ids=["hexagonal", "bcc"]
 )
@@ -84,14 +83,12 @@ def on_two_lattices(rate, boundary, initial):
     return u
 
 
-@pytest.mark.slow
 def test_allen_cahn_loses_energy():
     u = on_two_lattices(allen_cahn, INSULATED, ripple)
     slopes = cl.integral(cl.gradient(u) ** 2).sum(axis=-1)
     assert np.all(np.diff(0.015 * slopes + cl.integral((1 - u**2) ** 2) / 4) < -1e-3)
 
 
-@pytest.mark.slow
 def test_two_species_react_and_diffuse():
     u = on_two_lattices(brusselator, [INSULATED] * 2, lambda x: jnp.stack([1 + ripple(x), 2.0]))
     assert u.coefficients.shape[1:] == (7, 2)
@@ -187,6 +184,7 @@ def test_the_step_limit_tells_the_time():
     assert 0 < time_in(error) < 100
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("changes", "kind", "message"),
     [

@@ -113,9 +113,7 @@ def test_without_throw_a_program_and_its_gradient_export(call):
     assert "callback" not in exported.mlir_module()
 
 
-@pytest.mark.parametrize(
-    "call", [steady, general, pytest.param(transient, marks=pytest.mark.slow), spectral, losses]
-)
+@pytest.mark.parametrize("call", [steady, general, transient, spectral, losses])
 @pytest.mark.parametrize("way", ["auto", "explicit", "shard_map"])
 def test_a_sharded_batch_in_value_and_gradient(call, way):
     kind = AxisType.Auto if way == "auto" else AxisType.Explicit

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import chebylat as cl
 from chebylat.pde import Periodic, eigenmodes
-from chebylat.pde._solvers import nearest_modes
+from chebylat.pde._eigenproblems import nearest
 from tests.support.cases import assert_close
 from tests.support.equations import CLAMPED, INSULATED, SQUARE, ZERO, faces, laplacian, stokes
 
@@ -69,12 +69,14 @@ def test_slopes_of_values_and_modes_under_vmap():
     assert np.isnan(slopes[1]).all()
 
 
+@pytest.mark.quick
 def test_eigenvalues_that_rounding_has_spoilt_are_refused():
     assert_close(drifting(40.0, 0.0)[0], 400 + WAVES[:4] ** 2, 1e-8)
     with pytest.raises(ValueError, match="too sensitive"):
         drifting(80.0, 0.0)
 
 
+@pytest.mark.quick
 def test_modes_that_the_lattice_cannot_hold_are_refused():
     with pytest.raises(ValueError, match="not resolved"):
         drifting(1.0, 1e5)
@@ -113,7 +115,6 @@ def convection(rayleigh, k, count=1):
     return eigenmodes(SHORT, operator, [ZERO] * 3 + [None], count, mass=[1, 1, 1, 0], near=0.0)[0]
 
 
-@pytest.mark.slow
 def test_optimistix_finds_the_onset_of_convection():
     """Newton's method on the growth rate and its slope in k needs second derivatives."""
 
@@ -133,9 +134,8 @@ def test_no_infinite_eigenvalue_is_returned():
         convection(1000.0, 3.0, 58)
 
 
-@pytest.mark.slow
 def test_stokes_flow_with_a_free_pressure_and_without_a_factorisation(monkeypatch):
-    monkeypatch.setattr(nearest_modes, "_OTHER_SIZES", (0, 200))
+    monkeypatch.setattr(nearest, "_OTHER_SIZES", (0, 200))
     lattice = cl.hexagonal(18, domain=SQUARE)
     values, modes = eigenmodes(lattice, stokes, [ZERO, ZERO, None], 3, mass=[1, 1, 0], near=0.0)
     assert_close(values, [52.344691168, 92.124393972, 92.124393972], 1e-7)
@@ -159,7 +159,6 @@ def test_hydrogen_from_an_eigenvalue():
     assert_close(values, -0.5 / np.arange(1, 4) ** 2, 1e-12)
 
 
-@pytest.mark.slow
 def test_ten_modes_in_three_dimensions_without_the_whole_matrix():
     """`benchmarks/eigenmodes.py` solves the same on `bcc(24)`."""
     lattice = cl.bcc(17)
@@ -207,6 +206,7 @@ def test_a_constant_that_neither_side_sees_is_no_pressure():
         eigenmodes(SHORT, lambda x, u, grad, hess: hess[0, 0], INSULATED, 2, mass=mass, near=1.0)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("options", "kind", "message"),
     [

@@ -5,6 +5,7 @@ import pytest
 
 import chebylat as cl
 from chebylat.pde import Dirichlet, Neumann, Periodic, residual
+from chebylat.pde._tracing.equation import trace_equation
 from tests.support import manufactured
 from tests.support.cases import assert_close, each, random_points, random_series
 from tests.support.manufactured import boundary, error, interpolation_error, source
@@ -129,6 +130,7 @@ def test_third_and_fourth_derivatives():
     assert_close(rows, expected.values)
 
 
+@pytest.mark.quick
 def test_bad_input_is_refused():
     u = random_series(cl.padua(3))
     with pytest.raises(TypeError, match=r"equation\(x, u, grad, hess\)"):
@@ -137,3 +139,28 @@ def test_bad_input_is_refused():
         residual(lambda x, u, grad, hess: u, u, {(0, 0): Dirichlet(0.0)})
     with pytest.raises(ValueError, match=r"must have shape \(\)"):
         residual(lambda x, u, grad, hess: u, u, Dirichlet(lambda x: x))
+
+
+SUMS = {
+    "trace": (lambda x, u, g, h: jnp.trace(h) + jnp.exp(u), 2),
+    "written out": (lambda x, u, g, h: x[0] * (h[0, 0] + 2.0 + h[1, 1] + u), 1),
+    "one of them alone": (lambda x, u, g, h: jnp.trace(h) * h[0, 0], 2),
+    "twice": (lambda x, u, g, h: h.sum(), 3),
+    "weighted": (lambda x, u, g, h: h[0, 0] + 3 * h[1, 1], 2),
+    "an argument and its sum": (lambda x, u, g, h: jnp.sin(g).sum() + (g.sum() + u) ** 2, 3),
+    "chosen by the point": (lambda x, u, g, h: jnp.where(x > 0, g, 0).sum(), 2),
+    "chosen by a constant": (lambda x, u, g, h: jnp.where(np.array([True, False]), g, 5).sum(), 1),
+    "rounded": (lambda x, u, g, h: g.astype(int).sum().astype(float), 2),
+    "within a call": (jax.jit(lambda x, u, g, h: (jnp.trace(h), u * u)), 3),
+    "the whole result": (lambda x, u, g, h: jnp.stack([g.sum() + 1, u]), 2),
+}
+
+
+@pytest.mark.parametrize(("equation", "transforms"), SUMS.values(), ids=SUMS.keys())
+def test_derivatives_that_are_only_summed_share_a_transform(equation, transforms):
+    u = random_series(cl.hexagonal(4, domain=[(-1, 2), (0, 0.5)]))
+    x = u.lattice.points
+    jet = jax.jit(jax.vmap(lambda x: (u(x), jax.grad(u)(x), jax.hessian(u)(x))))(x)
+    expected = jax.vmap(lambda *one: jnp.asarray(equation(*one)))(x, *jet)
+    assert_close(residual(equation, u, None), expected.ravel(), 1e-11)
+    assert len(trace_equation(equation, "equation", (), 2, np.dtype(float)).groups) == transforms

@@ -5,7 +5,7 @@ import pytest
 
 import chebylat as cl
 from chebylat.pde import Dirichlet, Neumann, Robin, solve
-from chebylat.pde._solve import attempt
+from chebylat.pde._steady.solve import attempt
 from tests.support import manufactured
 from tests.support.cases import BOX, assert_close, each, random_points
 from tests.support.manufactured import boundary, error, exact, interpolation_error, source

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 import chebylat as cl
 from chebylat.pde import Dirichlet, Neumann, Periodic, Robin, solve_equation
-from chebylat.pde._solve_equation import attempt
+from chebylat.pde._failures import SUCCESS
+from chebylat.pde._steady.solve_equation import attempt
 from tests.support.cases import assert_close, random_points
 from tests.support.equations import (
     CLAMPED,
@@ -46,7 +47,6 @@ def test_kovasznay_flow():
     assert distance(u, kovasznay) < 1e-10
 
 
-@pytest.mark.slow
 def test_stokes_flow_in_three_dimensions_without_the_whole_matrix():
     def flow(x):
         return jnp.append(jnp.sin(jnp.roll(x, 1) + jnp.roll(x, 2) / 2), jnp.sin(x.sum() / 2))
@@ -60,7 +60,6 @@ def test_stokes_flow_in_three_dimensions_without_the_whole_matrix():
     assert distance(cl.Series(cl.bcc(13), program.compile()()), flow) < 1e-10
 
 
-@pytest.mark.slow
 def test_the_driven_cavity_from_rest_agrees_between_lattices():
     first, second = (
         solve_equation(lattice, navier_stokes(100), CAVITY, guess=0.0)[:2]
@@ -71,13 +70,12 @@ def test_the_driven_cavity_from_rest_agrees_between_lattices():
     assert first(jnp.array([0.5, 0.5]))[0] < -0.1
 
 
-@pytest.mark.slow
 def test_a_cavity_too_large_to_factorise_takes_few_iterations():
     """The separable preconditioner alone takes over 2,000."""
     small, large = (cl.cartesian(degree, 2, domain=SQUARE) for degree in (22, 32))
     slow, fast = (solve_equation(small, navier_stokes(r), CAVITY, guess=0.0) for r in (100, 400))
     outcome = attempt(large, navier_stokes(400), CAVITY, slow)
-    assert outcome.status < 0 and outcome.work < 1000
+    assert outcome.status == SUCCESS and outcome.work < 1000
     x = random_points(large, 200)
     assert_close(cl.Series(large, outcome.result)[:2](x), fast[:2](x), 1e-3)
 

@@ -50,7 +50,6 @@ def loss_of(space, equation=EQUATION):
     return lambda y: jnp.sum(space.residual(equation, y) ** 2)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lattice", "kinds"),
     [
@@ -97,7 +96,6 @@ def test_the_condition_number_does_not_grow(equation, conditions):
     assert condition(32) < 1.5 * condition(12) < 15
 
 
-@pytest.mark.slow
 def test_a_diffusion_field_trained_with_u_is_as_good_as_through_solve(rng):
     lattice, coarse = cl.hexagonal(14), cl.padua(3)
     truth = cl.interpolate(lambda x: 0.4 * x[0] - 0.3 * x[1] ** 2 + 0.2 * x[0] * x[1], coarse)
@@ -162,6 +160,7 @@ def test_a_space_from_traced_data_is_differentiable_and_may_be_complex():
     assert_close(jax.jit(centre)(2j), 2j)
 
 
+@pytest.mark.quick
 def test_bad_input_is_refused():
     space = Space(cl.cartesian(4, 1), ZERO)
     with pytest.raises(ValueError, match=r"shape \(3,\), like `space.zeros\(\)`"):
@@ -172,9 +171,11 @@ def test_bad_input_is_refused():
         Space(cl.cartesian(1, 1), ZERO)
 
 
-def test_a_released_pickle_opens():
+@pytest.mark.quick
+@pytest.mark.parametrize("name", ["space.pickle", "space-release-3.pickle"])
+def test_a_released_pickle_opens(name):
     """It names the private classes inside a space, some of which have moved."""
-    space = pickle.loads((Path(__file__).parents[1] / "fixtures/space.pickle").read_bytes())
+    space = pickle.loads((Path(__file__).parents[1] / "fixtures" / name).read_bytes())
     fresh = Space(cl.hexagonal(4), faces([Dirichlet(1.0), Robin(1.0, 2.0)], Periodic()))
     y = np.cos(np.arange(len(fresh.zeros())))
 

@@ -13,10 +13,10 @@ from jax.scipy.special import xlogy
 
 import chebylat as cl
 from chebylat import pde
-from chebylat.pde._statement.code import RULE_DEPTH
-from chebylat.pde._statement.dependence import labels_of_result, reads_time
-from chebylat.pde._statement.equation import trace_square
-from chebylat.pde._statement.program import trace
+from chebylat.pde._tracing.code import RULE_DEPTH
+from chebylat.pde._tracing.dependence import dependence_of, reads_time
+from chebylat.pde._tracing.equation import trace_square
+from chebylat.pde._tracing.program import trace
 from tests.support.cases import assert_close
 from tests.support.equations import INSULATED, ZERO
 
@@ -76,7 +76,7 @@ def check_against_the_dense_jacobian(stages):
         return functools.reduce(lambda v, stage: stage[0](v, *stage[1:]), stages, v)
 
     program = trace(function, "f", VECTOR)
-    labels = labels_of_result(program, [np.array([1, 2, 4, 8], object)])
+    labels = dependence_of(program, [], [np.array([1, 2, 4, 8], object)]).rows
     found = np.array([[bool(row >> column & 1) for column in range(4)] for row in labels])
     v = jnp.array([0.3, -0.7, 1.1, 0.5])
     assert_close(program(v), function(v))
@@ -92,7 +92,7 @@ def test_no_operation_hides_a_dependence(stage):
 
 @pytest.mark.parametrize("stage", [through_a_ref, through_a_ref_in_a_loop])
 def test_references_that_stay_hide_no_dependence(stage, monkeypatch):
-    monkeypatch.setattr("chebylat.pde._statement.program._without_references", lambda jaxpr: jaxpr)
+    monkeypatch.setattr("chebylat.pde._tracing.program._without_references", lambda jaxpr: jaxpr)
     check_against_the_dense_jacobian([(stage, 1, 2)])
 
 
@@ -269,6 +269,7 @@ OUT_OF_RANGE = [
 ]
 
 
+@pytest.mark.quick
 @pytest.mark.filterwarnings("ignore:overflow encountered in cast")
 @pytest.mark.parametrize("operator", OUT_OF_RANGE)
 def test_a_coefficient_beyond_float32_is_refused(operator):

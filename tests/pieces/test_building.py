@@ -15,16 +15,17 @@ from tests.support.rough import LINE, built, by_numpy, points_around, relative_e
 
 EPS = np.finfo(float).eps
 SQUARE = LINE * 2
+# A tenth above the counts in docs/accuracy.md.
 MOST_SAMPLES = {
-    "a kink and a jump": 1000,
-    "√x": 5000,
-    "a jump on a line": 2000,
-    "a kink on a plane": 8000,
-    "a cone": 60_000,
-    "1/(1 + 10⁴r²)": 50_000,
-    "Kepler's equation": 35_000,
-    "a Black-Scholes call": 35_000,
-    "1/(1 + 10³r²)": 550_000,
+    "a kink and a jump": 700,
+    "√x": 2050,
+    "a jump on a line": 1330,
+    "a kink on a plane": 6500,
+    "a cone": 54_000,
+    "1/(1 + 10⁴r²)": 28_200,
+    "Kepler's equation": 16_800,
+    "a Black-Scholes call": 22_000,
+    "1/(1 + 10³r²)": 222_000,
 }
 
 
@@ -120,7 +121,7 @@ def test_min_width_on_one_axis_does_not_cut_the_other():
 )
 def test_a_smooth_function_costs_little_more_than_one_series(f, dim, rng):
     p, count = built(f, LINE * dim, tol=1e-10)
-    assert count <= 5 * built(f, LINE * dim, cl.approximate, tol=1e-10)[1]
+    assert count <= 3 * built(f, LINE * dim, cl.approximate, tol=1e-10)[1]
     assert relative_error(p, f, rng.uniform(-1, 1, (500, dim))) <= 1e-10
     assert p.errors.max() <= 1e-10 * dim
 
@@ -236,6 +237,7 @@ def test_the_other_calls_point_here_and_say_where(call):
     assert caught.value.location == pytest.approx([1.3], abs=0.01)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -287,7 +289,6 @@ def test_float32_with_a_traced_complex_vector_in_awkward_units():
         assert on_a_break([0.7]) == pytest.approx(1)
 
 
-@pytest.mark.slow
 def test_one_case_of_each_quick_family_of_the_benchmark_is_right():
     families = [own for own in trust.families_of("piecewise") if "ellipse" not in own.name]
     outcomes = [trust.run_case(families, number) for number in range(len(families))]

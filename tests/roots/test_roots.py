@@ -222,6 +222,7 @@ def test_without_x64(strict):
         assert_roots(cl.gradient(p), [-0.75, -0.25, 0.25, 0.75], 1e-6)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("p", "message"),
     [

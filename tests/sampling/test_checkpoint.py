@@ -19,6 +19,8 @@ from chebylat._sampling import locking
 from tests.support.battery import Counted
 from tests.support.cases import assert_close
 
+pytestmark = pytest.mark.quick
+
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "version-1.samples"
 BOX = [(0, 1), (-1, 2)]
 

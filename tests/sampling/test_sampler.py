@@ -40,6 +40,7 @@ def test_values_may_be_of_any_size_that_their_type_holds(x64, size, batched):
     assert float(value) / size == pytest.approx(4 * np.sin(1) ** 2, rel=1e-5)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("call", [cl.approximate, cl.cubature])
 @pytest.mark.parametrize(
     ("size", "cause"), [(1e40, "overflows"), (1e-37, "underflows"), (1e-50, "underflows")]
@@ -49,6 +50,7 @@ def test_values_beyond_single_precision_are_refused_as_such(call, size, cause):
         call(cosine(size), SQUARE, tol=1e-5, batched=True)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("size", "side", "cause"), [(1e24, 1e9, "over"), (1e-24, 1e-12, "under")])
 def test_an_integral_beyond_single_precision_is_refused_as_such(size, side, cause):
     with jax.enable_x64(False), pytest.raises(ValueError, match=f"integral {cause}flows.*x64"):

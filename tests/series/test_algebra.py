@@ -200,6 +200,7 @@ def test_algebra_is_differentiable():
 ELSEWHERE = cl.padua(3, domain=[(0, 2), (0, 1)])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [

@@ -16,6 +16,8 @@ from tests.support.cases import (
     random_series,
 )
 
+pytestmark = pytest.mark.quick
+
 
 @each(VARIETY)
 def test_derivatives_equal_autodiff(lattice):

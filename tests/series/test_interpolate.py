@@ -10,6 +10,8 @@ import scipy.stats
 import chebylat as cl
 from tests.support.cases import assert_close, random_points
 
+pytestmark = pytest.mark.quick
+
 LATTICE = cl.hexagonal(20, domain=[(0, 1), (1, 2)])
 
 

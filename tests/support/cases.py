@@ -63,3 +63,9 @@ def assert_close(result, expected, tolerance=1e-12):
     assert result.shape == expected.shape
     size = np.max(abs(expected), initial=0) or 1
     np.testing.assert_allclose(result, expected, rtol=0, atol=tolerance * size, equal_nan=False)
+
+
+PUBLIC_NAMES = [
+    *(name for name in cl.__all__ if name not in ("pde", "plot")),
+    *(f"{module}.{name}" for module in ("pde", "plot") for name in getattr(cl, module).__all__),
+]

@@ -189,6 +189,7 @@ def spike(dim, degree):
     return cl.Series.from_dense(np.pad(np.ones((1,) * dim), (degree, 0)))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [

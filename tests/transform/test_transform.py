@@ -9,10 +9,13 @@ import pytest
 import scipy.fft
 
 import chebylat as cl
-from chebylat._kernels import dct, fourier
+from chebylat._jax import fourier
+from chebylat._kernels import dct
 from chebylat._kernels.axis import Axis
 from tests.support import oracle
 from tests.support.cases import FAMILIES, VARIETY, assert_close, each, random_points, random_series
+
+pytestmark = pytest.mark.quick
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "fixtures/reference.json").read_text())
 
@@ -88,7 +91,7 @@ def test_the_three_dct_algorithms_agree_with_the_waves(period, radix, offset, rn
     axis = Axis(period, offset)
     waves = axis.phasors(axis.steps()).real
     spectra = rng.normal(size=(3, axis.waves)) * axis.visible()
-    for algorithm in (dct._Matrix(axis), dct._Split(axis, radix), dct._FFT(axis)):
+    for algorithm in (dct._DenseDct(axis), dct._Split(axis, radix), dct._FFT(axis)):
 
         @jax.jit
         def both(spectra, samples, algorithm=algorithm):
@@ -102,7 +105,8 @@ def test_the_three_dct_algorithms_agree_with_the_waves(period, radix, offset, rn
 @pytest.mark.parametrize("devices", [1, 2])
 @pytest.mark.parametrize("n", [1, 30, 67, 2 * 131, 65 * 66])
 def test_both_ffts_agree_with_numpys(n, devices, monkeypatch, rng):
-    monkeypatch.setattr(jax, "device_count", lambda: devices)
+    monkeypatch.setattr(fourier, "devices_of", lambda _: devices)
+    jax.clear_caches()
     samples = rng.normal(size=(3, n))
     sums = np.fft.rfft(samples)
     assert_close(jax.jit(lambda: fourier.rfft(jnp.asarray(samples)))(), sums, 1e-14)

@@ -1,1 +1,10 @@
-"""Steps in time, whose result is confirmed by a second solution in steps of twice the length."""
+"""`evolve`. A call passes through these in turn:
+
+evolve         traces the `problem`, and checks the `schedule` of times
+solver         the compiled program, which sets up a stepper: `implicit/` or `exponential/`
+derivatives    integrates, and for a derivative steps again on the same mesh
+attempts       the check at each output time, and tighter attempts until it passes
+control        accepts or rejects each step, and chooses the next
+trial          one step, whole and in halves, with its `tangents`, `pulses` and `rounding`
+dynamics       what all those ask of a stepper
+"""

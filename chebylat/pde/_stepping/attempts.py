@@ -6,33 +6,44 @@ At each output time, the coarse and the fine solution must differ by at most
 
 in each component. The fine one is then the result. If they differ by more, all starts again with a
 tighter step tolerance. A state that has been confirmed is kept, so none depends on a later time.
-`control.py` defines the peak and the outlook.
+`control.py` defines the peak and the expected size.
 """
 
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._checks.failures import Failure, earliest, status_for, status_of
-from .._iterations.vectors import Scalar
+from .._failures import SUCCESS, Failure, Status, earliest, status_for, status_of
+from .._linalg.vectors import Scalar
 from .._tolerances import CONFIRMING_DIFFERENCE
-from .control import FIRST_STEP, OUTLOOK_SHARE, Accuracy, Crossing, Limits, Record, cross_interval
+from .control import CONTROL, Accuracy, History, IntervalState, Limits, step_through
 from .dynamics import COARSE, FINE, Dynamics
 from .tangents import Levels
-from .trial import Sizes, Solutions, Stacked, Survey, spread_by
+from .trial import AugmentedSystem, Diagnostics, Sizes, Solutions, spread_by
 
-# The first step tolerance over `tol`. It is tuned so that most diffusions pass at once.
-_FIRST_SHARE = 0.5
-# The tolerance relative to a decayed component, over that share. Tuned: its steps span an e-fold.
-_FIRST_LOOSE_TOLERANCE = 0.01
-# A run that fails is the linear solver's fault if that failed in this share of the trials. Derived:
-# when it limits the steps, each of its failures is followed by a few shorter steps that succeed.
-_TELLING_DEFEATS = 1 / 8
+
+class _Restarts(NamedTuple):
+    """The parameters of the attempts.
+
+    Attributes:
+        first_share: The first step tolerance over `tol`. Tuned: most diffusions then pass at once.
+        first_loose_tolerance: The tolerance relative to a decayed component, over that share.
+            Tuned: its steps then span an e-fold.
+        most_failure_rate: A run that fails is the linear solver's fault if that failed in a larger
+            share of the trials. When it limits the steps, each of its failures is followed by only
+            a few shorter steps that succeed.
+    """
+
+    first_share: float = 0.5
+    first_loose_tolerance: float = 0.01
+    most_failure_rate: float = 1 / 8
+
+
+_RESTARTS = _Restarts()
 
 
 def _tightening(dynamics: Dynamics) -> int:
@@ -47,10 +58,10 @@ class Attempt(NamedTuple):
         gave_up: Whether it ran out of steps, where an earlier one had not.
         states: The fine solution at the end of each interval.
         peaks: The peaks there, or infinity where the attempt did not arrive.
-        meshes: The ends of each interval's steps, if tangents ride along.
+        meshes: The ends of each interval's steps, if there are tangents.
         steps: How many steps each interval has.
         confirmed: How many of the states have passed the check.
-        status: Why the attempt ended early, as from `status_of`.
+        status: Why the attempt ended early.
         time: Where it ended.
         trials: The trial steps of this and all earlier attempts.
     """
@@ -62,7 +73,7 @@ class Attempt(NamedTuple):
     meshes: Float[Array, "intervals most_steps"] | None
     steps: Int[Array, " intervals"]
     confirmed: Int[Array, ""]
-    status: Int[Array, ""]
+    status: Status
     time: Scalar
     trials: Int[Array, ""]
 
@@ -71,114 +82,105 @@ class _Progress(NamedTuple):
     """An attempt at the start of an interval.
 
     Attributes:
-        record: The record of the last interval, but with `next_step` in units of time.
-        emerging: Whether a component is zero, or has far outgrown its earlier peak.
+        next_step: In units of time.
+        lacks_a_scale: Whether a component is zero, or has far outgrown its earlier peak.
     """
 
     y: Solutions
-    record: Record
-    emerging: Bool[Array, ""]
+    history: History
+    next_step: Scalar
+    lacks_a_scale: Bool[Array, ""]
     confirmed: Int[Array, ""]
-    status: Int[Array, ""]
+    status: Status
     time: Scalar
     trials: Int[Array, ""]
 
 
-def _agree(stacked: Stacked, crossing: Crossing, tol: Scalar, elapsed: Scalar) -> Bool[Array, ""]:
+def _agree(
+    system: AugmentedSystem, end: IntervalState, tol: Scalar, elapsed: Scalar
+) -> Bool[Array, ""]:
     """The check."""
-    record = crossing.record
-    difference = crossing.y[:, COARSE] - crossing.y[:, FINE]
-    difference = stacked.sizes(stacked.beyond_truncation(difference[:, None], crossing.y, 1.0))
-    rounding = spread_by(record.couplings, elapsed, record.rounding)
-    close = difference <= CONFIRMING_DIFFERENCE * (tol * record.peak + rounding)
-    # An outlook that did not come true has let through errors, and pulses, that both may share.
-    realistic = OUTLOOK_SHARE * record.outlook <= record.peak + rounding / tol
+    history = end.history
+    y = end.state.y
+    difference = y[:, COARSE] - y[:, FINE]
+    difference = system.sizes(system.beyond_truncation(difference[:, None], y, 1.0))
+    rounding = spread_by(history.couplings, elapsed, history.rounding)
+    close = difference <= CONFIRMING_DIFFERENCE * (tol * history.peak + rounding)
+    # Too large an expected size has let through errors, and pulses, that both solutions may share.
+    realistic = CONTROL.expected_share * history.expected <= history.peak + rounding / tol
     return jnp.all(close & realistic)
 
 
-def _status(crossing: Crossing, agree: Bool[Array, ""], peak_before: Sizes) -> Int[Array, ""]:
-    record = crossing.record
+def _status(end: IntervalState, agree: Bool[Array, ""], peak_before: Sizes) -> Status:
     # Growth by all the digits is a blow-up too, even if the steps run out before it overflows.
     eps = float(np.finfo(peak_before.dtype).eps)
-    exploded = jnp.any((peak_before[0] > 0) & (eps * record.peak[0] > peak_before[0]))
+    exploded = jnp.any((peak_before[0] > 0) & (eps * end.history.peak[0] > peak_before[0]))
+    counts = end.counts
+    solver_failed = counts.linear_failures > _RESTARTS.most_failure_rate * counts.trials
     failed = {
-        Failure.STAGES: ~crossing.arrived & (record.defeats > _TELLING_DEFEATS * crossing.trials),
-        Failure.BLOW_UP: ~crossing.arrived & (~crossing.out_of_steps | exploded),
-        Failure.STEP_LIMIT: ~crossing.arrived,
+        Failure.STAGES: ~end.arrived & solver_failed,
+        Failure.BLOW_UP: ~end.arrived & (end.stopped | exploded),
+        Failure.STEP_LIMIT: ~end.arrived,
         Failure.UNCONFIRMED: ~agree,
     }
-    return earliest(record.fault, status_of(failed))
+    return earliest(end.history.status, status_of(failed))
 
 
-def _first_progress(stacked: Stacked, limits: Limits, with_mesh: bool) -> _Progress:
-    y = stacked.initial()
-    spans = stacked.dynamics.spans
-    peak = stacked.sizes(y)
-    survey = Survey.none_yet(peak)
-    record = Record(
-        size=peak,
-        peak=peak,
-        outlook=jnp.zeros_like(peak),
-        rounding=jnp.zeros_like(peak),
-        couplings=survey.couplings,
-        next_step=FIRST_STEP * spans.length[0],
-        forced=jnp.int32(0),
-        fault=survey.fault,
-        defeats=jnp.int32(0),
-        mesh=jnp.zeros(limits.most_steps + 1, y.dtype) if with_mesh else None,
-        steps=jnp.int32(0),
-    )
+def _first_progress(system: AugmentedSystem, limits: Limits) -> _Progress:
+    y = system.initial()
+    spans = system.dynamics.spans
+    peak = system.sizes(y)
+    nothing = Diagnostics.none_yet(peak)
+    zeros = jnp.zeros_like(peak)
     return _Progress(
         y=y,
-        record=record,
-        emerging=jnp.any(peak == 0),
+        history=History(peak, peak, zeros, zeros, nothing.couplings, nothing.status),
+        next_step=CONTROL.first_step * spans.length[0],
+        lacks_a_scale=jnp.any(peak == 0),
         confirmed=jnp.int32(0),
-        # The caller knows the cause of a refusal, and any status stops the steps.
+        # The caller knows the cause of a refusal, and any failure stops the steps.
         status=status_of({Failure.UNDEFINED: limits.refused}),
         time=spans.start[0],
         trials=jnp.int32(0),
     )
 
 
-def _attempt(stacked: Stacked, limits: Limits, first: _Progress, last: Attempt) -> Attempt:
-    dynamics = stacked.dynamics
+def _attempt(system: AugmentedSystem, limits: Limits, first: _Progress, last: Attempt) -> Attempt:
+    dynamics = system.dynamics
     step_tolerance = last.step_tolerance / _tightening(dynamics)
-    loose_tolerance = jnp.maximum(
-        _FIRST_LOOSE_TOLERANCE * step_tolerance / limits.tol, step_tolerance
-    )
+    loose_tolerance = _RESTARTS.first_loose_tolerance * step_tolerance / limits.tol
+    loose_tolerance = jnp.maximum(loose_tolerance, step_tolerance)
 
     def advance(progress: _Progress, index: Array) -> tuple[_Progress, Any]:
         span = dynamics.span(index)
-        running = progress.status < 0
-        before = progress.record
-        outlook = jnp.zeros_like(before.peak)
+        running = progress.status == SUCCESS
+        peak_before = progress.history.peak
+        expected = jnp.zeros_like(peak_before)
         if dynamics.reads_time:
-            outlook = stacked.forcing_ahead(index, progress.y, running & progress.emerging)
-        record = before._replace(
-            outlook=outlook,
-            next_step=before.next_step / span.length,
-            steps=jnp.int32(0),
-            defeats=jnp.int32(0),
-        )
+            expected = system.forcing_ahead(index, progress.y, running & progress.lacks_a_scale)
+        history = progress.history._replace(expected=expected)
         accuracy = Accuracy(step_tolerance, loose_tolerance, last.peaks[index])
-        crossing = cross_interval(stacked, index, progress.y, record, accuracy, limits, running)
-        record = crossing.record
-
-        elapsed = dynamics.elapsed(span, 1.0)
-        agree = _agree(stacked, crossing, limits.tol, elapsed) | (index < last.confirmed)
-        status = jnp.where(running, _status(crossing, agree, before.peak), progress.status)
-        after = _Progress(
-            y=crossing.y,
-            record=record._replace(next_step=record.next_step * span.length),
-            emerging=jnp.any(before.peak <= OUTLOOK_SHARE * record.peak),
-            confirmed=progress.confirmed + (status < 0).astype(jnp.int32),
-            status=status,
-            time=jnp.where(running, span.time(crossing.share), progress.time),
-            trials=progress.trials + crossing.trials,
+        first_step = progress.next_step / span.length
+        end = step_through(
+            system, index, progress.y, history, first_step, accuracy, limits, running
         )
-        state = jnp.where(index < last.confirmed, last.states[index], crossing.y[0, FINE])
-        peak = jnp.where(crossing.arrived, record.peak, np.inf)
-        return after, (state, peak, record.mesh, record.steps)
+
+        was_confirmed = index < last.confirmed
+        agree = was_confirmed | _agree(system, end, limits.tol, dynamics.elapsed(span, 1.0))
+        status = jnp.where(running, _status(end, agree, peak_before), progress.status)
+        after = _Progress(
+            y=end.state.y,
+            history=end.history,
+            next_step=end.next_step * span.length,
+            lacks_a_scale=jnp.any(peak_before <= CONTROL.expected_share * end.history.peak),
+            confirmed=progress.confirmed + (status == SUCCESS).astype(jnp.int32),
+            status=status,
+            time=jnp.where(running, span.time(end.position), progress.time),
+            trials=progress.trials + end.counts.trials,
+        )
+        state = jnp.where(was_confirmed, last.states[index], end.state.y[0, FINE])
+        peak = jnp.where(end.arrived, end.history.peak, np.inf)
+        return after, (state, peak, end.mesh, end.counts.accepted)
 
     end, (states, peaks, meshes, steps) = lax.scan(advance, first, jnp.arange(len(last.states)))
     # If tighter steps run out, the cause is still the state that was left unconfirmed.
@@ -200,30 +202,27 @@ def _attempt(stacked: Stacked, limits: Limits, first: _Progress, last: Attempt) 
 def attempt_until_confirmed(dynamics: Dynamics, limits: Limits, levels: Levels) -> Attempt:
     """The last attempt, without its peaks, whose shape depends on the levels."""
     dynamics, limits = lax.stop_gradient((dynamics, limits))
-    stacked = Stacked.of(dynamics, levels, limits.tol)
-    first = _first_progress(stacked, limits, with_mesh=bool(levels))
+    system = AugmentedSystem.of(dynamics, levels, limits.tol)
+    first = _first_progress(system, limits)
     unconfirmed = status_for(Failure.UNCONFIRMED)
     eps = float(np.finfo(limits.tol.dtype).eps)
+    count = len(dynamics.spans.start)
 
     def is_worth_another(last: Attempt) -> Array:
         # Below eps, only rounding decides the steps.
         return (last.status == unconfirmed) & ~last.gave_up & (last.step_tolerance > eps)
 
-    def for_each_interval(example: Any) -> Any:
-        count = len(dynamics.spans.start)
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), example)
-
     none_yet = Attempt(
-        step_tolerance=_tightening(dynamics) * _FIRST_SHARE * limits.tol,
+        step_tolerance=_tightening(dynamics) * _RESTARTS.first_share * limits.tol,
         gave_up=jnp.bool_(False),
-        states=for_each_interval(dynamics.initial),
-        peaks=for_each_interval(jnp.full_like(first.record.peak, np.inf)),
-        meshes=for_each_interval(first.record.mesh),
-        steps=for_each_interval(first.record.steps),
+        states=lax.broadcast(dynamics.initial, (count,)),
+        peaks=lax.broadcast(jnp.full_like(first.history.peak, np.inf), (count,)),
+        meshes=jnp.zeros((count, limits.most_steps + 1), first.y.dtype) if levels else None,
+        steps=jnp.zeros(count, jnp.int32),
         confirmed=jnp.int32(0),
         status=unconfirmed,
         time=first.time,
         trials=jnp.int32(0),
     )
-    another = functools.partial(_attempt, stacked, limits, first)
+    another = functools.partial(_attempt, system, limits, first)
     return lax.while_loop(is_worth_another, another, none_yet)._replace(peaks=None)

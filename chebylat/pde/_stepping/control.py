@@ -1,248 +1,61 @@
-"""Adaptive steps through one interval, by Diffrax's loop and its step-size controller.
+"""Adaptive steps through one interval between two output times.
 
 A step is kept if each component of u, and of each tangent, has an error in the maximum norm below
 
     min(tolerance × peak, looser tolerance × present size) + rounding.
 
 The *peak* is the largest size that the component has had. The second term follows a decayed
-component roughly: an L-stable method in long steps would otherwise hide that it grows again.
+component roughly: an L-stable method in long steps would otherwise hide that it grows again. A
+component that starts from zero has no peak yet, so a share of its *expected* size stands in: what
+the sources ahead, and the trial steps so far, suggest that it reaches in the interval.
 
-A component that starts from zero has no peak yet, so a share of its *outlook* stands in. That is
-the size which the sources ahead, and the trial steps so far, suggest it reaches in the interval.
+With the error e over what is allowed, the next step is h × safety × e^(−1 / order), within bounds.
+See Hairer, Nørsett and Wanner, *Solving Ordinary Differential Equations I* (1993), section II.4.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
-import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._kernels.arrays import select
-from .._compiling import replaced_if
-from .._discrete.coupling import Couplings
-from .._iterations.vectors import Scalar
+from ..._jax.arrays import select
+from .._failures import SUCCESS, Status
+from .._linalg.vectors import Scalar
+from .._space.coupling import Couplings
 from .dynamics import State
-from .trial import Sizes, Solutions, Stacked, Survey, Trial
-
-# These steer the work, and are tuned on the problems of `tests/pde/stepping`.
-# The share of its outlook that a component is measured against.
-OUTLOOK_SHARE = 2.0**-10
-# The first trial step, as a share of the first interval.
-FIRST_STEP = 0.01
-# A decay is followed through this many times the digits of the type.
-_FOLLOWED_DIGITS = 3
-
-# A jump can need a step shorter than the times can tell apart. The shortest is then taken anyway,
-# and the check judges it. Derived: for each solution, a jump touches at most two steps.
-_MOST_FORCED_STEPS = 4
+from .trial import AugmentedSystem, Diagnostics, Sizes, Solutions, TrialStep
 
 
-class Record(NamedTuple):
-    """What the steps so far have shown.
+class StepControl(NamedTuple):
+    """The controller's parameters. They were tuned on the problems of `tests/pde/stepping`.
 
     Attributes:
-        size: The present size of each component.
-        peak: The largest size that it has had.
-        outlook: The size that it may reach within this interval.
-        rounding: The rounding errors of all steps, added as a random walk.
-        couplings: Those of the last step.
-        next_step: The length of the next step, as a share of this interval.
-        forced: How many steps in a row were taken only because they were the shortest.
-        fault: What was wrong with the last state, as from `status_of`.
-        defeats: In how many trials of this interval a linear solver failed.
-        mesh: The shares at which the steps of this interval ended, after a 0, if they are wanted.
-        steps: How many steps of this interval were kept.
+        first_step: The first trial step, as a share of the first interval.
+        safety: The factor that keeps the next error below what is allowed.
+        least_factor: The most that a step shrinks at once.
+        most_factor: The most that it grows.
+        stretch: A step grows by up to this factor to end the interval, and leave no tiny one.
+        expected_share: The share of its expected size that a component is measured against.
+        followed_digits: A decay is followed through this many times the digits of the type.
+        most_shortest_steps: A jump can need a step shorter than the times can tell apart. The
+            shortest is then kept anyway, and the check judges it. For each of the two solutions, a
+            jump touches at most two steps.
     """
 
-    size: Sizes
-    peak: Sizes
-    outlook: Sizes
-    rounding: Sizes
-    couplings: Couplings | None
-    next_step: Scalar
-    forced: Int[Array, ""]
-    fault: Int[Array, ""]
-    defeats: Int[Array, ""]
-    mesh: Float[Array, " most_steps"] | None
-    steps: Int[Array, ""]
+    first_step: float = 0.01
+    safety: float = 0.9
+    least_factor: float = 0.2
+    most_factor: float = 10.0
+    stretch: float = 1.0001
+    expected_share: float = 2.0**-10
+    followed_digits: int = 3
+    most_shortest_steps: int = 4
 
 
-# The rates of the two solutions, and the last survey.
-_SolverState = tuple[Solutions, Survey]
-
-
-class _Solver(diffrax.AbstractAdaptiveSolver):
-    """Trial steps for Diffrax. Its error estimate is a whole `Trial`."""
-
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
-    stacked: Stacked
-    index: Int[Array, ""]
-    step_tolerance: Scalar
-    survey: Survey
-
-    def order(self, terms: Any) -> int:
-        return self.stacked.dynamics.order
-
-    def func(self, terms: Any, t0: Any, y0: Solutions, args: Any) -> Solutions:
-        return terms.vf(t0, y0, args)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Solutions, args: Any) -> _SolverState:
-        return self.stacked.state(self.index, y0).rate, self.survey
-
-    def step(
-        self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
-        y0: Solutions,
-        args: Any,
-        solver_state: _SolverState,
-        made_jump: Any,
-    ) -> tuple:
-        rate, survey = solver_state
-        before = State(y0, rate)
-        after, trial = self.stacked.trial(
-            self.index, t0, t1 - t0, before, survey, self.step_tolerance
-        )
-        # Diffrax takes only floats here.
-        floats = jax.tree.map(lambda leaf: leaf.astype(y0.dtype), trial)
-        dense = {"y0": y0, "y1": after.y}
-        return after.y, floats, dense, (after.rate, trial.survey), diffrax.RESULTS.successful
-
-
-class Accuracy(NamedTuple):
-    """What one attempt asks of each step.
-
-    Attributes:
-        of_peak: The error allowed, relative to a component's peak.
-        of_present: The same, relative to its present size. It is far looser.
-        most_outlook: A bound on the outlook, from an earlier attempt.
-    """
-
-    of_peak: Scalar
-    of_present: Scalar
-    most_outlook: Sizes
-
-
-class _Controller(diffrax.AbstractStepSizeController):
-    """It hands Diffrax's controller one number, the worst error over what is allowed.
-
-    Attributes:
-        longest: The longest step, as a share of the interval.
-    """
-
-    first: Record
-    accuracy: Accuracy
-    longest: Scalar
-    order: int = eqx.field(static=True)
-
-    def wrap(self, direction: Any) -> "_Controller":
-        return self
-
-    def init(self, terms: Any, t0: Any, t1: Any, *rest: Any, **named: Any) -> tuple[Any, Record]:
-        return t0 + jnp.minimum(self.first.next_step, self.longest), self.first
-
-    def _after(self, record: Record, trial: Trial) -> Record:
-        """The record if the trial is kept, but for what concerns the steps themselves."""
-        return record._replace(
-            size=trial.size,
-            peak=jnp.maximum(record.peak, trial.size),
-            outlook=jnp.minimum(
-                jnp.maximum(record.outlook, trial.size), self.accuracy.most_outlook
-            ),
-            rounding=jnp.hypot(record.rounding, trial.survey.rounding),
-            couplings=trial.survey.couplings,
-            fault=trial.survey.fault.astype(jnp.int32),
-            steps=record.steps + 1,
-        )
-
-    def _allowed(self, before: Record, after: Record, is_short: Bool[Array, ""]) -> Sizes:
-        """The error that a step may have, besides rounding."""
-        depth = float(np.finfo(after.peak.dtype).eps) ** _FOLLOWED_DIGITS
-        present = jnp.maximum(jnp.maximum(before.size, after.size), depth * after.peak)
-        of_peak = self.accuracy.of_peak * after.peak
-        # A decayed component that a source wakes would be followed to the shortest step.
-        of_present = jnp.where(is_short, np.inf, self.accuracy.of_present * present)
-        expected = OUTLOOK_SHARE * after.outlook
-        emerging = expected > after.peak
-        return jnp.where(
-            emerging, self.accuracy.of_peak * expected, jnp.minimum(of_peak, of_present)
-        )
-
-    def _propose(self, length: Scalar, excess: Scalar) -> Scalar:
-        """The length of the next trial, after one whose error was `excess` times the allowed."""
-        pid: Any = diffrax.PIDController(rtol=0, atol=1, norm=abs)
-        zero = jnp.zeros_like(length)
-        _, state = pid.init(None, zero, length, zero, length, None, None, self.order)
-        # The step is said to end at 0, so that the next one's end is its length, without rounding.
-        _, start, end, *_ = pid.adapt_step_size(
-            -length, zero, zero, zero, None, excess, self.order, state
-        )
-        return end - start
-
-    def adapt_step_size(
-        self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
-    ) -> Any:
-        trial: Trial = y_error
-        before: Record = controller_state
-        after = self._after(before, trial)
-        length = t1 - t0
-        eps = float(np.finfo(length.dtype).eps)
-
-        allowed = self._allowed(before, after, length < eps**0.5 * t0) + trial.survey.rounding
-        unsettled = (trial.unsettled / allowed[0]).max()
-        excess = jnp.maximum((trial.error / allowed).max(), unsettled)
-        excess = jnp.where(trial.solved == 1, excess, np.inf)
-        settled = (trial.solved == 1) & (unsettled < 1)
-
-        shortest = eps * (t0 + eps**2)
-        is_forced = (excess >= 1) & (length <= 2 * shortest)
-        forced = jnp.where(is_forced, before.forced + 1, 0)
-        vanished = is_forced & ~(settled & (forced <= _MOST_FORCED_STEPS))
-        keep = (excess < 1) | (is_forced & ~vanished)
-        start = jnp.where(keep, t1, t0)
-
-        # A retry must be shorter by more than rounding, or it would be the same step again.
-        longest = jnp.where(keep, self.longest, length - shortest)
-        next_step = jnp.maximum(jnp.minimum(self._propose(length, excess), longest), shortest)
-        # A last step that was cut to fit says nothing about the next.
-        next_step = jnp.where(start >= 1, jnp.maximum(next_step, before.next_step), next_step)
-
-        record = select(keep, after._replace(mesh=None), before._replace(mesh=None))
-        record = record._replace(
-            outlook=jnp.where(settled, after.outlook, before.outlook),
-            next_step=next_step,
-            forced=forced,
-            defeats=before.defeats + trial.defeated.astype(jnp.int32),
-            mesh=None if before.mesh is None else before.mesh.at[record.steps].set(start),
-        )
-        results = diffrax.RESULTS
-        stop = vanished | (record.fault >= 0)
-        result = results.where(stop, results.dt_min_reached, results.successful)
-        return keep, start, start + next_step, False, record, result
-
-
-class Crossing(NamedTuple):
-    """The solutions where the steps ended, as a `share` of the interval, and why they did."""
-
-    y: Solutions
-    share: Scalar
-    record: Record
-    trials: Int[Array, ""]
-    arrived: Bool[Array, ""]
-    out_of_steps: Bool[Array, ""]
+CONTROL = StepControl()
 
 
 class Limits(eqx.Module):
@@ -260,48 +73,183 @@ class Limits(eqx.Module):
     most_steps: int = eqx.field(static=True)
 
 
-def cross_interval(
-    stacked: Stacked,
+class Accuracy(NamedTuple):
+    """What one attempt asks of each step.
+
+    Attributes:
+        of_peak: The error allowed, relative to a component's peak.
+        of_present: The same, relative to its present size. It is far looser.
+        most_expected: A bound on the expected size, from an earlier attempt.
+    """
+
+    of_peak: Scalar
+    of_present: Scalar
+    most_expected: Sizes
+
+
+class History(NamedTuple):
+    """What the accepted steps have shown.
+
+    Attributes:
+        size: The present size of each component.
+        peak: The largest size that it has had.
+        expected: The size that it may reach within this interval.
+        rounding: The rounding errors of all steps, added as a random walk.
+        couplings: Those of the last step.
+        status: What was wrong with the last state.
+    """
+
+    size: Sizes
+    peak: Sizes
+    expected: Sizes
+    rounding: Sizes
+    couplings: Couplings | None
+    status: Status
+
+    def after(self, trial: TrialStep, accuracy: Accuracy) -> "History":
+        """The history if the trial is accepted."""
+        return History(
+            size=trial.size,
+            peak=jnp.maximum(self.peak, trial.size),
+            expected=jnp.minimum(jnp.maximum(self.expected, trial.size), accuracy.most_expected),
+            rounding=jnp.hypot(self.rounding, trial.diagnostics.rounding),
+            couplings=trial.diagnostics.couplings,
+            status=trial.diagnostics.status,
+        )
+
+
+class StepCounts(NamedTuple):
+    """Counts within one interval.
+
+    Attributes:
+        linear_failures: The trials in which a linear solver failed.
+        shortest: How many steps in a row were accepted only because they were the shortest.
+    """
+
+    trials: Int[Array, ""]
+    accepted: Int[Array, ""]
+    linear_failures: Int[Array, ""]
+    shortest: Int[Array, ""]
+
+
+class IntervalState(NamedTuple):
+    """The loop's state. Positions and lengths are shares of the interval.
+
+    Attributes:
+        mesh: Where the accepted steps ended, after a 0, if that is wanted.
+        stopped: Whether the steps shrank to nothing, or reached a faulty state.
+    """
+
+    position: Scalar
+    next_step: Scalar
+    state: State
+    history: History
+    diagnostics: Diagnostics
+    counts: StepCounts
+    mesh: Float[Array, " most_steps"] | None
+    stopped: Bool[Array, ""]
+
+    @property
+    def arrived(self) -> Bool[Array, ""]:
+        return (self.position >= 1) & ~self.stopped
+
+
+def _allowed_error(
+    accuracy: Accuracy, before: History, after: History, is_short: Bool[Array, ""]
+) -> Sizes:
+    """The error that a step may have, besides rounding."""
+    depth = float(np.finfo(after.peak.dtype).eps) ** CONTROL.followed_digits
+    present = jnp.maximum(jnp.maximum(before.size, after.size), depth * after.peak)
+    of_peak = accuracy.of_peak * after.peak
+    # A source that switches on in a decayed component would be followed to the shortest step.
+    of_present = jnp.where(is_short, np.inf, accuracy.of_present * present)
+    expected = CONTROL.expected_share * after.expected
+    has_no_peak = expected > after.peak
+    return jnp.where(has_no_peak, accuracy.of_peak * expected, jnp.minimum(of_peak, of_present))
+
+
+def _step_factor(error: Scalar, order: int) -> Scalar:
+    """An accepted step is followed by no shorter one, and a rejected step by a shorter one."""
+    least = jnp.where(error < 1, 1, CONTROL.least_factor)
+    return jnp.clip(CONTROL.safety * error ** (-1 / order), least, CONTROL.most_factor)
+
+
+def step_through(
+    system: AugmentedSystem,
     index: Int[Array, ""],
     y: Solutions,
-    record: Record,
+    history: History,
+    first_step: Scalar,
     accuracy: Accuracy,
     limits: Limits,
     wanted: Bool[Array, ""],
-) -> Crossing:
-    """Step through an interval, if that is `wanted`.
-
-    Diffrax saves only the end, since its checks of other times need a host callback.
-    """
-    dynamics = stacked.dynamics
+) -> IntervalState:
+    """Step through an interval, if that is `wanted`. With tangents, the mesh is kept."""
+    dynamics = system.dynamics
     span = dynamics.span(index)
     longest = jnp.minimum(limits.max_step, dynamics.longest_step(span)) / span.length
-    solver = _Solver(stacked, index, accuracy.of_peak, Survey.none_yet(record.size))
-    zero = jnp.zeros_like(longest)
+    eps = float(np.finfo(longest.dtype).eps)
 
-    def cross() -> Crossing:
-        solution: Any = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda share, y, args: y),
-            solver,
-            zero,
-            zero + 1,
-            None,
-            y,
-            saveat=diffrax.SaveAt(t1=True, controller_state=True),
-            stepsize_controller=_Controller(record, accuracy, longest, dynamics.order),
-            # These steps are never differentiated, and this adjoint has the plainest loop.
-            adjoint=diffrax.ForwardMode(),
-            max_steps=limits.most_steps,
-            throw=False,
+    def try_step(now: IntervalState) -> IntervalState:
+        start = now.position
+        end = jnp.where(start + CONTROL.stretch * now.next_step >= 1, 1, start + now.next_step)
+        length = end - start
+        state, trial = system.trial(
+            index, start, length, now.state, now.diagnostics, accuracy.of_peak
         )
-        return Crossing(
-            y=solution.ys[0],
-            share=solution.ts[0],
-            record=solution.controller_state,
-            trials=solution.stats["num_steps"].astype(jnp.int32),
-            arrived=solution.result == diffrax.RESULTS.successful,
-            out_of_steps=solution.result == diffrax.RESULTS.max_steps_reached,
+        history = now.history.after(trial, accuracy)
+
+        allowed = _allowed_error(accuracy, now.history, history, length < eps**0.5 * start)
+        allowed += trial.diagnostics.rounding
+        stage_error = (trial.stage_error / allowed[0]).max()
+        error = jnp.maximum((trial.error / allowed).max(), stage_error)
+        error = jnp.where(trial.solved & ~jnp.isnan(error), error, np.inf)
+        stages_converged = trial.solved & (stage_error < 1)
+
+        shortest = eps * (start + eps**2)
+        is_shortest = (error >= 1) & (length <= 2 * shortest)
+        in_a_row = jnp.where(is_shortest, now.counts.shortest + 1, 0)
+        underflows = is_shortest & ~(stages_converged & (in_a_row <= CONTROL.most_shortest_steps))
+        accepted = (error < 1) | (is_shortest & ~underflows)
+        position = jnp.where(accepted, end, start)
+
+        # A retry must be shorter by more than rounding, or it would be the same step again.
+        most = jnp.where(accepted, longest, length - shortest)
+        proposed = length * _step_factor(error, dynamics.order)
+        next_step = jnp.maximum(jnp.minimum(proposed, most), shortest)
+        # A last step that was cut to fit says nothing about the next.
+        next_step = jnp.where(position >= 1, jnp.maximum(next_step, now.next_step), next_step)
+
+        expected = jnp.where(stages_converged, history.expected, now.history.expected)
+        history = select(accepted, history, now.history)._replace(expected=expected)
+        counts = StepCounts(
+            trials=now.counts.trials + 1,
+            accepted=now.counts.accepted + accepted.astype(jnp.int32),
+            linear_failures=now.counts.linear_failures + trial.linear_failure.astype(jnp.int32),
+            shortest=in_a_row,
+        )
+        return IntervalState(
+            position=position,
+            next_step=next_step,
+            state=select(accepted, state, now.state),
+            history=history,
+            diagnostics=select(accepted, trial.diagnostics, now.diagnostics),
+            counts=counts,
+            mesh=None if now.mesh is None else now.mesh.at[counts.accepted].set(position),
+            stopped=underflows | (history.status != SUCCESS),
         )
 
-    no = jnp.bool_(False)
-    return replaced_if(wanted, cross, Crossing(y, zero, record, jnp.int32(0), no, no))
+    def goes_on(now: IntervalState) -> Bool[Array, ""]:
+        return (now.position < 1) & ~now.stopped & (now.counts.trials < limits.most_steps)
+
+    first = IntervalState(
+        position=jnp.zeros_like(longest),
+        next_step=jnp.minimum(first_step, longest),
+        state=system.state(index, y),
+        history=history,
+        diagnostics=Diagnostics.none_yet(history.size),
+        counts=StepCounts(*[jnp.int32(0)] * len(StepCounts._fields)),
+        mesh=jnp.zeros(limits.most_steps + 1, y.dtype) if system.levels else None,
+        stopped=~wanted,
+    )
+    return lax.while_loop(goes_on, try_step, first)

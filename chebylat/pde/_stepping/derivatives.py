@@ -1,23 +1,22 @@
 """A solution in time that can be differentiated, in either mode and to any order.
 
-A derivative has two phases. First the steps are chosen and checked, with tangents riding along.
-Then the fine solution takes those steps again, and Diffrax differentiates that, with checkpoints.
+A derivative has two phases. First the steps are chosen and checked, with tangents beside u.
+Then the fine solution takes those steps again, and JAX differentiates that, with checkpoints.
 All intervals take the last attempt's steps, so a later time can refine an earlier state.
 """
 
-from typing import Any, ClassVar
+from typing import Any
 
-import diffrax
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._kernels.arrays import like
 from .._compiling import promoting
-from .._iterations.newton import Tolerance
-from .._iterations.vectors import Vector
+from .._failures import SUCCESS
+from .._linalg.vectors import Vector
 from .attempts import Attempt, attempt_until_confirmed
 from .control import Limits
 from .dynamics import Dynamics, Span, State, Step
@@ -28,77 +27,29 @@ from .trial import stage_tolerance
 _CONSTANT = Attempt(*[None] * len(Attempt._fields))  # pyright: ignore[reportArgumentType]
 
 
-class _Replay(diffrax.AbstractSolver):
-    """The fine solution's steps on a mesh. The time that Diffrax sees is the step's number."""
-
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
-    dynamics: Dynamics
-    span: Span
-    mesh: Float[Array, " most_steps"]
-    tolerance: Tolerance
-
-    def func(self, terms: Any, t0: Any, y0: Vector, args: Any) -> Vector:
-        return terms.vf(t0, y0, args)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Vector, args: Any) -> Vector:
-        return self.dynamics.first_rate(self.span.start, y0)
-
-    def step(
-        self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
-        y0: Vector,
-        args: Any,
-        solver_state: Vector,
-        made_jump: Any,
-    ) -> tuple:
-        number = jnp.round(t0).astype(jnp.int32)
-        share = self.mesh[number]
-        length = self.mesh[number + 1] - share
-        # Under `vmap`, a member that has arrived is stepped on, and must stay finite.
-        step = Step(self.span, share, jnp.where(length > 0, length, self.mesh[1]))
-        after = self.dynamics.halves(step, State(y0, solver_state), self.tolerance)
-        return after.y, None, {"y0": y0, "y1": after.y}, after.rate, diffrax.RESULTS.successful
-
-
-class _Counter(diffrax.AbstractStepSizeController):
-    """Steps of 1. Diffrax's constant steps check their size, through a host callback."""
-
-    def wrap(self, direction: Any) -> "_Counter":
-        return self
-
-    def init(self, terms: Any, t0: Any, *rest: Any, **named: Any) -> tuple[Any, None]:
-        return t0 + 1, None
-
-    def adapt_step_size(self, t0: Any, t1: Any, *rest: Any, **named: Any) -> Any:
-        return True, t1, t1 + 1, False, None, diffrax.RESULTS.successful
-
-
 def _replay(dynamics: Dynamics, attempt: Attempt, most_steps: int) -> Float[Array, "intervals n"]:
     tolerance = stage_tolerance(attempt.step_tolerance)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def advance(y: Vector, interval: tuple[Span, Array, Int[Array, ""]]) -> tuple[Vector, Vector]:
         span, mesh, steps = interval
-        solution: Any = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda number, y, args: y),
-            _Replay(dynamics, span, mesh, tolerance),
-            like(0, y),
-            steps.astype(y.dtype),
-            None,
-            y,
-            stepsize_controller=_Counter(),
-            # The one adjoint that also has a forward mode. Its memory is logarithmic in the steps.
-            adjoint=diffrax.DirectAdjoint(),
-            max_steps=most_steps,
-            throw=False,
+
+        def take_step(carry: tuple[Array, State]) -> tuple[Array, State]:
+            number, state = carry
+            length = mesh[number + 1] - mesh[number]
+            # Under `vmap`, a member that has arrived is stepped on, and must stay finite.
+            step = Step(span, mesh[number], jnp.where(length > 0, length, mesh[1]))
+            return number + 1, dynamics.halves(step, state, tolerance)
+
+        first = jnp.int32(0), State(y, dynamics.first_rate(span.start, y))
+        # This kind of loop has both modes of derivative. Its memory is logarithmic in the steps.
+        _, last = eqxi.while_loop(
+            lambda carry: carry[0] < steps, take_step, first, max_steps=most_steps, kind="bounded"
         )
-        return solution.ys[0], solution.ys[0]
+        return last.y, last.y
 
     # After a failure the result is NaN anyway.
-    steps = jnp.where(attempt.status < 0, attempt.steps, 0)
+    steps = jnp.where(attempt.status == SUCCESS, attempt.steps, 0)
     _, states = lax.scan(advance, dynamics.initial, (dynamics.spans, attempt.meshes, steps))
     # JAX takes a rule's results to have their mapped axis where the function's have it: in front.
     return states.ravel().reshape(states.shape)

@@ -4,7 +4,7 @@ In bases that are orthonormal in L², the unknowns y are the moments of u itself
 Galerkin residual of the right side. The boundary data are carried by a lift that is orthogonal to
 the space. They therefore need no derivative in time, and may jump.
 
-`implicit.py` and `exponential.py` are the two steppers.
+`implicit/` and `exponential/` are the two steppers.
 """
 
 import abc
@@ -17,18 +17,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Shaped
 
-from .._checks.failures import Failure
-from .._checks.inflow import has_open_inflow
-from .._discrete.basis import Field
-from .._discrete.coupling import Couplings, couplings_of
-from .._discrete.discretisation import Discretisation, Unknowns
-from .._discrete.forms import Coefficients, Form, Linear, Strong
-from .._discrete.galerkin import Galerkin
-from .._discrete.layout import from_real, to_real
-from .._iterations.newton import Tolerance
-from .._iterations.vectors import Blocks, Operator, PerBlock, Scalar, Vector
-from .._statement.equation import Equation
-from .._statement.program import Program
+from .._failures import Failure
+from .._linalg.newton import Tolerance
+from .._linalg.vectors import Blocks, Operator, PerBlock, Scalar, Vector
+from .._space.basis import Field
+from .._space.coupling import Couplings, couplings_of
+from .._space.discretisation import Discretisation, Unknowns
+from .._space.forms import Coefficients, Form, Linear, Strong
+from .._space.galerkin import Galerkin
+from .._space.layout import from_real, to_real
+from .._tracing.equation import Equation
+from .._tracing.program import Program
+from .inflow import has_open_inflow
 
 # The coarse solution takes each step whole, and the fine one in two halves.
 COARSE, FINE = 0, 1
@@ -93,13 +93,13 @@ class Convergence(NamedTuple):
 
     Attributes:
         solved: Whether all were.
-        defeated: Whether a linear solve failed on finite numbers, which is the solver's fault.
-        unsettled: The largest error that a stalled iteration has left in a stage.
+        linear_failure: Whether a linear solve failed on finite numbers, by the solver's fault.
+        stalled_error: The largest error that a stalled iteration has left in a stage.
     """
 
     solved: Bool[Array, ""]
-    defeated: Bool[Array, ""]
-    unsettled: PerBlock
+    linear_failure: Bool[Array, ""]
+    stalled_error: PerBlock
 
 
 class Substep(NamedTuple):
@@ -164,8 +164,8 @@ class Dynamics(eqx.Module):
         return self.equation.reads_time or self.moving is not None
 
     @property
-    def steps_per_survey(self) -> int:
-        """For how many like steps one `Survey` serves."""
+    def steps_per_diagnosis(self) -> int:
+        """For how many like steps one set of `Diagnostics` serves."""
         return 1
 
     def span(self, index: Array) -> Span:

@@ -7,17 +7,21 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ..._lattice.lattice import Lattice
-from .._checks.posedness import check_orders
-from .._discrete.mass import Constraints, constraints_in
-from .._discrete.setting import Setting, with_multipliers
-from .._discrete.splitting import Splitting, split_linear
-from .._statement.boundary import Boundary
-from .._statement.data import Samples
-from .._statement.equation import Equation
-from .._statement.mass import mass_function, trace_together
-from .._statement.program import Program
+from .._space.discretisation import PointGrid
+from .._space.galerkin import Galerkin
+from .._space.posedness import check_orders
+from .._space.setting import Setting, with_multipliers
+from .._tracing.boundary import Boundary
+from .._tracing.data import Samples
+from .._tracing.equation import Equation
+from .._tracing.mass import mass_function, trace_together
+from .._tracing.program import Program
+from .._tracing.terms import Term
+from .exponential.splitting import Splitting, split_linear
+from .implicit.mass import Constraints, constraints_in
 
 
 class Evolution(eqx.Module):
@@ -42,6 +46,21 @@ class Evolution(eqx.Module):
         """The rate, but with the terms of all the operators."""
         other = self.linear or self.mass
         return self.rate if other is None else self.rate.with_terms_of(other)
+
+    def spaces(self, reads: list[Term]) -> tuple[Galerkin, Galerkin]:
+        """The lattice's space at the first time, and the one that a stepper keeps."""
+        dtype = self.rate.dtype
+        bare = Galerkin.orthonormal(self.setting, reads, dtype)
+        first = bare.with_data(self.setting.faces, dtype).with_orthogonal_lifts()
+        # Data that move replace the first ones, which must then take no tangents.
+        return first, first if self.moving is None else lax.stop_gradient(bare)
+
+
+def where_it_varies(space: Galerkin, operator: Equation) -> PointGrid:
+    """The grid, or one of its points if the operator is the same at all of them."""
+    if operator.reads_point:
+        return PointGrid(space.grid, space.points)
+    return PointGrid((1,) * len(space.grid), jnp.stack([axis[0] for axis in space.axes])[None])
 
 
 def _sum_of(rate: Callable, linear: Callable, depths: tuple[int, int]) -> Callable:

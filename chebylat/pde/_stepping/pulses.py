@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._kernels.arrays import like, matmul
-from .._iterations.vectors import Vector
+from ..._jax.arrays import like, matmul
+from .._linalg.vectors import Vector
 from .._tolerances import PULSE_SAMPLES
 from .dynamics import Dynamics, Step
 

@@ -6,7 +6,6 @@ intermediate result of the user's function get a random relative error of eps, a
 to the result to first order. Unlike a norm of the whole state, that does not depend on the units.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,11 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._kernels.arrays import like
-from .._discrete.forms import Linear, Strong
-from .._iterations.vectors import Blocks, Scalar, Vector, block_norms, spread
-from .._statement.code import Call, Code, Primitive, Step
-from .._statement.program import Program
+from ..._jax.arrays import like
+from .._linalg.vectors import Blocks, Scalar, Vector, block_norms, spread
+from .._space.forms import Linear
+from .._space.layout import to_real
+from .._tracing.code import Call, Computation, Instruction, Primitive
+from .._tracing.program import Program
+from .._tracing.terms import Term, term_along, terms_of_order
 from .dynamics import Dynamics
 
 # One draw of the errors can cancel by chance, but hardly two. The third is for tangents.
@@ -46,7 +47,7 @@ class _Rounded(NamedTuple):
     error: Any = None
 
 
-def _propagate(step: Step, inputs: list[_Rounded]) -> list[_Rounded]:
+def _propagate(step: Instruction, inputs: list[_Rounded]) -> list[_Rounded]:
     """A step's results, with what its operands' errors do to them."""
     values = [given.value for given in inputs]
     errors = {i: given.error for i, given in enumerate(inputs) if given.error is not None}
@@ -64,37 +65,52 @@ def _propagate(step: Step, inputs: list[_Rounded]) -> list[_Rounded]:
     ]
 
 
-class _ErrorOf(eqx.Module):
-    """A program's rounding error, as a function of the same arguments."""
+def _error_at_point(program: Program, draw: Array, *arguments: Any) -> Array:
+    """One draw of a program's rounding error."""
+    random = np.random.default_rng(0)
 
-    program: Program
-    draw: Array
+    def rounded(result: _Rounded) -> _Rounded:
+        if not eqx.is_inexact_array(result.value):
+            return result
+        draws = like(random.normal(size=(DRAWS, *result.value.shape)), result.value)
+        own = draws[draw] * result.value
+        return _Rounded(result.value, own if result.error is None else result.error + own)
 
-    def __call__(self, *arguments: Any) -> Array:
-        random = np.random.default_rng(0)
+    def apply(step: Instruction, inputs: list[_Rounded]) -> list[_Rounded]:
+        if isinstance(step.operation, Call):
+            return follow(step.operation.parts[0], inputs)
+        results = _propagate(step, inputs)
+        exact = isinstance(step.operation, Primitive) and step.operation.name in _EXACT
+        return results if exact else list(map(rounded, results))
 
-        def rounded(result: _Rounded) -> _Rounded:
-            if not eqx.is_inexact_array(result.value):
-                return result
-            draws = like(random.normal(size=(DRAWS, *result.value.shape)), result.value)
-            own = draws[self.draw] * result.value
-            return _Rounded(result.value, own if result.error is None else result.error + own)
+    def follow(code: Computation, inputs: list[_Rounded]) -> list[_Rounded]:
+        return code.interpret(inputs, _Rounded, apply)
 
-        def apply(step: Step, inputs: list[_Rounded]) -> list[_Rounded]:
-            if isinstance(step.operation, Call):
-                return follow(step.operation.parts[0], inputs)
-            results = _propagate(step, inputs)
-            exact = isinstance(step.operation, Primitive) and step.operation.name in _EXACT
-            return results if exact else list(map(rounded, results))
+    (result,) = follow(program.code, [_Rounded(value) for value in (*program.numbers, *arguments)])
+    if result.error is None:
+        return jnp.zeros_like(result.value)
+    return float(np.finfo(result.error.dtype).eps) * result.error
 
-        def follow(code: Code, inputs: list[_Rounded]) -> list[_Rounded]:
-            return code.interpret(inputs, _Rounded, apply)
 
-        inputs = [_Rounded(value) for value in (*self.program.numbers, *arguments)]
-        (result,) = follow(self.program.code, inputs)
-        if result.error is None:
-            return jnp.zeros_like(result.value)
-        return float(np.finfo(result.error.dtype).eps) * result.error
+def _arithmetic_error(dynamics: Dynamics, t: Scalar, y: Vector, draw: Array) -> Vector:
+    """The moments of the error that the user's function makes by itself."""
+    equation = dynamics.equation
+    space = dynamics.space_at(t)
+    dim = len(space.grid)
+    fields = space.fields(dynamics.unknowns(y), equation.reads)
+
+    def at_point(x: Array, jet: dict[Term, Array]) -> Array:
+        def derivatives(order: int) -> Array:
+            entries = [jet.get(term, 0) for term in terms_of_order(equation.shape, dim, order)]
+            return jnp.array(entries, equation.dtype).reshape(equation.shape + (dim,) * order)
+
+        arguments = t.astype(x.dtype), x, *map(derivatives, range(equation.depth))
+        return _error_at_point(equation.program, draw, *arguments)
+
+    jet = {term: jnp.broadcast_to(field, space.grid).ravel() for term, field in fields.items()}
+    errors = jax.vmap(at_point)(space.points, jet).astype(equation.dtype)
+    rows = jnp.unstack(errors.reshape(*space.grid, -1), axis=-1)
+    return to_real(space.moments({term_along(i, dim): row for i, row in enumerate(rows)}))
 
 
 def state_errors(y: Vector, change: Vector, blocks: Blocks) -> Float[Array, "draws unknowns"]:
@@ -114,14 +130,11 @@ def rate_errors(
     dynamics: Dynamics, t: Scalar, y: Vector, linear: Linear, errors: Float[Array, "draws unknowns"]
 ) -> Float[Array, "draws unknowns"]:
     """The error of f(t, y), from its own arithmetic and, by `linear`, from the `errors` of y."""
-    space = dynamics.space_at(t)
+    space = dynamics.space_at(t).without_data()
 
     def for_draw(draw: Array, error: Vector) -> Vector:
-        program = _ErrorOf(dynamics.equation.program, draw)
-        form = Strong(dataclasses.replace(dynamics.equation, program=program), (t,))
-        own = dynamics.moments(form, space, y)
-        inherited = dynamics.moments(linear, space.without_data(), error)
+        total = _arithmetic_error(dynamics, t, y, draw) + dynamics.moments(linear, space, error)
         # Where the rate has no derivative, as a root has none at 0, there is no estimate.
-        return jnp.nan_to_num(own + inherited, posinf=0, neginf=0)
+        return jnp.nan_to_num(total, posinf=0, neginf=0)
 
     return jax.vmap(for_draw)(jnp.arange(DRAWS), errors)

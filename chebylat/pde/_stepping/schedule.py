@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._kernels.arrays import is_concrete
+from ..._jax.arrays import is_concrete
 from ..._kernels.inputs import X64_REMEDY, as_numbers, check_real
 from .. import _tolerances as tolerances
-from .._checks.failures import Failure
+from .._failures import Failure
 
 # Budgets for one interval: the steps that the control may choose, and with those of `max_step`.
 _MOST_CHOSEN_STEPS = 2**13

@@ -1,4 +1,4 @@
-"""Tangents in fixed directions, which ride along so that steps also suit a derivative.
+"""Tangents in fixed directions, which are stepped beside u so that steps also suit a derivative.
 
 Steps that suit u can be far too long for its derivative: at a control of zero, u rests and its
 derivative does not. Steps that depend on the caller's tangent cannot be transposed, so reverse mode
@@ -18,8 +18,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from ..._kernels.arrays import like, matmul
-from .._iterations.vectors import Scalar, Vector
+from ..._jax.arrays import like, matmul
+from .._linalg.vectors import Scalar, Vector
 from .dynamics import Dynamics
 
 # For the place of each differentiated leaf of the dynamics, its change in each direction.

@@ -17,18 +17,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._kernels.arrays import like
+from ..._jax.arrays import like
 from .. import _tolerances as tolerances
-from .._checks.failures import status_of
 from .._compiling import replaced_if
-from .._discrete.coupling import Couplings, over_duration
-from .._iterations.newton import Tolerance
-from .._iterations.units import driven_sizes
-from .._iterations.vectors import Scalar, Vector
+from .._failures import Status, status_of
+from .._linalg.newton import Tolerance
+from .._linalg.units import driven_sizes
+from .._linalg.vectors import Scalar, Vector
+from .._space.coupling import Couplings, over_duration
 from .dynamics import FINE, Dynamics, State, Step
+from .implicit.runge_kutta import STAGE_SENSITIVITY
 from .pulses import missed_forcing
 from .rounding import rate_errors, state_errors
-from .runge_kutta import STAGE_SENSITIVITY
 from .tangents import Levels, smooth_part, with_tangents
 
 # A number for each component, of u and of each tangent.
@@ -50,31 +50,31 @@ def stage_tolerance(step_tolerance: Scalar) -> Tolerance:
     return Tolerance(jnp.maximum(error, least), jnp.maximum(step, least))
 
 
-class Survey(NamedTuple):
+class Diagnostics(NamedTuple):
     """What changes little from step to step.
 
     Attributes:
         rounding: The error that rounding leaves in any step.
         couplings: How the components drive each other, if there are several.
-        fault: What is wrong with the state, as from `status_of`.
-        size: The size of the state that was surveyed.
+        status: What is wrong with the state.
+        size: The size of the state that was diagnosed.
         length: The length of its step.
         age: How many steps ago that was.
     """
 
     rounding: Sizes
     couplings: Couplings | None
-    fault: Int[Array, ""]
+    status: Status
     size: Sizes
     length: Scalar
     age: Int[Array, ""]
 
     @staticmethod
-    def none_yet(size: Sizes) -> "Survey":
+    def none_yet(size: Sizes) -> "Diagnostics":
         count = size.shape[1]
         couplings = jnp.zeros((2, count, count), size.dtype) if count > 1 else None
         zeros = jnp.zeros_like(size)
-        return Survey(zeros, couplings, status_of({}), zeros, like(0, size), jnp.int32(0))
+        return Diagnostics(zeros, couplings, status_of({}), zeros, like(0, size), jnp.int32(0))
 
     def suits(self, size: Sizes, length: Scalar) -> Bool[Array, ""]:
         """Whether it was made of a like step: within a factor of 2."""
@@ -82,23 +82,23 @@ class Survey(NamedTuple):
         return jnp.array([jnp.all((a <= 2 * b) & (b <= 2 * a)) for a, b in pairs]).all()
 
 
-class Trial(NamedTuple):
+class TrialStep(NamedTuple):
     """What is known of a step.
 
     Attributes:
         solved: Whether every stage was solved, to a finite state.
-        defeated: Whether a linear solver failed on the way.
+        linear_failure: Whether a linear solver failed on the way.
         size: The size of the new state.
         error: The largest estimate of the step's error.
-        unsettled: What stalled Newton iterations add to u's error, beyond rounding.
+        stage_error: What stalled Newton iterations add to u's error, beyond rounding.
     """
 
     solved: Bool[Array, ""]
-    defeated: Bool[Array, ""]
+    linear_failure: Bool[Array, ""]
     size: Sizes
     error: Sizes
-    unsettled: Float[Array, " components"]
-    survey: Survey
+    stage_error: Float[Array, " components"]
+    diagnostics: Diagnostics
 
 
 def spread_by(couplings: Couplings | None, duration: Scalar, errors: Sizes) -> Sizes:
@@ -108,8 +108,8 @@ def spread_by(couplings: Couplings | None, duration: Scalar, errors: Sizes) -> S
     return jax.vmap(driven_sizes, (None, 0))(over_duration(couplings, duration), errors)
 
 
-class Stacked(eqx.Module):
-    """The dynamics with the tangents that ride along. All its vectors are stacks.
+class AugmentedSystem(eqx.Module):
+    """The dynamics with its tangents. All its vectors are stacks.
 
     Attributes:
         damped: Whether tangents are measured whole, and not by their smooth part.
@@ -121,11 +121,11 @@ class Stacked(eqx.Module):
     damped: Bool[Array, ""] | None
 
     @staticmethod
-    def of(dynamics: Dynamics, levels: Levels, tol: Scalar) -> "Stacked":
+    def of(dynamics: Dynamics, levels: Levels, tol: Scalar) -> "AugmentedSystem":
         if not levels:
-            return Stacked(dynamics, levels, tol, None)
+            return AugmentedSystem(dynamics, levels, tol, None)
         terms = dynamics.linearised(dynamics.start, dynamics.initial).strong()
-        return Stacked(dynamics, levels, tol, dynamics.is_damped(terms))
+        return AugmentedSystem(dynamics, levels, tol, dynamics.is_damped(terms))
 
     def _run(self, function: Any, stacks: Any) -> tuple[Any, Any]:
         return with_tangents(function, self.dynamics, self.levels, stacks)
@@ -191,9 +191,9 @@ class Stacked(eqx.Module):
         share: Scalar,
         length: Scalar,
         before: State,
-        last: Survey,
+        last: Diagnostics,
         step_tolerance: Scalar,
-    ) -> tuple[State, Trial]:
+    ) -> tuple[State, TrialStep]:
         """A step from `share` of an interval, of that `length`."""
 
         def advance(dynamics: Dynamics, both: State) -> Any:
@@ -207,32 +207,32 @@ class Stacked(eqx.Module):
         size = sizes[:, 0]
         error = sizes[:, 1:].max(axis=1)
 
-        def fresh() -> Survey:
-            return self._survey(index, share, length, before.y, after.y, size)
+        def fresh() -> Diagnostics:
+            return self._diagnose(index, share, length, before.y, after.y, size)
 
-        if self.dynamics.steps_per_survey == 1:
-            survey = fresh()
+        if self.dynamics.steps_per_diagnosis == 1:
+            diagnostics = fresh()
         else:
-            serves = last.suits(size, length) & (last.age < self.dynamics.steps_per_survey)
-            # No result is left unsurveyed.
+            serves = last.suits(size, length) & (last.age < self.dynamics.steps_per_diagnosis)
+            # No result is left undiagnosed.
             serves &= share + length < 1
-            survey = replaced_if(~serves, fresh, last._replace(age=last.age + 1))
+            diagnostics = replaced_if(~serves, fresh, last._replace(age=last.age + 1))
 
         if self.dynamics.reads_time:
             missed = self.sizes(self._missed(index, share, length, after.y, True))
-            beyond_rounding = missed - tolerances.ROUNDING_IN_NULL_RULES * survey.rounding
+            beyond_rounding = missed - tolerances.ROUNDING_IN_NULL_RULES * diagnostics.rounding
             error = jnp.maximum(error, tolerances.JUMP_ERROR * beyond_rounding)
-        return after, Trial(
+        return after, TrialStep(
             solved=convergence.solved & jnp.isfinite(size + error).all(),
-            defeated=convergence.defeated,
-            size=jax.vmap(self.dynamics.shared_sizes, (0, None))(size, survey.couplings),
+            linear_failure=convergence.linear_failure,
+            size=jax.vmap(self.dynamics.shared_sizes, (0, None))(size, diagnostics.couplings),
             error=error,
-            unsettled=STAGE_SENSITIVITY
-            * jnp.maximum(convergence.unsettled - survey.rounding[0], 0),
-            survey=survey,
+            stage_error=STAGE_SENSITIVITY
+            * jnp.maximum(convergence.stalled_error - diagnostics.rounding[0], 0),
+            diagnostics=diagnostics,
         )
 
-    def _survey(
+    def _diagnose(
         self,
         index: Array,
         share: Scalar,
@@ -240,20 +240,20 @@ class Stacked(eqx.Module):
         before: Solutions,
         after: Solutions,
         size: Sizes,
-    ) -> Survey:
+    ) -> Diagnostics:
         def at_end(dynamics: Dynamics, vectors: tuple[Vector, Array]) -> Any:
             return _noise_and_faults(dynamics, Step(dynamics.span(index), share, length), *vectors)
 
         fine = self._unknowns(after)
         change = self.dynamics.stage_share * (fine - self._unknowns(before))
         noise = jax.vmap(state_errors, (0, 0, None))(fine, change, self.dynamics.blocks)
-        noise, (couplings, fault) = self._run(at_end, (fine, noise))
+        noise, (couplings, status) = self._run(at_end, (fine, noise))
         duration = length * self.dynamics.span(index).length
         rounding = self._rounding(noise, couplings, duration)
         rounding += jax.vmap(self.dynamics.hidden_rounding, (0, None, None))(
             fine, couplings, duration
         )
-        return Survey(rounding, couplings, fault, size, length, jnp.int32(1))
+        return Diagnostics(rounding, couplings, status, size, length, jnp.int32(1))
 
     def _rounding(
         self, noise: Float[Array, "stack 2 draws n"], couplings: Couplings | None, duration: Scalar
@@ -281,5 +281,5 @@ def _noise_and_faults(
 
     elapsed = dynamics.elapsed(step.span, step.start + step.length)
     dynamics, t, y, terms, elapsed = lax.stop_gradient((dynamics, t, y, linear.strong(), elapsed))
-    fault = status_of(dynamics.faults(t, y, terms, elapsed))
-    return jnp.stack([noise, from_rate]), (dynamics.couplings(terms), fault)
+    status = status_of(dynamics.faults(t, y, terms, elapsed))
+    return jnp.stack([noise, from_rate]), (dynamics.couplings(terms), status)

@@ -4,7 +4,7 @@ import pytest
 
 import chebylat as cl
 from chebylat.pde import Dirichlet, evolve
-from chebylat.pde._checks.inflow import _count_above
+from chebylat.pde._stepping.inflow import _count_above
 from tests.support.equations import ZERO, distance, faces
 
 LINE = cl.cartesian(12, 1, domain=[(0, 1)])

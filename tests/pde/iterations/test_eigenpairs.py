@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from chebylat.pde._iterations.eigenpairs import all_eigenpairs
-from chebylat.pde._iterations.lobpcg import lobpcg
+from chebylat.pde._eigenproblems.eigenpairs import all_eigenpairs
+from chebylat.pde._eigenproblems.lobpcg import lobpcg
 from tests.support.cases import assert_close
 
 SIZE = 60

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from chebylat.pde._iterations.krylov import solve_krylov
-from chebylat.pde._iterations.vectors import norm
+from chebylat.pde._linalg.krylov import solve_krylov
+from chebylat.pde._linalg.vectors import norm
 from tests.support.cases import assert_close
 
 SIZE = 24

@@ -8,9 +8,9 @@ import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 
-from chebylat.pde._iterations.implicit import Problem, find_root, solve_linear
-from chebylat.pde._iterations.newton import Linearisation, NewtonOptions, Tolerance, newton
-from chebylat.pde._iterations.units import driven_sizes
+from chebylat.pde._linalg.newton import Linearisation, Method, NewtonOptions, Tolerance, newton
+from chebylat.pde._linalg.roots import Problem, find_root, solve_linear
+from chebylat.pde._linalg.units import driven_sizes
 from tests.support.cases import assert_close
 
 ROUNDING = Tolerance.rounding(np.dtype(float))
@@ -55,7 +55,7 @@ def test_the_line_search_tames_a_step_that_overshoots():
 
 def test_the_probe_sees_a_singular_jacobian_that_leaves_no_residual():
     nearly = SECOND_DIFFERENCE - np.linalg.eigvalsh(SECOND_DIFFERENCE)[0] * np.eye(10)
-    found = root_of(lambda y: nearly @ y, np.zeros(10), linear=True, probe=True)
+    found = root_of(lambda y: nearly @ y, np.zeros(10), method=Method.REFINEMENT, probe=True)
     assert found.converged and not found.regular
 
 

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 import chebylat as cl
 from chebylat.pde import Neumann, evolve
-from chebylat.pde._evolve import attempt
+from chebylat.pde._failures import SUCCESS
+from chebylat.pde._stepping.evolve import attempt
 from tests.support.cases import assert_close
 from tests.support.equations import INSULATED
 
@@ -87,7 +88,6 @@ def test_each_component_is_accurate_in_any_units(decades):
     assert_close(u[-1](MIDDLE * metre) / np.array([large, small]), [1, np.exp(-5)], TOL)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("precision", [np.float32, np.float64])
 def test_components_that_are_zero_but_for_rounding_do_not_stall(precision):
     def one(angle):
@@ -102,7 +102,7 @@ def test_components_that_are_zero_but_for_rounding_do_not_stall(precision):
 
     with jax.enable_x64(precision is np.float64):
         outcome = attempt(LINE, rate, [INSULATED] * 5, initial, [0, 1])
-    assert outcome.status < 0
+    assert outcome.status == SUCCESS
     assert outcome.work < 150
     assert abs(outcome.result[..., 2:]).max() < 100 * np.finfo(precision).eps
 
@@ -141,6 +141,7 @@ def test_the_error_of_a_wave_does_not_grow_with_its_periods():
     assert_close(oscillator(100, tol=1e-3), 1.0, 1e-3)
 
 
+@pytest.mark.quick
 def test_a_run_that_rounding_derails_is_refused():
     def doubling(t, x, u, grad, hess):
         """The true solution is cos t, and any other leaves it as exp(2 t)."""
@@ -152,7 +153,6 @@ def test_a_run_that_rounding_derails_is_refused():
             evolve(POINT, doubling, None, 1.0, [0, 20])
 
 
-@pytest.mark.slow
 def test_late_times_in_single_precision_are_right_or_refused():
     def cooling(t, x, u, grad, hess):
         return -u / 100

@@ -20,7 +20,6 @@ def arch(x):
     return jnp.sin(np.pi * x[0])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_a_control_that_starts_at_zero(mode):
     def centre(control):
@@ -35,7 +34,6 @@ def test_a_control_that_starts_at_zero(mode):
     assert abs(mode(centre)(0.0) - expected) < 0.09 * TOL
 
 
-@pytest.mark.slow
 def test_a_pulse_in_tiny_units_beside_a_diffusion_that_does_not_matter():
     def final(parameters):
         def rate(t, x, u, grad, hess):
@@ -54,7 +52,6 @@ def test_a_pulse_in_tiny_units_beside_a_diffusion_that_does_not_matter():
     assert_close(in_pulse, 1e-12 * np.exp(0.435 - 1) * 400 * np.sinh(0.0025), 2 * TOL)
 
 
-@pytest.mark.slow
 def test_a_wave_at_rest_in_its_initial_state():
     def rate(t, x, u, grad, hess):
         return jnp.stack([u[1], hess[0, 0, 0]])
@@ -68,7 +65,6 @@ def test_a_wave_at_rest_in_its_initial_state():
     assert abs(jax.jacfwd(final)(0.0) - np.cos(0.8 * np.pi)) < 1e-6
 
 
-@pytest.mark.slow
 def test_max_step_resolves_a_short_wave_that_only_the_derivative_holds():
     def final(amplitude):
         def initial(x):
@@ -82,7 +78,6 @@ def test_max_step_resolves_a_short_wave_that_only_the_derivative_holds():
     assert_close(jax.jacfwd(final)(0.0), np.exp(-0.004j * (20 * np.pi) ** 2), 1e-4)
 
 
-@pytest.mark.slow
 def test_a_second_derivative_where_the_first_rests_too():
     def final(control):
         def rate(t, x, u, grad, hess):

@@ -6,7 +6,8 @@ import pytest
 
 import chebylat as cl
 from chebylat.pde import Periodic
-from chebylat.pde._evolve import attempt
+from chebylat.pde._failures import SUCCESS
+from chebylat.pde._stepping.evolve import attempt
 from tests.support.equations import history_error
 
 
@@ -21,6 +22,6 @@ def test_a_soliton_that_is_barely_resolved_neither_stalls_nor_blows_up(sign):
     line = cl.cartesian(160, 1, domain=[(-16, 16)])
     times = np.array([0.0, 0.001, 1.0])
     outcome = attempt(line, rate, Periodic(), lambda x: soliton(0.0, x), times, 1e-6)
-    assert outcome.status < 0
+    assert outcome.status == SUCCESS
     assert outcome.work < 200
     assert history_error(cl.Series(line, outcome.result), times, soliton) < 2e-5

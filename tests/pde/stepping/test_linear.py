@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import chebylat as cl
 from chebylat.pde import Dirichlet, Neumann, Periodic, Robin, evolve
-from chebylat.pde._stepping.phi import doubled, phi_functions
+from chebylat.pde._stepping.exponential.phi import doubled, phi_functions
 from tests.support.cases import assert_close
 from tests.support.equations import CLAMPED, INSULATED, ZERO, faces, history_error, laplacian
 
@@ -44,7 +44,6 @@ def test_a_kdv_soliton_crosses_the_seam():
     assert history_error(u, times, soliton) < 2 * TOL
 
 
-@pytest.mark.slow
 def test_every_kind_of_face_with_moving_data():
     def exact(t, x):
         return jnp.exp(-t) * jnp.sin(x[0] + 0.4 - t) * jnp.cos(x[1] + 0.3) * (2 + jnp.sin(x[2]))
@@ -171,7 +170,6 @@ def test_schroedinger_in_float32_is_right_or_refused():
             final(1e5)
 
 
-@pytest.mark.slow
 def test_derivatives_in_both_modes_under_vmap():
     def centre(parameters):
         speed, control = parameters
@@ -205,6 +203,7 @@ def test_the_slope_in_a_robin_coefficient():
     assert_close(np.array([value, slope]), [1 - 3 / 8, -1 / 32], TOL)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("initial", "source", "is_smooth"),
     [
@@ -228,6 +227,7 @@ def test_a_seam_is_refused(initial, source, is_smooth):
             run()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("linear", "boundary", "message"),
     [

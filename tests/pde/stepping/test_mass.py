@@ -8,13 +8,7 @@ import pytest
 import chebylat as cl
 from chebylat.pde import Dirichlet, Periodic, evolve
 from tests.support.cases import assert_close
-from tests.support.equations import (
-    INSULATED,
-    ZERO,
-    faces,
-    history_error,
-    navier_stokes,
-)
+from tests.support.equations import INSULATED, ZERO, faces, history_error, navier_stokes
 
 LINE = cl.cartesian(16, 1)
 VISCOSITY = 0.1
@@ -69,6 +63,7 @@ def test_the_components_of_a_velocity_may_have_very_different_units():
     assert np.all(history_error(in_channel(vortex=1.0, unit=1e40), [0, 0.5], taylor_green) < 1e-6)
 
 
+@pytest.mark.quick
 def test_a_net_inflow_between_two_times_is_refused():
     with pytest.raises(ValueError, match="no net inflow"):
         in_channel(vortex=1.0, leak=1.0)
@@ -96,7 +91,6 @@ def test_the_pressure_at_a_kink_in_the_data_is_that_before_it():
     assert np.all(history_error(in_channel(push=1.0), [0, 0.5], exact) < 1e-6)
 
 
-@pytest.mark.slow
 def test_the_slope_of_a_constrained_flow_in_its_viscosity():
     # Along a line, a flow of zero divergence is uniform, and its pressure takes the force.
     def final(viscosity):
@@ -168,6 +162,7 @@ def decay_and(constraint):
     return lambda t, x, u, grad, hess: jnp.stack([-u[0], constraint(u)])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("rate", "mass", "message"),
     [
@@ -183,6 +178,7 @@ def test_a_bad_mass_or_constraint_is_refused(rate, mass, message):
         evolve(cl.cartesian(1, 1), rate, [None, None], 1.0, [0.0], mass=mass)
 
 
+@pytest.mark.quick
 def test_a_traced_zero_is_refused():
     @jax.jit
     def run(mass):

@@ -1,1 +1,0 @@
-"""The one discretisation: conditions give a space, and an equation on it a Galerkin residual."""

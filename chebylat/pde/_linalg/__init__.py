@@ -1,0 +1,1 @@
+"""Krylov and Newton iterations on plain vectors, which know no PDE."""

@@ -1,1 +1,0 @@
-"""The compiled programs, which join a discretisation, a preconditioner, an iteration and checks."""

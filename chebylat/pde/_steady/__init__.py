@@ -1,0 +1,1 @@
+"""`solve` and `solve_equation`, and the compiled program that both run."""

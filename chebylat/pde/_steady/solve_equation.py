@@ -1,0 +1,96 @@
+"""From any equation or system up to fourth order to its solution."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._lattice.lattice import Lattice
+from ..._series.series import Series
+from .._compiling import compiled
+from .._failures import Failure, Outcome, checked
+from .._linalg.newton import NewtonOptions
+from .._space.forms import Coefficients, Strong
+from .._space.galerkin import Fields, Galerkin
+from .._space.posedness import check_orders, is_underdetermined, looks_elliptic
+from .._space.setting import Setting, dtype_of, setting_of, with_multipliers
+from .._tracing.boundary import Boundary
+from .._tracing.data import Data, Samples
+from .._tracing.equation import trace_square
+from .solver import choose_options, solve_steady
+
+
+@functools.partial(compiled, static_argnums=3)
+def _solve(
+    setting: Setting, form: Strong, guess: Samples | None, options: NewtonOptions
+) -> Outcome:
+    def faults(space: Galerkin, jet: Fields, terms: Coefficients) -> dict[Failure, Array]:
+        finite = [jnp.isfinite(field).all() for field in form(space, jet).values()]
+        return {
+            Failure.UNDEFINED: ~jnp.stack(finite).all(),
+            Failure.UNDERDETERMINED: is_underdetermined(space, form.equation, terms),
+        }
+
+    return solve_steady(setting, form, guess, options, form.equation.dtype, faults)
+
+
+def attempt(
+    lattice: Lattice, equation: Callable[..., Any], boundary: Boundary, guess: Data | None = None
+) -> Outcome:
+    """`solve_equation`, with the iteration count, and a status in place of the solver's errors."""
+    setting = setting_of(lattice, boundary, constrained=True)
+    start = None if guess is None else setting.sample(guess, "guess")
+    shape = setting.layout.shape
+    traced = trace_square(equation, "equation", shape, lattice.dim, dtype_of(setting.faces, start))
+    check_orders(setting.layout, traced, strict=True)
+    setting = with_multipliers(setting, lattice, boundary, traced, range(len(traced.couplings)))
+    layout = setting.layout
+    form = Strong(traced)
+    elliptic = looks_elliptic(layout, form)
+    options = choose_options(layout, traced.dtype, elliptic=elliptic, linear=False)
+    return _solve(setting, form, start, options)
+
+
+def solve_equation(
+    lattice: Lattice,
+    equation: Callable[..., Any],
+    boundary: Boundary,
+    *,
+    guess: Data | None = None,
+    throw: bool = True,
+) -> Series:
+    """The u that makes `equation` zero, by Galerkin's and Newton's methods.
+
+    The equation is a scalar or a system, linear or not, real or complex, up to fourth order. A
+    component that is fixed only up to a constant, such as a pressure, gets zero mean. Derivatives
+    in the data, and in whatever the functions close over, cost one more linear solve.
+
+    Each component converges on its own scale, so they may have unlike units.
+
+    Args:
+        lattice: The lattice of the result, whose domain is the box.
+        equation: A function `(x, u, grad, hess)` of one point, which returns u's shape. With two
+            more arguments it also gets the third and fourth derivatives. Derivative axes go last.
+            In a system, entry i is the equation that governs component i.
+        boundary: What each face takes, or a dict from every `(axis, side)` to that. A list of such
+            boundaries makes u a vector, with one component for each.
+        guess: Where Newton's method starts: a number, a function of a point or a series. The
+            default extends the Dirichlet data into the box.
+        throw: If False, a failure gives NaN, and the program holds no host callback.
+
+    Raises:
+        ValueError: If the conditions do not fit the equation, or the problem is singular or
+            underdetermined, or its data are incompatible.
+        RuntimeError: If the iteration does not converge. In compiled code, JAX chooses the type of
+            any error that depends on traced values: catch both.
+
+    Examples:
+        >>> def bratu(x, u, grad, hess):
+        ...     return hess[0, 0] + jnp.exp(u)
+        >>> line = cl.cartesian(12, 1, domain=[(0, 1)])
+        >>> print(f"{cl.pde.solve_equation(line, bratu, cl.pde.Dirichlet(0.0))([0.5]):.4f}")
+        0.1405
+    """
+    return Series(lattice, checked(attempt(lattice, equation, boundary, guess), throw))

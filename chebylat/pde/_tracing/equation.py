@@ -1,0 +1,157 @@
+"""A user's equation of one point, as a map from the derivatives that it reads to its values."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from ..._jax.arrays import working_dtype
+from ..._kernels.inputs import as_inexact
+from .dependence import dependence_of
+from .float_range import check_float32_range
+from .program import Program, check_callable, trace
+from .sums import Sum, Sums, run_on_sums
+from .terms import Term, terms_of_order
+
+DERIVATIVES = ["u", "grad", "hess", "third", "fourth"]
+
+
+class Equation(eqx.Module):
+    """A traced function of a time if it is `timed`, of a point, and of derivatives there.
+
+    Attributes:
+        shape: The shape of u.
+        depth: How many of u and its derivatives it takes as arguments.
+        couplings: For each entry of the result, the terms that it reads.
+        reads_time: Whether the result can depend on t.
+        reads_point: Whether it can depend on x, other than through u.
+        sums: Where it only adds terms.
+    """
+
+    program: Program
+    shape: tuple[int, ...] = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+    depth: int = eqx.field(static=True)
+    couplings: tuple[tuple[Term, ...], ...] = eqx.field(static=True)
+    reads_time: bool = eqx.field(static=True)
+    reads_point: bool = eqx.field(static=True)
+    sums: Sums = eqx.field(static=True)
+
+    @property
+    def reads(self) -> list[Term]:
+        """The terms that any entry of the result reads."""
+        return sorted({term for terms in self.couplings for term in terms})
+
+    @property
+    def groups(self) -> list[Sum]:
+        """The terms that it reads, with those together of which it reads only the sum."""
+        return self.sums.groups(self.reads)
+
+    def order(self, axis: int, component: int | None = None, row: int | None = None) -> int:
+        """The highest derivative along `axis`, of one component or any, in one row or any."""
+        terms = self.reads if row is None else self.couplings[row]
+        return max((t.orders[axis] for t in terms if component in (None, t.component)), default=0)
+
+    def with_terms_of(self, other: "Equation") -> "Equation":
+        """The same, but said to read what `other` does too, for a check of their joint order."""
+        pairs = zip(self.couplings, other.couplings, strict=True)
+        couplings = tuple(tuple(sorted({*own, *more})) for own, more in pairs)
+        return dataclasses.replace(self, couplings=couplings)
+
+    def __call__(
+        self, x: Float[Array, "m dim"], jet: Mapping[Term, Inexact[Array, " m"]], *time: Array
+    ) -> Inexact[Array, "m ..."]:
+        """The equation at m points. The first term of one of `groups` may hold their sum."""
+        numbers = self.program.frozen_numbers
+
+        def at_point(x: Array, jet: dict[Term, Array]) -> Array:
+            leading = [*numbers, *(t.astype(x.dtype) for t in time), x]
+            return run_on_sums(self.program.code, self.sums, leading, jet)
+
+        read = {term: jet[term].astype(self.dtype) for term in self.reads if term in jet}
+        return jax.vmap(at_point)(x.astype(np.finfo(self.dtype).dtype), read)
+
+
+def _dependences(
+    program: Program, shape: tuple[int, ...], dim: int, depth: int, timed: bool
+) -> tuple[tuple[Sum, ...], bool, bool, Sums]:
+    """The last four fields of an `Equation`."""
+    arguments = [terms_of_order(shape, dim, order) for order in range(depth)]
+    # Entries that hold one term, as hess[0, 1] and hess[1, 0] do, share its label.
+    distinct = sorted({term for terms in arguments for term in terms})
+    bits = {term: 1 << i for i, term in enumerate(distinct)}
+    time_bit = 1 << len(bits)
+    point_bit = 2 * time_bit
+    of_point = np.full(dim, point_bit, object)
+    of_time = [np.array(time_bit, object)] if timed else []
+    of_jet = [
+        np.array([bits[term] for term in terms], object).reshape(shape + (dim,) * order)
+        for order, terms in enumerate(arguments)
+    ]
+    rows, sums = dependence_of(program, [*of_time, of_point], of_jet)
+    read = functools.reduce(operator.or_, rows, 0)
+
+    def terms_in(labels: int) -> Sum:
+        return tuple(term for term, bit in bits.items() if labels & read & bit)
+
+    couplings = tuple(map(terms_in, rows))
+    reads_time = bool(read & time_bit)
+    reads_point = bool(read & point_bit)
+    return couplings, reads_time, reads_point, Sums.of(program.code, sums, terms_in)
+
+
+def trace_equation(
+    function: Callable,
+    name: str,
+    shape: tuple[int, ...],
+    dim: int,
+    dtype: np.dtype,
+    *,
+    timed: bool = False,
+    depths: tuple[int, ...] = (3, 5, 4),
+) -> Equation:
+    """`function` of a u of that shape and type, with the first of `depths` that it accepts."""
+    leading = ["t", "x"] if timed else ["x"]
+    names = check_callable(function, name, *(leading + DERIVATIVES[:n] for n in depths))
+    depth = len(names) - len(leading)
+    real = np.finfo(dtype).dtype
+
+    def numeric(*one: Array) -> Array:
+        return as_inexact(function(*one), f"{name}({', '.join(names)})")
+
+    coordinates = [jax.ShapeDtypeStruct((dim,) if each == "x" else (), real) for each in leading]
+    jet = [jax.ShapeDtypeStruct(shape + (dim,) * order, dtype) for order in range(depth)]
+    program = trace(numeric, name, *coordinates, *jet)
+    if real == np.float32 and np.finfo(program.results[0].dtype).dtype == real:
+        check_float32_range(numeric, program, name, len(coordinates))
+    dependences = _dependences(program, shape, dim, depth, timed)
+    return Equation(program, shape, np.dtype(dtype), depth, *dependences)
+
+
+def trace_square(
+    function: Callable, name: str, shape: tuple[int, ...], dim: int, dtype: np.dtype, **options: Any
+) -> Equation:
+    """An equation that returns u's shape. Its result may widen u's type, as to complex."""
+    advice = (
+        f"As `boundary` is a list of {shape[0]}, u has {shape[0]} components."
+        if shape
+        else "A system needs a list of boundaries, one for each component; otherwise u is a scalar."
+    )
+    try:
+        equation = trace_equation(function, name, shape, dim, dtype, **options)
+    except (IndexError, TypeError, ValueError) as error:
+        error.add_note(f"`{name}` was called with u of shape {shape}. {advice}")
+        raise
+    (result,) = equation.program.results
+    if result.shape != shape:
+        raise ValueError(f"`{name}` must return u's shape, {shape}; got {result.shape}. {advice}")
+    wider = working_dtype(dtype, result.dtype)
+    if wider == dtype:
+        return equation
+    return trace_square(function, name, shape, dim, wider, **options)

@@ -1,0 +1,1 @@
+"""`Space` and `residual`: an equation as a loss for an optimiser."""
