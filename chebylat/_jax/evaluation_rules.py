@@ -24,7 +24,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float
 
@@ -32,6 +32,7 @@ from .arrays import copied_to, is_few, transpose
 from .chunks import typical
 from .evaluation import Source, Task, quick_slopes, raised, run, run_slopes
 from .fusion import devices_of, lower_bare, stored
+from .internals import define_batching
 
 # A derivative is set up before `vmap` may add points, so it reckons with at least so many. This
 # decides only the time.
@@ -237,7 +238,7 @@ def _define(name: str, rules: _Rules, jvp: Callable, transposed: bool) -> Primit
     mlir.register_lowering(primitive, functools.partial(lower, True), "cpu")
     ad.primitive_jvps[primitive] = jvp
     ad.primitive_transposes[primitive] = rules.transpose
-    batching.primitive_batchers[primitive] = rules.batch
+    define_batching(primitive, rules.batch)
     return primitive
 
 

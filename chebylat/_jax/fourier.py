@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array, Complex, Float
 
 from .arrays import PRECISION, along, like, pad_to
 from .fusion import devices_of, lower_bare
+from .internals import define_batching
 
 # The largest DFT that is one matrix product. It decides only the time.
 _LARGEST_RADIX = 64
@@ -72,7 +73,7 @@ _rfft_p.def_impl(_by_fft)
 _rfft_p.def_abstract_eval(_result_type)
 mlir.register_lowering(_rfft_p, _lower)
 ad.deflinear2(_rfft_p, _transpose)
-batching.primitive_batchers[_rfft_p] = _batch
+define_batching(_rfft_p, _batch)
 
 
 def _roots(powers: np.ndarray, n: int) -> np.ndarray:

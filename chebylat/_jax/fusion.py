@@ -14,11 +14,12 @@ from jax import lax
 from jax.core import ShapedArray
 from jax.export import is_symbolic_dim
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jax.sharding import AbstractMesh, use_abstract_mesh
 from jaxtyping import Array
 
 from .arrays import SMALL
+from .internals import define_batching
 
 
 def unfused(array: Array) -> Array:
@@ -82,4 +83,4 @@ mlir.register_lowering(_stored_p, lambda _, operand, always: [operand])
 mlir.register_lowering(_stored_p, _lower_for_cpu, "cpu")
 ad.defjvp(_stored_p, lambda tangent, _, always: unfused(tangent) if always else tangent)
 ad.primitive_transposes[_stored_p] = _transpose
-batching.primitive_batchers[_stored_p] = _batch
+define_batching(_stored_p, _batch)

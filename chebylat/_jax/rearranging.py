@@ -9,11 +9,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array, Inexact, Int
 
 from .arrays import take
 from .fusion import lower_bare
+from .internals import define_batching
 
 Places = Int[np.ndarray, " n"]
 
@@ -59,4 +60,4 @@ _rearrange_p.def_abstract_eval(_result_type)
 mlir.register_lowering(_rearrange_p, _lower)
 ad.defjvp(_rearrange_p, _jvp, None, None)
 ad.primitive_transposes[_rearrange_p] = _transpose
-batching.primitive_batchers[_rearrange_p] = _batch
+define_batching(_rearrange_p, _batch)

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jax.sharding import AbstractMesh, NamedSharding, get_abstract_mesh, use_abstract_mesh
 from jax.sharding import PartitionSpec as P
 
-from .internals import internal
+from .internals import define_batching, internal
 from .programs import OPERATORS, ProgramCache, jit_bounded
 
 ClosedJaxpr = Any
@@ -209,4 +209,4 @@ plain_call_p.def_effectful_abstract_eval(_result_types)
 mlir.register_lowering(plain_call_p, _lower)
 ad.primitive_jvps[plain_call_p] = _jvp
 ad.primitive_transposes[plain_call_p] = _transpose
-batching.primitive_batchers[plain_call_p] = _batch
+define_batching(plain_call_p, _batch)

@@ -15,13 +15,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.export import is_symbolic_dim
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array, Inexact
 
 from .._cell.cell import Cell
 from .._jax.arrays import columnwise, transpose
 from .._jax.chunks import map_chunks
 from .._jax.fusion import devices_of, lower_bare, stored
+from .._jax.internals import define_batching
 from . import hfft, ilfft
 
 TransformMethod = Literal["auto", "ilfft", "hfft"]
@@ -120,4 +121,4 @@ _transform_p.def_abstract_eval(lambda aval, transform: aval)
 mlir.register_lowering(_transform_p, lambda ctx, x, transform: lower_bare(transform, ctx, x))
 mlir.register_lowering(_transform_p, _lower_for_cpu, "cpu")
 ad.deflinear2(_transform_p, _transpose)
-batching.primitive_batchers[_transform_p] = _batch
+define_batching(_transform_p, _batch)

@@ -11,7 +11,7 @@ from tests.support.cases import assert_close
 # JAX keeps working, since only what chebylat looks up by itself goes missing.
 WITHOUT_THE_NAMES = """
 import importlib, sys, types
-import jax, jax.extend.core, numpy as np, pytest
+import jax, jax.extend.core, jax.interpreters.batching, numpy as np, pytest
 
 for path, names in {
     "jax._src.config": ["_check_vma"],
@@ -23,6 +23,9 @@ for path, names in {
     kept = {k: v for k, v in vars(importlib.import_module(path)).items() if k not in names}
     sys.modules[path] = types.ModuleType(path)
     vars(sys.modules[path]).update(kept)
+# Equinox has its own use of this one.
+import equinox
+del jax.interpreters.batching.primitive_batchers
 sys.modules["lineax"] = sys.modules["diffrax"] = None
 jax.config.update("jax_num_cpu_devices", 2)
 
