@@ -76,7 +76,7 @@ def check_against_the_dense_jacobian(stages):
         return functools.reduce(lambda v, stage: stage[0](v, *stage[1:]), stages, v)
 
     program = trace(function, "f", VECTOR)
-    labels = dependence_of(program, [], [np.array([1, 2, 4, 8], object)]).rows
+    labels = dependence_of(program, [], [np.array([2, 4, 8, 16], object)]).results[0] >> 1
     found = np.array([[bool(row >> column & 1) for column in range(4)] for row in labels])
     v = jnp.array([0.3, -0.7, 1.1, 0.5])
     assert_close(program(v), function(v))
@@ -171,8 +171,6 @@ SWEPT = {
 @pytest.mark.parametrize("name", SWEPT)
 @pytest.mark.parametrize("number", [float, np.float64, int])
 def test_numbers_are_data(name, number):
-    if name == "scan" and jax.__version_info__ >= (0, 11):
-        pytest.skip("A newer JAX describes a scan by parameters that are not read yet.")
     functions = [functools.partial(SWEPT[name], number(k)) for k in (2, 3)]
     programs = [trace(function, "f", SCALAR) for function in functions]
     assert jax.tree.structure(programs[0]) == jax.tree.structure(programs[1])
@@ -286,3 +284,73 @@ def test_zeros_guards_and_wide_units_pass_in_float32():
     with jax.enable_x64(False):
         found = trace_square(equation, "equation", (), 1, np.dtype(np.float32))
     assert [term.orders for term in found.reads] == [(0,), (2,)]
+
+
+WEIGHTS = np.array([1.0, 2.0])
+DIAGONALS = [
+    lambda hess: WEIGHTS @ jnp.diag(hess),
+    lambda hess: hess.diagonal().sum(),
+    lambda hess: jnp.sum(-2.5 * jnp.eye(2) * hess),
+    lambda hess: jnp.vdot(jnp.diagflat(WEIGHTS) / 3, hess),
+    lambda hess: jnp.triu(jnp.tril(hess)).sum(),
+    lambda hess: jnp.take(hess, 3 * jnp.arange(2)).sum(),
+]
+
+
+@pytest.mark.parametrize("diagonal", DIAGONALS)
+def test_a_diagonal_holds_no_mixed_derivative(diagonal):
+    def equation(x, u, grad, hess):
+        return diagonal(hess)
+
+    assert [t.orders for t in traced(lambda t, *jet: equation(*jet)).reads] == [(0, 2), (2, 0)]
+    u = cl.interpolate(lambda x: x[0] ** 2 + x[0] * x[1] + 3 * x[1] ** 2, cl.cartesian(2, 2))
+    assert_close(
+        pde.residual(equation, u, None), np.full(9, diagonal(jnp.array([[2.0, 1], [1, 6]])))
+    )
+
+
+SWITCHED_OFF = [
+    lambda k, x, u: k * jnp.log(u),
+    lambda k, x, u: k / u,
+    lambda k, x, u: k * u * jnp.log(u) / x[0],
+    lambda k, x, u: jax.jit(lambda k: -k * jnp.sqrt(u - 1))(jnp.asarray(k)),
+    lambda k, x, u: jnp.array([k, 1]) @ jnp.array([jnp.log(u), u]) - u,
+    lambda k, x, u: jnp.sum(jnp.array([k, 1]) * jnp.array([1 / u, u])) - u,
+    lambda k, x, u: lax.cond(x[0] < 2, lambda: k * jnp.log(u), lambda: 0.0),
+]
+
+
+@pytest.mark.parametrize("term", SWITCHED_OFF)
+def test_a_term_with_a_factor_of_zero_drops_out_wherever_it_is_undefined(term):
+    def equation(x, u, grad, hess):
+        return hess[0, 0] + term(0.0, x, u) + 1
+
+    u = pde.solve_equation(LINE, equation, ZERO)
+    assert_close(u(HALF), 0.125)
+    assert abs(pde.residual(equation, u, ZERO)).max() < 1e-10
+
+
+def test_an_array_that_changes_in_place_is_read_anew():
+    scales = np.ones(2)
+
+    def equation(x, u, grad, hess):
+        def solve(_, load):
+            return jax.jit(lambda load: load / scales)(load)
+
+        return lax.custom_linear_solve(lambda v: scales * v, jnp.full(2, u), solve)[0]
+
+    u = cl.Series(cl.cartesian(0, 1), np.ones(1))
+    for scale in 1.0, 4.0, 1.0:
+        scales[:] = scale
+        assert_close(pde.residual(equation, u, None), [1 / scale])
+
+
+def test_the_settings_within_an_equation_key_its_program():
+    u = cl.Series(cl.cartesian(0, 1), np.ones(1))
+    for setting in True, False:
+
+        def equation(x, u, grad, hess, setting=setting):
+            with jax.threefry_partitionable(setting):
+                return u + jax.random.uniform(jax.random.key(0), (3,))[0]
+
+        assert_close(pde.residual(equation, u, None)[0], equation(0, 1, 0, 0))

@@ -184,29 +184,39 @@ class Strong(Form):
         return Linear(factors, mirrored)
 
     def is_affine(self, space: Grid) -> Bool[Array, ""]:
-        """Whether it has the same derivative at zero as at random states, of size 1 and huge.
+        """Whether it has no jump, and equals its tangent at zero at random states, even huge ones.
 
         Each coefficient is compared with itself, so the answer does not depend on the units.
         """
-        if not self.reads:
-            return jnp.bool_(True)
+        if self.equation.jumps or not self.reads:
+            return jnp.bool_(not self.equation.jumps)
         dtype = self.equation.dtype
-        huge = float(np.finfo(dtype).max) ** 0.5
+        precision = np.finfo(dtype)
+        huge = float(precision.max) ** 0.5
         draws = np.random.default_rng(0).normal(size=(2, len(self.reads)))
         random = draws[0] + 1j * draws[1] if dtype.kind == "c" else draws[0]
         states = np.outer([0, 1, -1, huge, -huge], random).astype(dtype)
 
-        def coefficients(state: Array) -> Array:
-            linear = self.linearised(space, dict(zip(self.reads, state, strict=True)))
-            return jnp.stack(jax.tree.leaves(linear))
+        def measure(state: Array) -> tuple[Array, Array, Array]:
+            """The coefficients, what they leave of the value, and the size of the terms."""
+            jet = dict(zip(self.reads, state, strict=True))
+            linear = self.linearised(space, jet)
+            values = self(space, jet)
+            tangent = linear(space, jet)
+            sizes = jax.tree.map(abs, linear)(space, jax.tree.map(abs, jet))
+            rests = [values[test] - tangent[test] for test in tangent]
+            parts = jax.tree.leaves(linear), rests, [sizes[test] for test in tangent]
+            return tuple(map(jnp.stack, parts))
 
-        def agrees(state: Array) -> Array:
-            misfit = abs(coefficients(state) - at_zero)
-            # A NaN passes: it is a term that is switched off, as in 0 × exp(u).
-            return ~jnp.any(misfit > tolerances.same_coefficient(dtype) * abs(at_zero))
-
-        at_zero = coefficients(jnp.asarray(states[0]))
-        return jnp.isfinite(at_zero).all() & lax.map(agrees, jnp.asarray(states[1:])).all()
+        coefficients, sources, sizes = lax.map(measure, jnp.asarray(states))
+        # A NaN passes: it is a term that is switched off, as in 0 × exp(u).
+        misfits = abs(coefficients - coefficients[:1])
+        bends = misfits > tolerances.same_coefficient(dtype) * abs(coefficients[:1])
+        # A derivative shows no jump within a loop, and a custom one may be anything.
+        offsets = abs(sources - sources[:1])
+        allowed = tolerances.trusted_error(dtype) * (sizes + abs(sources[:1])) + precision.tiny
+        steps = jnp.isfinite(offsets) & (offsets > allowed)
+        return jnp.isfinite(coefficients[0]).all() & ~bends.any() & ~steps.any()
 
 
 class Elliptic(Form):

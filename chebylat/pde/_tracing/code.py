@@ -42,6 +42,10 @@ class Fixed:
     shape: tuple[int, ...]
     dtype: Any
 
+    @staticmethod
+    def of(value: Any, dtype: Any) -> "Fixed":
+        return Fixed(value, np.asarray(value).tobytes(), np.shape(value), dtype)
+
 
 Operand = Variable | Fixed
 
@@ -127,14 +131,15 @@ class Primitive(Operation):
         key: Equal only for parameters that have the same effect.
         by_value: Whether tracing the same function again is sure to give an equal key.
         has_effects: Whether it touches a mutable reference, or the world outside.
+        context: The settings under which it was traced, such as the kind of random numbers.
     """
 
     primitive: Any
     key: Hashable
     by_value: bool
     has_effects: bool
+    context: Any
     parameters: dict[str, Any] = field(compare=False)
-    context: Any = field(compare=False)
 
     @property
     def name(self) -> str:
@@ -175,11 +180,21 @@ class Rematerialised(Call):
 
 @dataclass(frozen=True)
 class Switch(Operation):
-    """`lax.switch` or `lax.cond`, with one part for each branch."""
+    """`lax.switch` or `lax.cond`, with one part for each branch.
+
+    Attributes:
+        platforms: For `lax.platform_dependent`, those of each branch, or None for the default one.
+    """
+
+    platforms: tuple[tuple[str, ...] | None, ...] | None
 
     def __call__(self, *operands: Any) -> Sequence[Any]:
         branches, (index, *arguments) = self._functions(operands)
-        return lax.switch(index, branches, *arguments)
+        if self.platforms is None:
+            return lax.switch(index, branches, *arguments)
+        pairs = zip(self.platforms, branches, strict=True)
+        by_platform = {name: branch for names, branch in pairs for name in names or ["default"]}
+        return lax.platform_dependent(*arguments, **by_platform)
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,11 @@ The answer may hold too much, but never too little. Only the operations listed h
 entry by entry. Any other passes all its labels to all its results. Operations with effects, such as
 those on a `jax.new_ref`, also pass them to every later one that has an effect.
 
-The labels also show where a function only adds up entries, as a trace does. `sums.py` uses that.
+The labels also show where a function only adds up entries, as a trace does, which `sums.py` uses.
+And they show where it jumps as its arguments change, which no derivative does.
 """
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -20,13 +22,24 @@ import jax
 import numpy as np
 from jax import lax
 
-from .code import ApplyAt, Call, Computation, Instruction, Primitive, Switch, Variable
+from .code import (
+    ApplyAt,
+    Call,
+    Computation,
+    Instruction,
+    Operand,
+    Operation,
+    Primitive,
+    Switch,
+    Variable,
+)
+from .products import PRODUCTS, SparseProduct, aligned, summed_axes
 from .program import Program, known_value
 
 # Operations whose results are copies of entries of their first operand. Any others are indices.
 _PICKS = {
     *("broadcast_in_dim", "dynamic_slice", "gather", "reshape", "rev"),
-    *("slice", "split", "squeeze", "transpose", "unstack"),
+    *("slice", "split", "squeeze", "tile", "transpose", "unstack"),
 }
 # The same, of their first two operands.
 _OVERLAYS = {"dynamic_update_slice", "pad"}
@@ -35,17 +48,20 @@ _JOINS = {"concatenate", "stack"}
 _COPIES = {*_PICKS, *_OVERLAYS, *_JOINS, "convert_element_type", "copy"}
 _SCATTERS = {"scatter", "scatter-add"}
 _REDUCTIONS = {"reduce_max", "reduce_min", "reduce_prod", "reduce_sum"}
+# Operations that are constant between their jumps. A test for equality changes single points only.
+_STEP_FUNCTIONS = {"ceil", "floor", "ge", "gt", "le", "lt", "round", "sign"}
+_ARITHMETIC = {"add", "and", "eq", "max", "min", "ne", "neg", "not", "or", "select_n", "sub"}
 _ELEMENTWISE = {
-    *("abs", "add", "add_any", "and", "atan", "atan2", "complex", "conj", "convert_element_type"),
-    *("copy", "cos", "cosh", "div", "eq", "exp", "expm1", "ge", "gt", "imag", "integer_pow", "le"),
-    *("log", "log1p", "logistic", "lt", "max", "min", "ne", "neg", "not", "or", "pow"),
-    *("real", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "sub", "tan", "tanh"),
+    *(*_STEP_FUNCTIONS, *_ARITHMETIC),
+    *("abs", "add_any", "atan", "atan2", "complex", "conj", "convert_element_type", "copy", "cos"),
+    *("cosh", "exp", "expm1", "imag", "integer_pow", "log", "log1p", "logistic", "pow", "real"),
+    *("rsqrt", "sin", "sinh", "sqrt", "square", "tan", "tanh"),
 }
-# What it takes to work out a constant index or mask. On constants, these are carried out.
-_INDEXING = {
-    *(*_PICKS, *_OVERLAYS, *_JOINS),
-    *("add", "convert_element_type", "eq", "iota", "lt", "scatter", "select_n"),
-}
+# What it takes to work out a constant index, mask or matrix. On constants, these are carried out.
+_FOLDED = {*_COPIES, *_SCATTERS, *_STEP_FUNCTIONS, *_ARITHMETIC, *PRODUCTS, "iota"}
+
+# The label of an entry that can jump as the jet changes. Callers use the higher bits.
+JUMPS = 1
 
 # This bounds the time that each call spends here. Beyond it, the answer is only coarser.
 _LARGEST_PRODUCT = 2**16
@@ -128,27 +144,33 @@ def _through_scatter(
     return [after if overwrites else after | old]
 
 
-def _nonzero(value: _Labelled, shape: tuple[int, ...]) -> np.ndarray:
-    """0 where a factor is known to be zero, and 1 elsewhere."""
-    mask = 1 if value.constant is None else (value.constant != 0).astype(int)
-    return np.broadcast_to(mask, shape).astype(object)
+def _labels_in(value: _Labelled, operand: Operand) -> Labels:
+    labels = np.asarray(0 if value.labels is None else value.labels, object)
+    return np.broadcast_to(labels, operand.shape)
 
 
-def _through_dot(dimensions: Any, labels: list[Labels], nonzero: list[np.ndarray]) -> Labels:
-    """The union over each sum of products, without the labels that meet a constant zero."""
-    summed, batch = dimensions
-
-    def arranged(array: np.ndarray, side: int) -> np.ndarray:
-        """With the axes (batch, the left's own, the right's own, summed)."""
-        own = [i for i in range(array.ndim) if i not in (*summed[side], *batch[side])]
-        array = array.transpose([*batch[side], *own, *summed[side]])
-        others = labels[1 - side].ndim - len(summed[side]) - len(batch[side])
-        start = len(batch[side]) + (0 if side else len(own))
-        return np.expand_dims(array, tuple(range(start, start + others)))
-
-    from_left = arranged(labels[0], 0) * arranged(nonzero[1], 1)
-    from_right = arranged(labels[1], 1) * arranged(nonzero[0], 0)
-    return _union(np.asarray(from_left | from_right), tuple(range(-len(summed[0]), 0)))
+def _product(
+    step: Instruction, operation: Primitive, inputs: list[_Labelled]
+) -> tuple[Operation, list[_Labelled]]:
+    """The operation without the terms that meet a constant zero, and its result."""
+    labels = list(map(_labels_in, inputs, step.operands))
+    if operation.name == "dot_general" and labels[0].size * labels[1].size >= _LARGEST_PRODUCT:
+        return operation, _everywhere(_all_labels(inputs), step)
+    nonzero = [
+        np.broadcast_to(True if value.constant is None else value.constant != 0, own.shape)
+        for value, own in zip(inputs, labels, strict=True)
+    ]
+    if operation.name == "div":
+        nonzero[1] = np.ones_like(nonzero[1])
+    kept = np.asarray(np.logical_and(*aligned(operation, *nonzero)))
+    terms = np.where(kept, np.asarray(np.bitwise_or(*aligned(operation, *labels)), object), 0)
+    (result,) = step.results
+    value = _Labelled(labels=_union(terms, summed_axes(operation)))
+    if not kept.any():
+        value = _constant(np.zeros(result.shape, result.dtype))
+    # A sum of derivatives is finite, so its product with zero is zero as it stands.
+    is_finite = operation.name != "div" and all(own.is_sum or own.labels is None for own in inputs)
+    return operation if is_finite or kept.all() else SparseProduct.of(operation, kept), [value]
 
 
 def _entry_by_entry(
@@ -156,10 +178,7 @@ def _entry_by_entry(
 ) -> list[Any] | None:
     """The labels of a primitive's results, up to broadcasting. None if it is not understood."""
     name = operation.name
-    labels = [
-        np.broadcast_to(np.asarray(0 if value.labels is None else value.labels, object), own.shape)
-        for value, own in zip(inputs, step.operands, strict=True)
-    ]
+    labels = list(map(_labels_in, inputs, step.operands))
     if name == "select_n" and inputs[0].constant is not None:
         return [np.choose(inputs[0].constant.astype(int), labels[1:])]
     if name in _ELEMENTWISE:
@@ -171,12 +190,6 @@ def _entry_by_entry(
         return _through_copies(operation, labels[:count], inputs[count:])
     if name in _SCATTERS:
         return _through_scatter(operation, labels[0], inputs[1], labels[2])
-    if name in ("mul", "dot_general"):
-        nonzero = [_nonzero(value, own.shape) for value, own in zip(inputs, labels, strict=True)]
-        if name == "mul":
-            return [labels[0] * nonzero[1] | labels[1] * nonzero[0]]
-        if labels[0].size * labels[1].size < _LARGEST_PRODUCT:
-            return [_through_dot(operation.parameters["dimension_numbers"], labels, nonzero)]
     return None
 
 
@@ -185,44 +198,88 @@ def _has_effects(step: Instruction) -> bool:
     return any(each.has_effects for each in (step.operation, *inner) if isinstance(each, Primitive))
 
 
-class _Follower:
-    """Carries values through code. `stored` has every label that an effect may have put away."""
+def _is_step_function(step: Instruction, operation: Primitive) -> bool:
+    truncates = operation.name == "convert_element_type" and step.results[0].dtype.kind in "iu"
+    return operation.name in _STEP_FUNCTIONS or (truncates and step.operands[0].dtype.kind == "f")
 
-    def __init__(self) -> None:
+
+class _Follower:
+    """Carries values through code.
+
+    Attributes:
+        jet: The labels of the entries in which a jump counts.
+        stored: Every label that an effect may have put away.
+    """
+
+    def __init__(self, jet: int) -> None:
+        self.jet = jet
         self.stored = 0
 
-    def follow(self, code: Computation, inputs: Sequence[_Labelled]) -> list[_Labelled]:
-        return code.interpret(inputs, _constant, self.step)
+    def follow(
+        self, code: Computation, inputs: Sequence[_Labelled]
+    ) -> tuple[Computation, list[_Labelled], dict[Variable, _Labelled]]:
+        """The code without the terms that drop out, its results, and those of each step."""
+        steps = []
+        known = {}
 
-    def step(self, step: Instruction, inputs: list[_Labelled]) -> list[_Labelled]:
+        def apply(step: Instruction, operands: list[_Labelled]) -> list[_Labelled]:
+            operation, results = self._step(step, operands)
+            steps.append(step._replace(operation=operation))
+            # A nested call is taken whole: it only adds, or none of its results counts as a sum.
+            if _has_effects(step) or not all(own.is_sum or own.labels is None for own in results):
+                results = [own._replace(is_sum=False) for own in results]
+            known.update(zip(step.results, results, strict=True))
+            return results
+
+        results = code.interpret(inputs, _constant, apply)
+        # A code that stays as it is keeps its hash, which is cached.
+        is_same = tuple(steps) == code.steps
+        return code if is_same else dataclasses.replace(code, steps=tuple(steps)), results, known
+
+    def _step(
+        self, step: Instruction, inputs: list[_Labelled]
+    ) -> tuple[Operation, list[_Labelled]]:
         operation = step.operation
         if isinstance(operation, Call):
-            return self.follow(operation.parts[0], inputs)
+            body, results, _ = self.follow(operation.parts[0], inputs)
+            return dataclasses.replace(operation, parts=(body,)), results
         if _has_effects(step):
             self.stored |= _all_labels(inputs)
-            return _everywhere(self.stored, step)
+            return operation, _everywhere(self.stored, step)
         if isinstance(operation, Switch):
             return self._switch(operation, inputs)
         if isinstance(operation, ApplyAt):
             # Each entry is itself, or a function of itself.
             _, (array, indices, _) = operation.split(inputs)
             if indices.labels is None:
-                return [_Labelled(labels=array.labels)]
-        if isinstance(operation, Primitive):
-            return _primitive(step, operation, inputs)
-        return _everywhere(_all_labels(inputs), step)
+                return operation, [_Labelled(labels=array.labels)]
+        if not isinstance(operation, Primitive):
+            return operation, _everywhere(_all_labels(inputs), step)
+        if all(value.labels is None for value in inputs):
+            return operation, _folded(step, operation, inputs)
+        if operation.name in PRODUCTS:
+            return _product(step, operation, inputs)
+        results = _primitive(step, operation, inputs)
+        if _is_step_function(step, operation):
+            labels = results[0].labels
+            jumping = np.asarray(labels | JUMPS, object)
+            return operation, [_Labelled(labels=np.where(labels & self.jet != 0, jumping, labels))]
+        return operation, results
 
-    def _switch(self, operation: Switch, inputs: list[_Labelled]) -> list[_Labelled]:
+    def _switch(
+        self, operation: Switch, inputs: list[_Labelled]
+    ) -> tuple[Operation, list[_Labelled]]:
         """Each result reads the index, and whatever it reads in any branch."""
         numbers, (index, *arguments) = operation.split(inputs)
         pairs = zip(operation.parts, numbers, strict=True)
         branches = [self.follow(branch, [*own, *arguments]) for branch, own in pairs]
+        codes, outputs, _ = zip(*branches, strict=True)
         results = []
-        for candidates in zip(*branches, strict=True):
+        for candidates in zip(*outputs, strict=True):
             labels = [value.labels for value in (index, *candidates) if value.labels is not None]
             joined = np.asarray(functools.reduce(np.bitwise_or, labels), object) if labels else None
             results.append(_Labelled(labels=joined))
-        return results
+        return dataclasses.replace(operation, parts=codes), results
 
 
 def _count(labels: Labels | None, shape: tuple[int, ...]) -> int:
@@ -252,70 +309,55 @@ def _only_adds(
 
 
 def _primitive(step: Instruction, operation: Primitive, inputs: list[_Labelled]) -> list[_Labelled]:
-    if any(value.labels is not None for value in inputs):
-        if found := _entry_by_entry(step, operation, inputs):
-            found = [np.asarray(labels, object) for labels in found]
-            is_sum = _only_adds(step, operation, inputs, found[0])
-            return [_Labelled(labels=labels, is_sum=is_sum) for labels in found]
-    elif operation.name in _INDEXING and all(value.constant is not None for value in inputs):
-        typed = zip(inputs, step.operands, strict=True)
-        results = operation(*(value.constant.astype(own.dtype) for value, own in typed))
-        return [_constant(result) for result in results]
+    if found := _entry_by_entry(step, operation, inputs):
+        found = [np.asarray(labels, object) for labels in found]
+        is_sum = _only_adds(step, operation, inputs, found[0])
+        return [_Labelled(labels=labels, is_sum=is_sum) for labels in found]
     return _everywhere(_all_labels(inputs), step)
 
 
+def _folded(step: Instruction, operation: Primitive, inputs: list[_Labelled]) -> list[_Labelled]:
+    """The results of an operation whose operands have no labels."""
+    if operation.name not in _FOLDED or any(value.constant is None for value in inputs):
+        return _everywhere(0, step)
+    typed = zip(inputs, step.operands, strict=True)
+    results = operation(*(value.constant.astype(own.dtype) for value, own in typed))
+    return [_constant(result) for result in results]
+
+
 class Dependence(NamedTuple):
-    """What a function with one result reads.
+    """What a function reads.
 
     Attributes:
-        rows: The labels that reach each entry of the result.
-        sums: The labels of each variable whose entries are sums of the arguments' entries.
+        program: The function, without the terms that a factor of zero has dropped.
+        results: The labels that reach each entry of each result.
+        sums: The labels of each variable whose entries are sums of the jet's entries.
     """
 
-    rows: list[int]
+    program: Program
+    results: list[Labels]
     sums: dict[Variable, Labels]
-
-
-def _results(
-    program: Program, arguments: Sequence[_Labelled]
-) -> tuple[list[_Labelled], dict[Variable, Labels]]:
-    code = program.code
-    follower = _Follower()
-    known = dict(zip(code.arguments, arguments, strict=True))
-
-    def apply(step: Instruction, inputs: list[_Labelled]) -> list[_Labelled]:
-        results = follower.step(step, inputs)
-        # A nested call is taken whole: it only adds, or none of its results counts as a sum.
-        if _has_effects(step) or not all(own.is_sum or own.labels is None for own in results):
-            results = [own._replace(is_sum=False) for own in results]
-        known.update(zip(step.results, results, strict=True))
-        return results
-
-    with jax.ensure_compile_time_eval():
-        results = code.interpret([*map(_constant, program.numbers), *arguments], _constant, apply)
-    sums = {
-        variable: np.broadcast_to(value.labels, variable.shape)
-        for variable, value in known.items()
-        if value.is_sum
-    }
-    return results, sums
 
 
 def dependence_of(
     program: Program, coordinates: Sequence[Labels], jet: Sequence[Labels]
 ) -> Dependence:
-    """From the labels of the arguments' entries. Only sums of the `jet`, which comes last, count.
+    """From the labels of the arguments' entries, of which the `jet` comes last.
 
     The answer holds for the program's present numbers: a factor of zero stops a label.
     """
-    arguments = [_Labelled(labels=given) for given in coordinates]
-    arguments += [_Labelled(labels=given, is_sum=True) for given in jet]
-    (result,), sums = _results(program, arguments)
-    found = np.asarray(0 if result.labels is None else result.labels, object)
-    return Dependence(list(np.broadcast_to(found, program.results[0].shape).flat), sums)
+    of_jet = [_Labelled(labels=given, is_sum=True) for given in jet]
+    arguments = [*(_Labelled(labels=given) for given in coordinates), *of_jet]
+    with jax.ensure_compile_time_eval():
+        inputs = [*map(_constant, program.numbers), *arguments]
+        code, results, known = _Follower(_all_labels(of_jet)).follow(program.code, inputs)
+    known = dict(zip(code.arguments, arguments, strict=True)) | known
+    sums = {own: _labels_in(value, own) for own, value in known.items() if value.is_sum}
+    labels = list(map(_labels_in, results, code.results))
+    return Dependence(dataclasses.replace(program, code=code), labels, sums)
 
 
 def reads_time(program: Program) -> bool:
     """Whether any result of a program of t alone, such as a moving boundary, can depend on t."""
-    results, _ = _results(program, [_Labelled(labels=np.array(1, object))])
-    return _all_labels(results) != 0
+    found = dependence_of(program, [np.array(2 * JUMPS, object)], [])
+    return any(labels.any() for labels in found.results)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Inexact
 
 from ..._jax.arrays import working_dtype
 from ..._kernels.inputs import as_inexact
-from .dependence import dependence_of
+from .dependence import JUMPS, dependence_of
 from .float_range import check_float32_range
 from .program import Program, check_callable, trace
 from .sums import Sum, Sums, run_on_sums
@@ -31,6 +31,7 @@ class Equation(eqx.Module):
         couplings: For each entry of the result, the terms that it reads.
         reads_time: Whether the result can depend on t.
         reads_point: Whether it can depend on x, other than through u.
+        jumps: Whether u or its derivatives pass through a step function, such as a comparison.
         sums: Where it only adds terms.
     """
 
@@ -41,6 +42,7 @@ class Equation(eqx.Module):
     couplings: tuple[tuple[Term, ...], ...] = eqx.field(static=True)
     reads_time: bool = eqx.field(static=True)
     reads_point: bool = eqx.field(static=True)
+    jumps: bool = eqx.field(static=True)
     sums: Sums = eqx.field(static=True)
 
     @property
@@ -78,15 +80,14 @@ class Equation(eqx.Module):
         return jax.vmap(at_point)(x.astype(np.finfo(self.dtype).dtype), read)
 
 
-def _dependences(
-    program: Program, shape: tuple[int, ...], dim: int, depth: int, timed: bool
-) -> tuple[tuple[Sum, ...], bool, bool, Sums]:
-    """The last four fields of an `Equation`."""
+def _analysed(
+    program: Program, shape: tuple[int, ...], dtype: np.dtype, dim: int, depth: int, timed: bool
+) -> Equation:
     arguments = [terms_of_order(shape, dim, order) for order in range(depth)]
     # Entries that hold one term, as hess[0, 1] and hess[1, 0] do, share its label.
     distinct = sorted({term for terms in arguments for term in terms})
-    bits = {term: 1 << i for i, term in enumerate(distinct)}
-    time_bit = 1 << len(bits)
+    bits = {term: JUMPS << i for i, term in enumerate(distinct, 1)}
+    time_bit = JUMPS << (len(bits) + 1)
     point_bit = 2 * time_bit
     of_point = np.full(dim, point_bit, object)
     of_time = [np.array(time_bit, object)] if timed else []
@@ -94,16 +95,24 @@ def _dependences(
         np.array([bits[term] for term in terms], object).reshape(shape + (dim,) * order)
         for order, terms in enumerate(arguments)
     ]
-    rows, sums = dependence_of(program, [*of_time, of_point], of_jet)
+    program, (result,), sums = dependence_of(program, [*of_time, of_point], of_jet)
+    rows = list(result.flat)
     read = functools.reduce(operator.or_, rows, 0)
 
     def terms_in(labels: int) -> Sum:
         return tuple(term for term, bit in bits.items() if labels & read & bit)
 
-    couplings = tuple(map(terms_in, rows))
-    reads_time = bool(read & time_bit)
-    reads_point = bool(read & point_bit)
-    return couplings, reads_time, reads_point, Sums.of(program.code, sums, terms_in)
+    return Equation(
+        program=program,
+        shape=shape,
+        dtype=dtype,
+        depth=depth,
+        couplings=tuple(map(terms_in, rows)),
+        reads_time=bool(read & time_bit),
+        reads_point=bool(read & point_bit),
+        jumps=bool(read & JUMPS),
+        sums=Sums.of(program.code, sums, terms_in),
+    )
 
 
 def trace_equation(
@@ -130,8 +139,7 @@ def trace_equation(
     program = trace(numeric, name, *coordinates, *jet)
     if real == np.float32 and np.finfo(program.results[0].dtype).dtype == real:
         check_float32_range(numeric, program, name, len(coordinates))
-    dependences = _dependences(program, shape, dim, depth, timed)
-    return Equation(program, shape, np.dtype(dtype), depth, *dependences)
+    return _analysed(program, shape, np.dtype(dtype), dim, depth, timed)
 
 
 def trace_square(

@@ -5,6 +5,7 @@ primitive keeps what it holds, which then belongs to its key. What cannot be com
 as a callback, is compared by identity: that can cost a compilation, but never shares a wrong one.
 """
 
+import hashlib
 import itertools
 import weakref
 from collections.abc import Hashable, Iterator
@@ -78,7 +79,7 @@ def translate(traced: Any, rule_depth: int | None = RULE_DEPTH) -> Translation:
         data = jnp.number if integers_are_data else jnp.inexact
         if typed.shape or jnp.issubdtype(typed.dtype, data):
             return lift(atom.val, typed)
-        return Fixed(atom.val, np.asarray(atom.val).tobytes(), typed.shape, typed.dtype)
+        return Fixed.of(atom.val, typed.dtype)
 
     for original, value in zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True):
         variables[original] = lift(value, original.aval)
@@ -126,23 +127,35 @@ def _operation(equation: Any, rule_depth: int | None) -> tuple[Operation, list[T
         return build(Call, [given[_CALLS[name]]])
     if name == "remat2" and isinstance(given["prevent_cse"], bool):
         return build(Rematerialised, [given["jaxpr"]], given["prevent_cse"], given["policy"])
-    # With more parameters, it chooses by the platform.
-    if name == "cond" and given.keys() == {"branches"}:
-        return build(Switch, given["branches"])
+    if name == "cond" and given.keys() <= {"branches", "branches_platforms"}:
+        return build(Switch, given["branches"], given.get("branches_platforms"))
     if name == "while":
         jaxprs = given["cond_jaxpr"], given["body_jaxpr"]
         return build(While, jaxprs, given["cond_nconsts"], given["body_nconsts"])
-    if name == "scan" and "num_carry" in given:
-        settings = (
-            given[key] for key in ("num_consts", "num_carry", "length", "reverse", "unroll")
-        )
-        return build(Scan, [given["jaxpr"]], *settings)
+    if name == "scan" and (counts := _constants_and_carried(equation)):
+        settings = given["length"], given["reverse"], given["unroll"]
+        return build(Scan, [given["jaxpr"]], *counts, *settings)
     if name == "scatter" and given["update_jaxpr"] is not None and not given["update_consts"]:
         settings = given["dimension_numbers"], given["mode"], given["unique_indices"]
         return build(ApplyAt, [given["update_jaxpr"]], *settings)
     if name == "custom_jvp_call" and rule_depth is not None:
         return _custom_derivative(equation, rule_depth) or (_primitive(equation), [])
     return _primitive(equation), []
+
+
+def _constants_and_carried(scan: Any) -> tuple[int, int] | None:
+    """How many of each a scan's body takes, or None if its variables are not the scan's own.
+
+    The parameters that say so change with JAX's version. But only the others have an axis more.
+    """
+    body = getattr(scan.params["jaxpr"], "jaxpr", scan.params["jaxpr"])
+    sides = (scan.invars, body.invars), (scan.outvars, body.outvars)
+    if any(len(outer) != len(inner) for outer, inner in sides):
+        return None
+    whole, carried = (
+        sum(a.aval.shape == b.aval.shape for a, b in zip(*side, strict=True)) for side in sides
+    )
+    return whole - carried, carried
 
 
 def _custom_derivative(equation: Any, depth: int) -> tuple[Operation, list[Translation]] | None:
@@ -211,6 +224,11 @@ def _key_parts(value: Any) -> Iterator[Hashable]:
     elif is_host_scalar(value):
         # Unlike the numbers, their texts tell 0.0 from −0.0, and find NaN equal to itself.
         yield type(value), np.asarray(value).dtype, repr(np.asarray(value).item())
+    elif isinstance(value, np.ndarray):
+        # It may be changed in place. Its contents alone would not do: a program that JAX has traced
+        # still reads the first array that had them.
+        yield _Identity(value)
+        yield hashlib.sha256(np.asarray(value).tobytes()).digest()
     elif callable(value) or hasattr(value, "call_wrapped") or not _is_hashable(value):
         yield _Identity(value)
     else:
@@ -234,7 +252,7 @@ def _primitive(equation: Any) -> Primitive:
         for part in key
     )
     effects = bool(equation.effects)
-    return Primitive((), equation.primitive, key, by_value, effects, equation.params, equation.ctx)
+    return Primitive((), equation.primitive, key, by_value, effects, equation.ctx, equation.params)
 
 
 def compares_by_value(code: Computation) -> bool:
