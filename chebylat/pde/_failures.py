@@ -97,6 +97,18 @@ class Failure(enum.Enum):
         "float32 one below 1e-38 underflows, as ħ²/2m does in SI units: use float64, or units in "
         "which the coefficients are nearer 1.",
     )
+    NO_SPECTRUM = (
+        ValueError,
+        "There is no eigenvalue. One face has all the conditions of its axis, which makes this an "
+        "initial value problem that only zero solves. Move a condition to the opposite face, or "
+        "make the axis periodic.",
+    )
+    SINGULAR_FACE = (
+        ValueError,
+        "A Dirichlet condition stands on a face where the second derivative's coefficient "
+        "vanishes, as on a polar axis, and no mode of this operator is zero there. Write `None` "
+        "for that face: the modes are then the ones that stay bounded.",
+    )
     NEAR = (ValueError, "`near` must be one finite number, real or complex.")
     INDEFINITE_MASS = (
         ValueError,
@@ -174,7 +186,7 @@ class Failure(enum.Enum):
         ValueError,
         "One of the `count` modes nearest to `near` is not resolved: much of it lies in the "
         "lattice's last coefficients, so its eigenvalue may be spurious. Raise the degree, or "
-        "lower `count`. If that does not help, the spectrum is continuous there, or an operator of "
+        "lower `count`. If that does not help, the spectrum is continuous there, or a system of "
         "first order has an artefact at zero: move `near` away from it.",
     )
     CONSTRAINTS = (

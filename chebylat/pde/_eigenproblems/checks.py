@@ -13,6 +13,7 @@ from .._space.galerkin import Galerkin
 from .._space.linearity import anywhere, is_linear, linearised_at_zero, mass_faults
 from .._space.posedness import is_underdetermined
 from .._tracing.terms import Term, term_along
+from .conditions import holds_a_singular_face, is_initial_value_problem
 from .pencil import Eigenproblem, own_sizes
 
 
@@ -72,6 +73,8 @@ def _faults(
     return faults | {
         Failure.UNDEFINED: undefined,
         Failure.UNDERDETERMINED: is_underdetermined(space, problem.outline, terms),
+        Failure.NO_SPECTRUM: is_initial_value_problem(space, problem.outline, terms),
+        Failure.SINGULAR_FACE: holds_a_singular_face(space, operator.strong()),
         Failure.NOT_LINEAR: ~is_linear(space, problem.operator, operator),
         Failure.INHOMOGENEOUS: anywhere(values != 0 for values in data),
         Failure.NO_DERIVATIVE: has_conditions & ~has_derivative,

@@ -80,10 +80,11 @@ def _can_vanish(space: Galerkin, terms: Coefficients, i: int, axis: int, side: i
             ratio *= space.half_widths[along] ** (2 * (along == axis) - order)
         return ratio
 
+    held = {face.axis for face in space.faces[i] if not face.slope or face.alpha is not None}
+
     def acts_on_a_constant(term: Term) -> bool:
         """It does not if it is a derivative along the face, in which a mode can be constant."""
-        own = zip(space.layout.ends[i], term.orders, strict=True)
-        return term.component != i or all(any(ends.essential) for ends, order in own if order)
+        return term.component != i or held.issuperset(np.flatnonzero(term.orders).tolist())
 
     second, first = (term_along(i, dim, axis, order) for order in (2, 1))
     leading = jnp.broadcast_to(terms[i, second], space.grid)

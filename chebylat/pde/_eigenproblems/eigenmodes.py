@@ -1,5 +1,6 @@
 """From an operator and a mass to eigenvalues and modes: the lowest, or those near a number."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from ..._series.series import Series
 from .._compiling import compiled
 from .._failures import Failure, Outcome, checked
 from .._space.forms import Strong
-from .._space.layout import Layout
+from .._space.layout import Layout, with_odd_degrees
 from .._space.posedness import check_orders
 from .._space.setting import Setting, dtype_of, setting_of, with_multipliers
 from .._tracing.boundary import Boundary
@@ -82,6 +83,8 @@ def attempt(
         check_orders(setting.layout, problem.operator.equation, strict=False)
         return _find_lowest(setting, problem, count)
     setting = with_multipliers(setting, lattice, boundary, problem.outline, constraints)
+    layout = with_odd_degrees(setting.layout, problem.outline, range(len(setting.faces)))
+    setting = dataclasses.replace(setting, layout=layout)
     _check_count(count, setting.layout, constraints)
     check_orders(setting.layout, problem.outline, strict=False)
     return _find_nearest(setting, problem, _check_near(near), count)

@@ -1,6 +1,5 @@
 """The two sides of an eigenproblem A u = λ M u, as linear forms in units of their own."""
 
-import dataclasses
 import functools
 
 import equinox as eqx
@@ -36,11 +35,7 @@ class Eigenproblem(eqx.Module):
     def outline(self) -> Equation:
         """The operator, as if it also read what the mass does. It tells the order of A − λ M."""
         equation = self.operator.equation
-        if self.mass is None:
-            return equation
-        rows = zip(equation.couplings, self.mass.equation.couplings, strict=True)
-        couplings = tuple(tuple(sorted({*own, *more})) for own, more in rows)
-        return dataclasses.replace(equation, couplings=couplings)
+        return equation if self.mass is None else equation.with_terms_of(self.mass.equation)
 
     def space(self, setting: Setting) -> Galerkin:
         return Galerkin.orthonormal(setting, self.outline.reads, self.dtype).without_data()

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,6 +19,7 @@ from ..._jax.rearranging import rearrange
 from ..._lattice.box import check_resolved, from_reference
 from ..._lattice.lattice import Lattice, cell_of
 from .._tracing.boundary import Conditions, Dirichlet, is_periodic
+from .._tracing.equation import Equation
 from .interval import Ends, lobatto
 
 Mask = Bool[np.ndarray, "*box"]
@@ -84,12 +85,14 @@ class Layout:
         shape: The shape of u: `()`, or the number of components.
         ends: Each component's conditions along each axis.
         trims: How many of the highest degrees each component gives up along each axis.
+        odd: The pairs of a component and an axis along which its modes must end at an odd degree.
     """
 
     cell: Cell
     shape: tuple[int, ...]
     ends: tuple[tuple[Ends, ...], ...]
     trims: tuple[tuple[int, ...], ...]
+    odd: tuple[tuple[int, int], ...] = ()
 
     @property
     def box(self) -> tuple[int, ...]:
@@ -119,6 +122,9 @@ class Layout:
         for component, trims in enumerate(self.trims):
             padded = np.pad(reproduced(self.cell), [(0, trim) for trim in trims])
             kept = padded[tuple(slice(trim, None) for trim in trims)]
+            for axis in (axis for own, axis in self.odd if own == component):
+                next_odd = np.arange(self.box[axis]) | 1
+                kept = np.pad(kept, (0, 1)).take(next_odd, axis)[tuple(map(slice, self.box))]
             masks.append(kept & self.free_products(component))
         return masks
 
@@ -203,6 +209,22 @@ def layout_of(
             "faces. Raise the degree."
         )
     return layout
+
+
+def with_odd_degrees(layout: Layout, equation: Equation, components: Iterable[int]) -> Layout:
+    """Without a last, even degree along the periodic axes in which these components' order is odd.
+
+    An odd derivative is a skew matrix there, so its rank is even. On an even number of functions
+    it would therefore take a second one to zero, beside the constant.
+    """
+    if np.any(layout.trims):
+        return layout
+    odd = tuple(
+        (i, axis)
+        for i, axis in itertools.product(components, range(layout.cell.dim))
+        if layout.ends[i][axis].periodic and equation.order(axis, i) % 2 and layout.box[axis] > 1
+    )
+    return _layout(layout.cell, layout.shape, layout.ends, layout.trims, odd) if odd else layout
 
 
 def to_real(vector: Inexact[Array, " size"]) -> Float[Array, " reals"]:

@@ -145,16 +145,22 @@ def looks_elliptic(layout: Layout, form: Form) -> bool:
     return len(layout.ends) == 1 and layout.cell.dim > 1 and orders in ({2}, {4}) and even
 
 
+def pinned(layout: Layout) -> set[int]:
+    """The components that have a Dirichlet condition."""
+    return {i for i, ends in enumerate(layout.ends) if any(any(line.essential) for line in ends)}
+
+
 def free_constants(
     space: Galerkin, terms: Coefficients, affine: Bool[Array, ""]
 ) -> Bool[Array, " components"] | None:
     """The components to which a constant can be added, or None if there surely is none."""
-    pinned = [any(any(line.essential) for line in ends) for ends in space.layout.ends]
-    if all(pinned):
+    count = len(space.layout.ends)
+    fixed = pinned(space.layout)
+    if len(fixed) == count:
         return None
 
     def is_free(i: int) -> Array:
-        if pinned[i]:
+        if i in fixed:
             return jnp.bool_(False)
         value = term_along(i, space.layout.cell.dim)
         reactions = [field for (_, term), field in terms.items() if term == value]
@@ -164,4 +170,4 @@ def free_constants(
         always = affine | (not reactions)
         return jnp.stack([always, *vanishing]).all()
 
-    return jnp.stack([is_free(i) for i in range(len(pinned))])
+    return jnp.stack([is_free(i) for i in range(count)])

@@ -1,5 +1,6 @@
 """From any equation or system up to fourth order to its solution."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +15,8 @@ from .._failures import Failure, Outcome, checked
 from .._linalg.newton import NewtonOptions
 from .._space.forms import Coefficients, Strong
 from .._space.galerkin import Fields, Galerkin
-from .._space.posedness import check_orders, is_underdetermined, looks_elliptic
+from .._space.layout import with_odd_degrees
+from .._space.posedness import check_orders, is_underdetermined, looks_elliptic, pinned
 from .._space.setting import Setting, dtype_of, setting_of, with_multipliers
 from .._tracing.boundary import Boundary
 from .._tracing.data import Data, Samples
@@ -46,7 +48,10 @@ def attempt(
     traced = trace_square(equation, "equation", shape, lattice.dim, dtype_of(setting.faces, start))
     check_orders(setting.layout, traced, strict=True)
     setting = with_multipliers(setting, lattice, boundary, traced, range(len(traced.couplings)))
-    layout = setting.layout
+    # Only where a constant is free could a second such function be.
+    free = set(range(len(setting.faces))) - {i for i, orders in traced.reads if not any(orders)}
+    layout = with_odd_degrees(setting.layout, traced, sorted(free - pinned(setting.layout)))
+    setting = dataclasses.replace(setting, layout=layout)
     form = Strong(traced)
     elliptic = looks_elliptic(layout, form)
     options = choose_options(layout, traced.dtype, elliptic=elliptic, linear=False)
