@@ -2,6 +2,7 @@
 
 evolve         traces the `problem`, and checks the `schedule` of times
 solver         the compiled program, which sets up a stepper: `implicit/` or `exponential/`
+switches       finds the data that switch on an output time
 derivatives    integrates, and for a derivative steps again on the same mesh
 attempts       the check at each output time, and tighter attempts until it passes
 control        accepts or rejects each step, and chooses the next

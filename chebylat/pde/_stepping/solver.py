@@ -16,6 +16,7 @@ from .exponential.setup import exponential_dynamics
 from .implicit.setup import implicit_dynamics
 from .problem import Evolution
 from .schedule import Schedule
+from .switches import last_times
 
 
 def _faults(problem: Evolution, dynamics: Dynamics, schedule: Schedule) -> Faults:
@@ -53,6 +54,10 @@ def step_in_time(problem: Evolution, schedule: Schedule, most_steps: int) -> Out
     reached = times[0]
     trials = jnp.int32(0)
     if len(times) > 1:
+        if dynamics.reads_time:
+            last = last_times(lax.stop_gradient(dynamics))
+            dynamics = dataclasses.replace(dynamics, spans=spans._replace(end=last))
+            times = times.at[1:].add(last - spans.end)
         attempt = integrate(dynamics, Limits(tol, schedule.max_step, status != SUCCESS, most_steps))
         status = jnp.where(status != SUCCESS, status, attempt.status)
         states = jnp.concatenate([states, attempt.states])
