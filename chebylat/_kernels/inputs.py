@@ -1,5 +1,6 @@
 """A user's numbers, checked and converted to types that JAX takes without changing them."""
 
+import contextlib
 import datetime
 from numbers import Complex, Real
 from typing import Any
@@ -40,6 +41,33 @@ def overflow_remedy(value: Any) -> str:
     return f" If it is finite but above 3e38, it has overflowed float32. {X64_REMEDY}, or scale it."
 
 
+def _is_extended(dtype: np.dtype) -> bool:
+    return dtype.kind in "fc" and dtype.itemsize > (8 if dtype.kind == "f" else 16)
+
+
+def _what_is_wrong(given: Any) -> str:
+    """What `given` holds that is no number, and the remedy; or else its type."""
+    if holds_dates(given):
+        return f"dates or durations. {DATES_REMEDY}"
+    if not (isinstance(given, list | tuple) or hasattr(given, "__array__")):
+        return f"{type(given).__name__}."
+    # As objects, the numbers beside a text are not turned into texts too.
+    arrays = jax.tree.map(lambda leaf: 0 if isinstance(leaf, Array) else leaf, given)
+    with contextlib.suppress(ValueError):
+        for place, entry in np.ndenumerate(np.array(arrays, object)):
+            where = f" at {list(place)}" if place else ""
+            if len(place) == 2 and hasattr(given, "columns"):
+                where = f" in row {place[0]} of the column {given.columns[place[1]]!r}"
+            if isinstance(entry, np.generic) and _is_extended(entry.dtype):
+                return "`longdouble`, which JAX does not have. Round it by `.astype(float)`."
+            if isinstance(entry, str | bytes):
+                return f"the text {entry!r}{where}. Convert it to numbers, or leave it out."
+            if entry is None or type(entry).__name__ == "NAType":
+                name = "None" if entry is None else "pd.NA"
+                return f"`{name}`{where}. Fill in the missing values, or drop them."
+    return f"{type(given).__name__}."
+
+
 def _canonical(leaf: Any) -> Any:
     """Numbers in a type that JAX takes as it is. Integers that it would wrap become floats."""
     if isinstance(leaf, Array) and (
@@ -62,7 +90,8 @@ def _canonical(leaf: Any) -> Any:
     elif array.dtype.kind in "iu" and array.size:
         fits = limits.min <= array.min() and array.max() <= limits.max
         array = array if fits else array.astype(float)
-    if not (array.dtype == bool or jnp.issubdtype(array.dtype, np.number)):
+    is_number = array.dtype == bool or jnp.issubdtype(array.dtype, np.number)
+    if not is_number or _is_extended(array.dtype):
         raise TypeError(f"{array.dtype} is no type of number")
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("=")), copy=False)
 
@@ -87,8 +116,7 @@ def as_numbers(given: Any, name: str) -> Any:
     except OverflowError as error:
         raise ValueError(f"`{name}` holds an integer too large for float64. Scale it.") from error
     except (TypeError, ValueError) as error:
-        dates = f"dates or durations. {DATES_REMEDY}"
-        found = dates if holds_dates(given) else f"{type(given).__name__}."
+        found = _what_is_wrong(given)
         raise TypeError(f"`{name}` must be a rectangular array of numbers; got {found}") from error
 
 

@@ -189,3 +189,36 @@ def test_an_overflow_of_float32_is_named(single):
     ]:
         with pytest.raises(ValueError, match=r"overflowed float32.*x64"):
             call()
+
+
+class NAType:
+    """As pandas names the type of `pd.NA`."""
+
+
+class Frame:
+    columns = ("height", "site")
+
+    def __array__(self, dtype=None, copy=None):
+        return np.array([[1.0, "north"]], object)
+
+
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [
+        ([1.0, None], r"`None` at \[1\]"),
+        ([jnp.ones(()), None], r"`None` at \[1\]"),
+        (np.array([NAType(), 1.0]), r"`pd.NA` at \[0\]"),
+        ([1.0, "n/a"], r"the text 'n/a' at \[1\]"),
+        (Frame(), "the text 'north' in row 0 of the column 'site'"),
+    ],
+)
+def test_an_entry_that_is_no_number_is_named(y, message):
+    with pytest.raises(TypeError, match=f"`y` must .* got {message}"):
+        cl.fit([[0.0], [1.0]], y, LINE)
+
+
+@pytest.mark.skipif(np.longdouble().itemsize == 8, reason="It is float64 on this platform.")
+@pytest.mark.parametrize("dtype", [np.longdouble, np.clongdouble])
+def test_longdouble_is_named(dtype):
+    with pytest.raises(TypeError, match=r"`longdouble`.*astype"):
+        cl.Series(LINE, np.ones(2, dtype))
