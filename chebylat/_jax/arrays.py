@@ -31,6 +31,11 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_outermost() -> bool:
+    """Whether the caller is outside any compiled program. Inside, even a constant is traced."""
+    return is_concrete(jax.device_put(False))
+
+
 def working_dtype(*dtypes: DTypeLike | Array) -> np.dtype:
     """The promoted type of `dtypes`, made inexact and at least single precision."""
     with jax.numpy_dtype_promotion("standard"):

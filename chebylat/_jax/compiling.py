@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from .arrays import is_concrete
+from .arrays import is_concrete, is_outermost
 from .programs import OPERATORS, ProgramCache, jit_bounded
 from .sharding import jit_anywhere
 
@@ -23,9 +23,8 @@ def jit_quickly(
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        # Only an outermost program takes options. Inside another, even a constant is traced.
-        outermost = is_concrete(arguments) and is_concrete(jax.device_put(False))
-        if not outermost:
+        # Only an outermost program takes options.
+        if not (is_concrete(arguments) and is_outermost()):
             return nested(*arguments)
         try:
             return alone(*arguments)

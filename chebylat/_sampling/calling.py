@@ -7,13 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._jax.arrays import working_dtype
+from .._jax.arrays import is_outermost, working_dtype
 from .._lattice.arguments import MOST_NODES, integer
-from .._series.interpolate import accepts, sample
+from .._series.interpolate import accepts, call_on_batch, sample
 from .cache import Points, Values
 
 # A traced function is compiled for this many points, and for one.
 _TRACED_BATCH = 512
+_UNDER_A_TRANSFORMATION = (
+    "`piecewise`, `approximate` and `cubature` pick their points from concrete values, so they "
+    "cannot run under `jit`, `vmap` or `grad`. Call them outside, and inside use "
+    "`chebylat.interpolate(f, p.lattice)` or `chebylat.quadrature`."
+)
 
 
 class Caller:
@@ -41,14 +46,12 @@ class Caller:
         self.last: Values | None = None
 
     def __call__(self, points: Points) -> Values:
+        if not is_outermost():
+            raise TypeError(_UNDER_A_TRANSFORMATION)
         try:
             values = self._traced(points) if self.is_traced else self._untraced(points)
         except jax.errors.TracerArrayConversionError as error:
-            raise TypeError(
-                "`piecewise`, `approximate` and `cubature` pick their points from concrete values, "
-                "so they cannot run under `jit`, `vmap` or `grad`. Call them outside, and inside "
-                "use `chebylat.interpolate(f, p.lattice)` or `chebylat.quadrature`."
-            ) from error
+            raise TypeError(_UNDER_A_TRANSFORMATION) from error
         if self.last is not None and self.last.shape[1:] != values.shape[1:]:
             raise ValueError(
                 f"The function's values changed shape, from {self.last.shape[1:]} to "
@@ -68,12 +71,15 @@ class Caller:
                 results.append(self._f(x))
             return results[0]
 
-        # `sample` checks the result, and explains a wrong signature if it gets the function itself.
+        # A wrong signature is explained only if the function itself is passed.
         f = recorded if accepts(self._f, 1) else self._f
         with np.errstate(over="ignore"):
-            checked = np.array(sample(f, points, True))
+            checked = np.asarray(call_on_batch(f, points))
         raw = np.array(results[0])
-        return raw if raw.dtype in (np.float64, np.complex128) else checked
+        if raw.dtype in (np.float64, np.complex128):
+            return raw
+        # In NumPy, since JAX would compile and keep a program for each new length.
+        return checked.astype(working_dtype(checked.dtype))
 
     def _traced(self, points: Points) -> Values:
         """Whole batches, or else single points: two compilations in all, and no padding to pay."""

@@ -1,9 +1,11 @@
 """A file that keeps each sample as it arrives. docs/files.md describes the format."""
 
+import contextlib
 import json
 import os
 import warnings
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -12,7 +14,7 @@ from jaxtyping import Bool
 
 from .._lattice.arguments import Domain
 from .cache import Points, Values
-from .locking import try_lock
+from .locking import try_lock, unlock_and_close
 
 _FORMAT = "chebylat.samples"
 _VERSION = 1
@@ -74,7 +76,16 @@ class Checkpoint:
             self._refuse_to_share()
 
     def close(self) -> None:
-        self._file.close()
+        unlock_and_close(self._file)
+
+    @contextlib.contextmanager
+    def _naming_the_path(self) -> Iterator[None]:
+        """An error on an open file has none, and would pass for one of the user's function."""
+        try:
+            yield
+        except OSError as error:
+            problem = f"{error.strerror or error}, in the checkpoint"
+            raise OSError(error.errno, problem, str(self._path)) from error
 
     def refuse(self, reason: str) -> NoReturn:
         raise ValueError(
@@ -90,8 +101,8 @@ class Checkpoint:
 
     def read(self) -> tuple[Points, Values] | None:
         """The intact records, if there are any. Call it once, before `append`."""
-        self._file.seek(0)
-        with open(self._file.fileno(), "rb", closefd=False) as reader:
+        with self._naming_the_path(), open(self._file.fileno(), "rb", closefd=False) as reader:
+            reader.seek(0)
             line = reader.readline(_LONGEST_HEADER)
             if len(line) < _LONGEST_HEADER and _is_unfinished_header(line):
                 self._length = len(line)
@@ -179,7 +190,8 @@ class Checkpoint:
         records["point"] = points
         records["value"] = values
         records["crc"] = _checksums(records)
-        self._write(header + records.tobytes())
+        with self._naming_the_path():
+            self._write(header + records.tobytes())
         self._has_samples = True
 
     def _write(self, data: bytes) -> None:

@@ -1,5 +1,6 @@
 """An exclusive lock on an open file, which the operating system drops when its holder dies."""
 
+import contextlib
 import errno
 import os
 import sys
@@ -19,6 +20,10 @@ if sys.platform == "win32":
         file.seek(_LOCKED_BYTE)
         msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
 
+    def _unlock(file: FileIO) -> None:
+        file.seek(_LOCKED_BYTE)
+        msvcrt.locking(file.fileno(), msvcrt.LK_UNLCK, 1)
+
 else:
     import fcntl
 
@@ -28,6 +33,9 @@ else:
         # Unlike `lockf`, this also excludes a second run in the same process.
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         _locked.add(file)
+
+    def _unlock(file: FileIO) -> None:
+        fcntl.flock(file, fcntl.LOCK_UN)
 
     def _close_inherited() -> None:
         """A simulator's forked workers would share the lock, and keep it after the run ends."""
@@ -50,3 +58,10 @@ def try_lock(file: FileIO) -> bool:
             return False
         raise
     return True
+
+
+def unlock_and_close(file: FileIO) -> None:
+    """Closing alone leaves the lock to any subprocess that another thread is just starting."""
+    if not file.closed:
+        with file, contextlib.suppress(OSError):
+            _unlock(file)

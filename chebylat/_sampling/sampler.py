@@ -19,13 +19,11 @@ from .._series.interpolate import check_finite
 from .cache import Point, Points, SampleCache, Values, assembled, first_occurrences
 from .calling import Caller
 from .checkpoint import Checkpoint
+from .recheck import rows_to_recheck
 
 _FEWEST_POINTS = 16
 # How many eps two runs of one function may differ by, as sums in another order do. A choice.
 _REPEATABLE = 100
-# A stored sample on a face or a middle plane identifies a function only if it is this much larger
-# than all the others, since different functions often agree there. A choice.
-_SPECIAL_POINT_HANDICAP = 1e6
 
 _BatchSampler = Callable[[Points], Values]
 
@@ -115,21 +113,21 @@ class Sampler:
             yield
 
     def _verify(self, checkpoint: Checkpoint, points: Points, values: Values, tol: float) -> None:
-        """Ask again for one large stored sample, and refuse the file if it has changed."""
-        precision = self.caller.precision
-        special = np.column_stack([self.domain, centres(self.domain)]).astype(precision)
-        is_special = (points.astype(precision)[..., None] == special).any(axis=(1, 2))
-        sizes = magnitudes(values)
-        row = np.where(is_special, sizes / _SPECIAL_POINT_HANDICAP, sizes).argmax()
-        fresh = self.caller(points[row : row + 1])
-        checkpoint.check_layout(fresh)
-        allowed = max(tol, _REPEATABLE * float(np.finfo(values.dtype).eps)) * sizes.max()
-        if not np.all(abs(fresh[0] - values[row]) <= allowed):
-            checkpoint.refuse(
-                f"is from another function, or the noise is above `tol`: at "
-                f"{tuple(points[row].tolist())} it holds {values[row]}, but the function returns "
-                f"{fresh[0]}"
-            )
+        """Ask again for a few stored samples, and refuse the file if any has changed."""
+        repeatable = _REPEATABLE * float(np.finfo(values.dtype).eps)
+        allowed = max(tol, repeatable) * magnitudes(values).max()
+        rows = rows_to_recheck(points, values, self.domain, self.caller.precision, allowed)
+        for start in range(0, len(rows), self.caller.batch_size):
+            batch = rows[start : start + self.caller.batch_size]
+            fresh = self.caller(points[batch])
+            checkpoint.check_layout(fresh)
+            if not (agrees := magnitudes(fresh - values[batch]) <= allowed).all():
+                row = batch[agrees.argmin()]
+                checkpoint.refuse(
+                    f"is from another function, or the noise is above `tol`: at "
+                    f"{tuple(points[row].tolist())} it holds {values[row]}, but the function "
+                    f"returns {fresh[agrees.argmin()]}"
+                )
 
     def check_reachable(self, tol: float | None) -> None:
         if tol is not None and tol < self.eps:

@@ -68,7 +68,7 @@ def map_points(
         return jax.vmap(lambda x: as_inexact(f(x), "f(x)"))(points)
 
 
-def _call_on_batch(f: Callable, points: Float[Array | np.ndarray, "m dim"]) -> Any:
+def call_on_batch(f: Callable, points: Float[Array | np.ndarray, "m dim"]) -> Any:
     _check_takes_a_point(f, "lambda x: f(*x.T)")
     try:
         values = as_numbers(f(np.array(points)), "f(x)")
@@ -91,7 +91,7 @@ def sample(
 ) -> Inexact[Array, "m *value"]:
     """A user's function at `points`: mapped over them, or called once on a NumPy array."""
     if batched:
-        return as_inexact(_call_on_batch(f, points), "f(x)")
+        return as_inexact(call_on_batch(f, points), "f(x)")
     remedy = "Or pass `batched=True`, to have it called untraced on a NumPy array (m, dim)."
     return map_points(f, points, "the function", remedy)
 
@@ -138,7 +138,7 @@ def interpolate(
         values = as_numbers(f_or_values, "values")
         check_per_node(lattice, np.shape(values), "values")
     elif batched:
-        values = _call_on_batch(f_or_values, nodes(lattice))
+        values = call_on_batch(f_or_values, nodes(lattice))
     else:
         values = sample(f_or_values, lattice.points)
     check_finite(values, lambda: nodes(lattice))

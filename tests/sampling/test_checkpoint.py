@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 
 import chebylat as cl
 from chebylat._sampling import locking
+from chebylat._sampling.checkpoint import Checkpoint
 from tests.support.battery import Counted
 from tests.support.cases import assert_close
 
@@ -51,11 +52,11 @@ def whole(tmp_path_factory):
     return run(model, path), path
 
 
-def test_a_rerun_asks_for_one_point_and_gives_the_same_series(whole):
+def test_a_rerun_asks_for_a_few_points_and_gives_the_same_series(whole):
     (p, path), f = whole, Counted(model)
     before = path.read_bytes()
     assert run(f, path) == p == run(model, None)
-    assert f.calls == [1] and path.read_bytes() == before
+    assert f.calls == [8] and path.read_bytes() == before
 
 
 @given(st.floats(0, 1))
@@ -66,7 +67,7 @@ def test_a_run_killed_at_any_byte_loses_only_the_record_in_hand(whole, share):
     cut.write_bytes(data[:kept])
     assert run(f, cut) == p
     assert cut.read_bytes() == data
-    assert sum(f.calls) <= 2 + (len(data) - kept) / records(path).itemsize
+    assert sum(f.calls) <= 9 + (len(data) - kept) / records(path).itemsize
 
 
 def test_a_damaged_record_alone_is_asked_for_again(whole, tmp_path):
@@ -74,7 +75,7 @@ def test_a_damaged_record_alone_is_asked_for_again(whole, tmp_path):
     data = bytearray(path.read_bytes())
     data[len(data) // 2] ^= 1
     (tmp_path / "damaged").write_bytes(data)
-    assert run(f, tmp_path / "damaged") == p and f.calls == [1, 1]
+    assert run(f, tmp_path / "damaged") == p and f.calls == [8, 1]
 
 
 @pytest.mark.parametrize("fault", [KeyboardInterrupt, RuntimeError, "NaN"])
@@ -92,7 +93,7 @@ def test_a_fault_loses_nothing_that_was_finite(whole, tmp_path, fault):
     stored = len(records(path))
     assert stored == sum(first.calls) - (1 if fault == "NaN" else first.calls[-1])
     assert run(second, path) == whole[0]
-    assert stored + sum(second.calls) == len(records(whole[1])) + 1
+    assert stored + sum(second.calls) == len(records(whole[1])) + 8
 
 
 def test_the_first_format_still_opens(tmp_path):
@@ -104,7 +105,7 @@ def test_the_first_format_still_opens(tmp_path):
     assert_close(p([0.5, 1.5]), model(np.array([[0.5, 1.5]]))[0], 1e-4)
     assert path.read_bytes().startswith(FIXTURE.read_bytes())
     again = (f.points[:, None] == table["point"]).all(axis=2).any(axis=1)
-    assert again.sum() == 1
+    assert again.sum() == 8
 
 
 @pytest.mark.parametrize(
@@ -197,7 +198,7 @@ def test_a_crash_that_leaves_zeros_is_resumed(whole, tmp_path):
     (tmp_path / "run").write_bytes(path.read_bytes()[:1000] + bytes(333))
     assert run(model, tmp_path / "run") == p
     f = Counted(model)
-    assert run(f, tmp_path / "run") == p and f.calls == [1]
+    assert run(f, tmp_path / "run") == p and f.calls == [8]
 
 
 @pytest.mark.parametrize("turn", [1, 3])
@@ -249,3 +250,30 @@ def test_with_no_locks_it_warns_and_spares_the_records_of_another_run(whole, tmp
     with pytest.warns(match="cannot be locked"), pytest.raises(ValueError, match="in use"):
         run(overtaken, tmp_path / "run")
     assert (tmp_path / "run").read_bytes() == whole[1].read_bytes()
+
+
+def test_a_change_far_from_the_largest_sample_is_noticed(whole):
+    def bumped(x):
+        return model(x) + (x[:, 1:] < 0)
+
+    with pytest.raises(ValueError, match="another function"):
+        run(bumped, whole[1])
+
+
+def test_a_copy_of_the_descriptor_does_not_keep_the_lock(tmp_path):
+    checkpoint = Checkpoint(tmp_path / "run", ((0, 1), (-1, 2)))
+    # What a subprocess holds between its fork and its exec.
+    with os.fdopen(os.dup(checkpoint._file.fileno())):
+        checkpoint.close()
+        run(model, tmp_path / "run")
+    assert len(records(tmp_path / "run"))
+
+
+def test_a_full_disk_names_the_checkpoint(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space left on device, in the checkpoint") as caught:
+        run(model, tmp_path / "run")
+    assert caught.value.filename == str(tmp_path / "run")
