@@ -21,6 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.special import ndtri, stdtrit
 
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
@@ -41,8 +42,9 @@ _LARGEST_PENALTY = 1 / _EPS
 _SMALLEST_PENALTY = _EPS**3
 # A choice: a misfit of this share of the data's spread is the arithmetic's own.
 _LEAST_MISFIT = 16 * _EPS
-# This only ends a search that stalls, which is then refused.
+# This only ends a search that stalls. If those from all the starts do, the data are refused.
 _MOST_STEPS = 200
+_BAND_QUANTILE = 0.975
 
 
 class _DescentTuning(NamedTuple):
@@ -92,6 +94,14 @@ class Posterior(NamedTuple):
     slope: Float[Array, " parameters"]
     curvature: Float[Array, "parameters parameters"]
     metric: Float[Array, "parameters parameters"]
+
+
+class _Descent(NamedTuple):
+    """Where the search from one start has ended."""
+
+    posterior: Posterior
+    parameters: Parameters
+    settled: bool
 
 
 @jit_quickly
@@ -175,13 +185,39 @@ def _damped_step(trial: Posterior, room: Parameters, damping: float) -> Paramete
 def most_likely(problem: RegressionProblem, y: Columns) -> tuple[Posterior, Parameters]:
     """The best prior's posterior and parameters. The columns are the parts of one component."""
     guesses = prior.first_guesses(problem.cell.dim, problem.samples)
-    found = (_descend(problem, y, guess) for guess in guesses)
-    return min(found, key=lambda optimum: float(optimum[0].deviance))
+    found = [_descend(problem, y, guess) for guess in guesses]
+    if not any(descent.settled for descent in found):
+        raise ValueError(
+            f"The smoothing did not settle in {_MOST_STEPS} steps. Take a smaller lattice, or pass "
+            "a `smoothing` to `fit`."
+        )
+    best = min(found, key=lambda descent: np.fmin(float(descent.posterior.deviance), np.inf))
+    return best.posterior, best.parameters
 
 
-def _descend(
-    problem: RegressionProblem, y: Columns, parameters: Parameters
-) -> tuple[Posterior, Parameters]:
+def band_factor(problem: RegressionProblem, posterior: Posterior) -> float:
+    """How much wider a 95% band is, for the noise and the smoothing being estimates.
+
+    The noise turns the normal quantile into Student's. Parameters of covariance C add J C Jᵀ to
+    that of the coefficients, with J = ∂c/∂θ = −A⁻¹ P c ∂log p/∂θ (Kass and Steffey, JASA 84, 1989).
+    Both are compared as means over the data. C has a vague prior, for where the deviance is flat.
+    """
+    metric = np.asarray(posterior.metric)
+    student = stdtrit(problem.freedom, _BAND_QUANTILE) / ndtri(_BAND_QUANTILE)
+    if not metric[0, 0]:
+        return student
+    penalties, factor, coefficients = map(np.asarray, posterior[:3])
+    gram = np.asarray(problem.gram)
+    features = prior.features(terms_of(problem.cell).modes[: len(gram)])
+    vague = metric / metric[0, 0] / _TUNING.longest_step**2
+    information = np.asarray(posterior.curvature) / 2 + vague
+    slopes = (factor.T @ (factor @ ((penalties * c)[:, None] * features)) for c in coefficients.T)
+    added = sum(np.trace(np.linalg.lstsq(information, J.T @ (gram @ J))[0]) for J in slopes)
+    plain = float(posterior.misfit) / problem.freedom * metric[0, 0]
+    return student * np.sqrt(1 + max(added, 0) / plain)
+
+
+def _descend(problem: RegressionProblem, y: Columns, parameters: Parameters) -> _Descent:
     """The local minimum of the deviance that lies downhill from these parameters."""
     cell = problem.cell
     features = prior.features(terms_of(cell).modes[: cell.size])
@@ -193,7 +229,7 @@ def _descend(
         # Damping hides some of what is left to gain, so a bolder step judges that.
         bold = _damped_step(best, room, damping / _TUNING.damping_factor**2)
         if -(np.asarray(best.slope) @ bold) / 2 <= _TUNING.negligible_gain:
-            return best, parameters
+            return _Descent(best, parameters, settled=True)
         step = _damped_step(best, room, damping)
         trial = _trial(problem, y, features, parameters + step)
         # A failed factorisation gives NaN, and so a shorter step.
@@ -203,7 +239,4 @@ def _descend(
             damping /= _TUNING.damping_factor
         else:
             damping *= _TUNING.damping_factor**2
-    raise ValueError(
-        f"The smoothing did not settle in {_MOST_STEPS} steps. Take a smaller lattice, or pass a "
-        "`smoothing` to `fit`."
-    )
+    return _Descent(best, parameters, settled=False)

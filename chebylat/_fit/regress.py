@@ -8,16 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._jax.arrays import is_concrete
+from .._jax.arrays import is_concrete, is_outermost
 from .._jax.compiling import jit_quickly
 from .._jax.processes import gathered
 from .._kernels.inputs import X64_REMEDY
 from .._lattice.box import Box
 from .._lattice.lattice import Lattice, box_of, cell_of, check_lattice
 from .._series.series import Series
-from .cautions import HARMLESS_ROUNDINGS, warn_if_flat, warn_of_an_offset, warn_of_the_degree
+from .cautions import (
+    HARMLESS_ROUNDINGS,
+    warn_of_an_offset,
+    warn_of_correlation,
+    warn_of_the_degree,
+    warn_of_the_points,
+)
+from .copies import copy_counts
+from .correlation import is_correlated
 from .gram import LARGEST_GRAM
-from .likelihood import RegressionProblem, most_likely, penalty_floor
+from .likelihood import RegressionProblem, band_factor, most_likely, penalty_floor
 from .regression import Regression, Smoother, as_parts, from_parts, standardised
 from .resolution import gram_matrices, is_limited
 from .samples import FitData, flattened, read_samples
@@ -39,8 +47,10 @@ class _Component(NamedTuple):
     penalties: Float[np.ndarray, " size"]
     factor: Float[np.ndarray, "size size"]
     mean_deviation: Any
+    band_factor: Any
     rounding: Any
     limited: Any
+    correlated: Any
 
 
 def _check_sizes(samples: FitData, size: int) -> None:
@@ -56,11 +66,23 @@ def _check_sizes(samples: FitData, size: int) -> None:
             f"components, and `y` has {components:,}. Pass fewer at a time, or fit one and `refit` "
             "the others with its smoothing."
         )
-    if (count := samples.positive_count()) < _FEWEST_SAMPLES:
+
+
+def _without_copies(
+    points: np.ndarray, parts: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """The weights, with each shared among its row's copies; and how many samples that leaves."""
+    counts = weights > 0
+    copies = np.ones(len(points))
+    if counts.any():
+        copies[counts] = copy_counts(points[counts], np.hstack(list(parts[:, counts])))
+    if (count := round(np.sum(counts / copies))) < _FEWEST_SAMPLES:
+        aside = ", without the copies of rows," if copies.max() > 1 else ""
         raise ValueError(
-            f"{count} points of positive weight are too few to tell noise from signal: `regress` "
-            f"needs {_FEWEST_SAMPLES}. Add points, or pass a `smoothing` to `fit`."
+            f"{count} points of positive weight{aside} are too few to tell noise from signal: "
+            f"`regress` needs {_FEWEST_SAMPLES}. Add points, or pass a `smoothing` to `fit`."
         )
+    return weights / copies, count
 
 
 @jit_quickly
@@ -98,13 +120,17 @@ def _component(problem: RegressionProblem, rows: Array, y: np.ndarray) -> _Compo
     # Neither rounding nor the pull of the floor on the coefficients is the lattice's fault.
     pull = math.sqrt(problem.floor) * float(np.linalg.norm(np.asarray(trial.coefficients)[1:]))
     harmless = max(HARMLESS_ROUNDINGS * rounding / scale, pull) if scale else math.inf
+    limited = is_limited(problem, rows, trial, parameters, harmless)
+    correlated = float(trial.misfit) > harmless**2 and is_correlated(problem, trial, limited)
     return _Component(
         coefficients.astype(y.dtype),
         np.asarray(trial.penalties, y.dtype),
         np.asarray(trial.factor, y.dtype),
         scale * math.sqrt(float(trial.misfit) / problem.freedom),
+        band_factor(problem, trial),
         rounding,
-        is_limited(problem, rows, trial, parameters, harmless),
+        limited and not correlated,
+        correlated,
     )
 
 
@@ -122,7 +148,8 @@ def regress(
         y: Values `(..., *value_shape)`. Each component gets its own smoothing and noise.
         lattice: Any lattice of up to 5,600 coefficients. The time grows with their cube.
         weights: One for each point: inverse variances, up to one common factor. A sample of weight
-            zero is ignored even if it is NaN, and a masked one has weight zero.
+            zero is ignored even if it is NaN, and a masked one has weight zero. A row that is given
+            several times, with the same point and values, counts once.
 
     Raises:
         ValueError: If the data are not finite, lie outside the domain or are too few, or if the
@@ -130,8 +157,9 @@ def regress(
         TypeError: Under a JAX transformation. `Regression.refit` works there.
 
     Warns:
-        UserWarning: If the data hold detail beyond the lattice, so that the bands are too narrow,
-            if all points lie on a plane or a quadric, or if an offset makes rounding the noise.
+        UserWarning: If the bands are too narrow, for detail beyond the lattice, correlated noise
+            or a wide gap. If all points lie on a plane or a quadric, or if an offset makes rounding
+            the noise.
 
     Examples:
         >>> x = np.linspace(-1, 1, 200)[:, None]
@@ -142,8 +170,7 @@ def regress(
     """
     size = check_lattice(lattice).size
     samples, unit = read_samples(x, y, weights, lattice)
-    # Inside `jit`, even a constant is traced.
-    if not (is_concrete(samples) and is_concrete(jax.device_put(False))):
+    if not (is_concrete(samples) and is_outermost()):
         raise TypeError(
             "`regress` chooses its smoothing from concrete data, so it cannot run under `jit`, "
             "`vmap` or `grad`. Call it once outside, and use its `refit` and `std` inside."
@@ -153,17 +180,17 @@ def regress(
     on_host = jax.tree.map(gathered, samples)
     points, parts, given = map(np.asarray, _rows(box_of(lattice, samples.dtype), on_host))
     real = points.dtype
+    given, count = _without_copies(points, parts, given)
     largest = float(given.max())
-    relative = given.astype(float) / largest
+    relative = given / largest
     shares = relative / relative.sum()
     # A Gram matrix squares the condition number, which float32 cannot afford.
     with jax.enable_x64(True):
         wide_points = jax.device_put(points.astype(float))
         wide_shares = jax.device_put(shares)
         gram, rows = gram_matrices(cell, wide_points, wide_shares)
-        count = float(samples.positive_count())
         problem = RegressionProblem(
-            cell, wide_points, wide_shares, count, gram, penalty_floor(gram, real)
+            cell, wide_points, wide_shares, float(count), gram, penalty_floor(gram, real)
         )
         components = [_component(problem, rows, part) for part in parts]
     found = _Component(*map(np.stack, zip(*components, strict=True)))
@@ -177,10 +204,11 @@ def regress(
         jnp.asarray(shares.reshape(samples.shape).astype(real)),
         jnp.asarray(found.penalties),
         jnp.asarray(found.factor),
-        per_value(found.mean_deviation),
+        per_value(found.band_factor * found.mean_deviation),
         per_value(found.rounding),
     )
-    warn_if_flat(points[shares > 0], lattice)
+    warn_of_the_points(points[shares > 0], lattice)
+    warn_of_correlation(np.reshape(found.correlated, samples.value_shape))
     warn_of_the_degree(np.reshape(found.limited, samples.value_shape), lattice)
     warn_of_an_offset(found.coefficients, math.sqrt(count) * found.mean_deviation, lattice)
     series = Series(lattice, from_parts(jnp.asarray(found.coefficients), samples.value_shape))

@@ -33,7 +33,7 @@ class Smoother(NamedTuple):
         weights: They sum to 1, and have the shape in which the samples came.
         penalties: P of `posterior.py`.
         factors: F of `posterior.py`.
-        mean_deviation: The standard deviation of the noise's weighted mean.
+        mean_deviation: The standard deviation of the noise's weighted mean, times `band_factor`.
         rounding: The error of a value in its type, below which no deviation is reported.
     """
 

@@ -104,6 +104,8 @@ def is_limited(
         squares = np.sum((vectors.T @ sums[:count]) ** 2, axis=1)
         variances = _VARIANCES[:, None] / values.max()
         explained = np.sum(squares / (values + 1 / variances), axis=1)
+        # Only rounding can exceed the misfit, in modes that the points cannot tell apart.
+        explained = np.minimum(explained, misfit)
         left = np.maximum(1 - explained / misfit, least)
         gains = -problem.freedom * np.log(left) - np.log1p(variances * values).sum(axis=1)
         if np.any((sums.shape[1] * gains > _SIGNIFICANT_GAIN) & (explained > rounding**2)):

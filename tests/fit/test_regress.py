@@ -1,6 +1,7 @@
 """`regress`, against a Gaussian process in its dense form. Tests share shapes, to compile less."""
 
 import pickle
+import warnings
 
 import hypothesis
 import hypothesis.strategies as st
@@ -10,6 +11,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+import scipy.signal
+import scipy.stats
 from jax.sharding import AxisType
 
 import chebylat as cl
@@ -92,7 +95,26 @@ def test_it_is_the_most_likely_gaussian_process(rng):
     solution = np.linalg.solve(system, right)
     assert_close(r.series(FRESH), y @ solution[:-1], 1e-9)
     variance = fresh**2 @ variances - np.sum(solution * right, axis=0)
-    assert_close(r.std(FRESH), r.noise * np.sqrt(variance), 1e-7)
+    widening = np.asarray(r.std(FRESH) / (r.noise * np.sqrt(variance)))
+    assert np.ptp(widening) < 1e-7
+
+    # Kass and Steffey's term, from finite differences of the dense model around our optimum.
+    def fitted_values(step):
+        matrix = contrasts.T @ covariance(variances * np.exp(-features @ step)) @ contrasts
+        return y - contrasts @ np.linalg.solve(matrix, y @ contrasts) / weights
+
+    def level(step):
+        return deviance(variances * np.exp(-features @ step))[0]
+
+    steps = 1e-3 * np.eye(4)
+    slopes = np.array([fitted_values(h) - fitted_values(-h) for h in steps]) / 2e-3
+    bends = [
+        [level(g + h) - level(g - h) - level(h - g) + level(-g - h) for g in steps] for h in steps
+    ]
+    added = np.trace(np.linalg.solve(np.array(bends) / 8e-6, slopes * weights @ slopes.T))
+    plain = weights @ np.asarray(r.std(X) / widening[0]) ** 2
+    expected = scipy.stats.t.ppf(0.975, COUNT - 2) / 1.959964 * np.sqrt(1 + added / plain)
+    assert widening[0] - 1 == pytest.approx(expected - 1, rel=0.3)
 
 
 @pytest.mark.parametrize("noise", [1e-4, 1e-2, 0.1])
@@ -265,8 +287,9 @@ def test_sharded_samples_and_points(fitted):
 def test_single_precision(strict):
     y = 1e25 * (surface(X) + 1e-4 * NOISE)
     half = 1.0 * (X[:, 0] < 0)
-    double = regress(y, weights=half)
-    with jax.enable_x64(False):
+    with pytest.warns(UserWarning, match="gap"):
+        double = regress(y, weights=half)
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="gap"):
         r = regress(y, weights=1e-50 * half)
         found = [r.series.coefficients, r.refit(y).coefficients, r.std(X), r.noise]
         assert not jax.config.jax_enable_x64
@@ -281,7 +304,8 @@ def test_single_precision(strict):
 
 @pytest.mark.quick
 def test_a_factor_that_needs_float64_is_refused_without_it():
-    r = regress(surface(X), weights=1.0 * (X[:, 0] < 0))
+    with pytest.warns(UserWarning, match="gap"):
+        r = regress(surface(X), weights=1.0 * (X[:, 0] < 0))
     with jax.enable_x64(False):
         rounded = jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), r)
         with pytest.raises(ValueError, match="needs more digits than float32"):
@@ -339,3 +363,77 @@ def test_the_gram_matrix_by_chunks_of_points(monkeypatch):
     terms = terms_of(cell_of(LATTICE))
     found = jax.jit(lambda x, weights: gram.gram_matrix(terms, x, weights))(X, jnp.asarray(Y**2))
     assert_close(found, (basis_at(X).T * Y**2) @ basis_at(X))
+
+
+def sine(rng, count, noise=None):
+    x = np.sort(rng.uniform(0, 10, count))
+    return x[:, None], np.sin(x) + 0.1 * (rng.normal(size=count) if noise is None else noise)
+
+
+WIDE_LINE = cl.cartesian(60, 1, domain=[(0, 10)])
+
+
+@pytest.mark.parametrize("digits", [1, 16])
+def test_a_copy_of_a_row_is_no_new_sample(digits, rng):
+    x, y = sine(rng, 30)
+    y = y.round(digits)
+    for rows in np.repeat(np.arange(30), 2), rng.integers(30, size=30):
+        r, once = (cl.regress(x[own], y[own], WIDE_LINE) for own in (rows, np.unique(rows)))
+        assert_close(r.noise, once.noise, 1e-6)
+        assert_close(r.std(x), once.std(x), 1e-6)
+        assert_close(r.refit(y[rows])(x), once.series(x), 1e-6)
+    with pytest.raises(ValueError, match=r"5 points .* without the copies"):
+        cl.regress(np.tile(x[:5], (4, 1)), np.tile(y[:5], 4), WIDE_LINE)
+
+
+def test_outcomes_that_agree_by_chance_all_count(rng):
+    x = np.repeat(np.linspace(0, 10, 11), 200)
+    r = cl.regress(x[:, None], 1.0 * (rng.random(len(x)) < 0.1 + 0.05 * x), WIDE_LINE)
+    assert_close(r.series([[2.0], [8.0]]), [0.2, 0.5], 0.1)
+
+
+def test_the_bands_of_a_dozen_points_cover(rng):
+    t = np.linspace(0, 10, 50)
+    covered = []
+    with warnings.catch_warnings(action="ignore"):
+        for _ in range(100):
+            r = cl.regress(*sine(rng, 12), WIDE_LINE)
+            covered.append(abs(r.series(t[:, None]) - np.sin(t)) < 1.96 * r.std(t[:, None]))
+    assert 0.93 < np.mean(covered) < 0.98
+
+
+@pytest.mark.parametrize("memory", [0.7, 0.95])
+def test_correlated_noise_is_named_as_the_cause(memory, rng):
+    x, y = sine(rng, 500, scipy.signal.lfilter([1], [1, -memory], rng.normal(size=500)))
+    order = rng.permutation(500)
+    with pytest.warns(UserWarning, match="noise is correlated") as caught:
+        cl.regress(x[order], y[order], WIDE_LINE)
+    assert len(caught) == 1 and caught[0].filename == __file__
+
+
+def test_a_jump_is_not_taken_for_correlated_noise(rng):
+    x, y = sine(rng, 500)
+    with pytest.warns(UserWarning, match="degree limits"):
+        cl.regress(x, y + 5 * (x[:, 0] > 4), WIDE_LINE)
+
+
+@pytest.mark.parametrize("count", [30, 2000])
+def test_a_wide_gap_is_named_with_its_place(count, rng):
+    x, y = sine(rng, count)
+    with pytest.warns(UserWarning, match=r"gap of about [456]\d% of the box, around \([45]"):
+        cl.regress(x, y, WIDE_LINE, weights=1.0 * (abs(x[:, 0] - 5) > 2.5))
+
+
+def test_exact_data_of_few_points_get_no_warning():
+    x = np.linspace(-1, 1, 40)
+    assert cl.regress(x[:, None], (x + 1) ** 3, cl.cartesian(5, 1)).noise < 1e-12
+
+
+def test_one_start_that_settles_is_enough(fitted, monkeypatch):
+    descend = likelihood._descend
+
+    def stalling(problem, y, guess):
+        return descend(problem, y, guess)._replace(settled=guess[1] > 0)
+
+    monkeypatch.setattr(likelihood, "_descend", stalling)
+    assert_close(regress(Y).noise, fitted.noise)
