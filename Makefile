@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint notebooks pictures docs wheel bench oldest
+.PHONY: demo test test-all lint notebooks pictures docs wheel bench oldest newest
 
 demo: $(VENV)/has-base
 	$(BIN)/python -m chebylat
@@ -54,6 +54,12 @@ oldest:
 	sed -nE 's/>=/==/gp' pyproject.toml | grep -oE '[a-z-]+==[0-9.]+' > .venv-oldest/bounds.txt
 	PIP_CONSTRAINT=$(abspath .venv-oldest/bounds.txt) $(MAKE) VENV=.venv-oldest .venv-oldest/has-dev docs
 	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/python $(PYTEST) $(TESTS)
+
+# The same on the latest version of each package that PYTHON can take. JAX's needs a recent one.
+newest:
+	$(PYTHON) -m venv --clear .venv-newest
+	$(MAKE) VENV=.venv-newest .venv-newest/has-dev docs
+	OPENBLAS_NUM_THREADS=1 .venv-newest/bin/python $(PYTEST) $(TESTS)
 
 # ONLY="transforms pde" picks some.
 bench: $(VENV)/has-bench
