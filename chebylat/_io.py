@@ -6,6 +6,7 @@ import math
 import os
 import secrets
 import shutil
+import stat
 import warnings
 import zipfile
 from collections.abc import Callable
@@ -29,7 +30,8 @@ from ._series.series import Series, check_series
 
 _SERIES = "chebylat.Series"
 _PIECEWISE = "chebylat.Piecewise"
-_VERSION = 1
+# The newest version of each format. A file gets the lowest one that holds its function.
+_VERSIONS = {_SERIES: 1, _PIECEWISE: 2}
 _LATTICE_FIELDS = ("periods", "motif", "scale", "domain")
 _DTYPES = ("float32", "float64", "complex64", "complex128")
 
@@ -50,11 +52,14 @@ def _arrays_of(p: Series | Piecewise) -> dict[str, Any]:
     """What the file of `p` holds."""
     if isinstance(p, Piecewise):
         partition, checked = parts_of(p)
-        header = {"format": _PIECEWISE, "version": _VERSION} | _described(partition.lattice)
+        header = {"format": _PIECEWISE, "version": 1} | _described(partition.lattice)
         arrays = {"boxes": partition.boxes}
+        if partition.measured is not None:
+            header |= {"version": 2, "variation": partition.measured.variation}
+            arrays |= {"errors": partition.measured.errors}
     else:
         checked = check_series(p).coefficients
-        header = {"format": _SERIES, "version": _VERSION} | _described(p.lattice)
+        header = {"format": _SERIES, "version": 1} | _described(p.lattice)
         arrays = {}
     if not is_concrete(p):
         raise TypeError(
@@ -66,13 +71,20 @@ def _arrays_of(p: Series | Piecewise) -> dict[str, Any]:
     return {"header": json.dumps(header), "coefficients": coefficients} | arrays
 
 
+def _check_writable(target: Path) -> None:
+    """A rename needs only the folder's permission. The mode counts too: root opens any file."""
+    if not target.stat().st_mode & (stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH):
+        raise OSError(errno.EACCES, "The file is write-protected. Unprotect it, or save elsewhere")
+    os.close(os.open(target, os.O_WRONLY))
+
+
 def save(path: str | os.PathLike, p: Series | Piecewise) -> None:
     """Write a function, bit for bit, to one `.npz` file at exactly `path`.
 
     The file appears whole or not at all, so a failed save leaves an earlier one as it was.
 
     Raises:
-        OSError: If `path` cannot be written, or holds something other than a regular file.
+        OSError: If `path` cannot be written, or holds a write-protected or no regular file.
 
     Examples:
         >>> cl.save("p.npz", cl.Series(cl.cartesian(1, 1), [1.0, 2.0]))
@@ -86,6 +98,8 @@ def save(path: str | os.PathLike, p: Series | Piecewise) -> None:
     arrays = _arrays_of(p)
     draft = target.with_name(f".chebylat-{secrets.token_hex(8)}.tmp")
     try:
+        if target.is_file():
+            _check_writable(target)
         with draft.open("xb") as file:
             np.savez(file, **arrays)
             file.flush()
@@ -141,7 +155,10 @@ def _read_parts(
     if found[0] not in _DTYPES:
         raise ValueError(f"its coefficients are {found[0]}")
     lattice = restored({name: header[name] for name in _LATTICE_FIELDS})
-    layout = lattice if boxes is None else Partition(lattice, boxes)
+    measured = None
+    if header["version"] >= 2:
+        measured = _read_array(archive, "errors"), header["variation"]
+    layout = lattice if boxes is None else Partition(lattice, boxes, measured)
     return layout, coefficients.astype(found[0], copy=False)
 
 
@@ -166,7 +183,8 @@ def load(path: str | os.PathLike) -> Any:
             if damaged := archive.testzip():
                 raise ValueError(f"'{damaged}' fails its check")
             header = _read_header(archive)
-            contents = _read_parts(archive, header) if header["version"] <= _VERSION else None
+            newest = _VERSIONS[header["format"]]
+            contents = _read_parts(archive, header) if header["version"] <= newest else None
         except MemoryError:
             raise
         except Exception as error:  # The parsers of ZIP, NumPy and JSON raise all kinds.
@@ -178,7 +196,7 @@ def load(path: str | os.PathLike) -> Any:
     if contents is None:
         raise ValueError(
             f"{path} has format version {header['version']}, and this release reads up to "
-            f"{_VERSION}. Upgrade chebylat."
+            f"{newest}. Upgrade chebylat."
         )
     layout, coefficients = contents
     if jax.dtypes.canonicalize_dtype(coefficients.dtype) != coefficients.dtype:
@@ -197,7 +215,10 @@ def _encode(static: Any) -> bytes:
     leaves = jax.tree.leaves(static, is_leaf=lambda node: isinstance(node, Lattice))
     (layout,) = (leaf for leaf in leaves if isinstance(leaf, Lattice | Partition))
     if isinstance(layout, Partition):
-        return json.dumps(_described(layout.lattice) | {"boxes": layout.boxes.tolist()}).encode()
+        description = _described(layout.lattice) | {"boxes": layout.boxes.tolist()}
+        if layout.measured is not None:
+            description["measured"] = layout.measured.errors.tolist(), layout.measured.variation
+        return json.dumps(description).encode()
     return json.dumps(_described(layout)).encode()
 
 
@@ -219,7 +240,9 @@ def _decode_series(data: bytes) -> Any:
 def _decode_piecewise(data: bytes) -> Any:
     description = json.loads(data)
     boxes = description.pop("boxes")
-    return _static_part(lambda: Piecewise(Partition(restored(description), boxes), jnp.zeros(())))
+    measured = description.pop("measured", None)
+    partition = Partition(restored(description), boxes, measured)
+    return _static_part(lambda: Piecewise(partition, jnp.zeros(())))
 
 
 def _decode_regression(_: bytes) -> Any:

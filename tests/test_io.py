@@ -198,3 +198,12 @@ def test_an_error_that_a_release_pickled_opens(module, name):
     error = pickle.loads(f"cchebylat.{module}\n{name}\n(Vthe cause\ntR.".encode())
     assert isinstance(error, ValueError)
     assert str(error) == "the cause"
+
+
+def test_a_write_protected_file_is_left_alone(tmp_path):
+    path = tmp_path / "p.npz"
+    path.write_bytes(b"results")
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match=r"write-protected.*p\.npz"):
+        cl.save(path, cl.load(VERSION_1))
+    assert path.read_bytes() == b"results" and os.listdir(tmp_path) == ["p.npz"]

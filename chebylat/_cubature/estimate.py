@@ -1,13 +1,14 @@
 """One rule applied: the mean of f, its estimated error, and the integral that they stand for."""
 
+import functools
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._accuracy.spectrum import magnitudes
-from .._lattice.box import half_widths
+from .._lattice.box import from_reference, half_widths
 from .._sampling import noise
 from .._sampling.cache import Point, Values
 from .._sampling.sampler import Sampler
@@ -45,7 +46,25 @@ class Estimate:
     place: Point
 
 
-def estimate_of(f: Sampler, rule: Rule) -> Estimate:
+def _mean_slopes(f: Sampler, rule: Rule, values: Values) -> Float[np.ndarray, " dim"]:
+    """The mean of |∂f/∂x| on [-1, 1]^dim, times |x| over its largest: numbers are dense near 0."""
+    grid = rule.grids_of(values)[0]
+    lines = [rule.line(axis, bit > 0) for axis, bit in enumerate(rule.motif[0])]
+    slopes = []
+    for axis, (bounds, (nodes, _)) in enumerate(zip(f.domain, lines, strict=True)):
+        sizes = abs(from_reference(bounds, nodes)) / np.abs(bounds).max()
+        # The nodes are mapped to the box in float64, whose rounding is the same everywhere.
+        sizes = np.maximum(sizes, np.finfo(float).eps / f.eps)
+        weights = [own for _, own in lines]
+        weights[axis] = np.maximum(sizes[1:], sizes[:-1])
+        shares = functools.reduce(np.multiply.outer, weights).ravel()
+        steps = np.diff(grid / 2, axis=axis).reshape(len(shares), *values.shape[1:])
+        slopes.append(magnitudes(steps) @ shares)
+    return np.array(slopes)
+
+
+def estimate_of(f: Sampler, rule: Rule, has_tol: bool) -> Estimate:
+    """With no `tol`, rounding is the goal, and is put high. With one, that would refuse it."""
     points = rule.points()
     values = f(points)
     mass = float(rule.mean_of(magnitudes(values)))
@@ -53,6 +72,8 @@ def estimate_of(f: Sampler, rule: Rule) -> Estimate:
     slopes = [sizes @ np.arange(len(sizes)) for sizes in spectra] * np.array(rule.panels)
     with np.errstate(over="ignore"):
         slopes = np.minimum(slopes, _MOST_ROUNDING * mass / f.resolution)
+        if has_tol:
+            slopes = np.fmin(slopes, _mean_slopes(f, rule, values))
     rounding = ROUNDING * noise.rounding(f, mass, _SLOPE_SHARE * slopes)
     errors = [marginals.error_of(sizes) for sizes in spectra]
     return Estimate(

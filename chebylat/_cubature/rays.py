@@ -30,6 +30,8 @@ _DEEP_LEVELS = (17, 40, 100, 320)
 _NOISE_LEVELS = np.arange(_FIRST_LEVEL, 10)
 # The strip that it spoils reaches this many times as far as the last noisy level.
 _STRIP = _RATIO / 2
+# Tuned: noise this many times that of rounding is cancellation.
+_ABOVE_ROUNDING = 30
 
 
 class _Hyperplane(NamedTuple):
@@ -133,7 +135,8 @@ class Rays:
             values = f.probe(probes)[rows.reshape(clusters.shape)]
             blur = f.resolution[plane.axis] / (2 * spacing * distances)
             with np.errstate(all="ignore"):
-                reach = distances[noise.is_noisy_at(f, values, blur)].max(initial=0)
+                found, rounding = noise.noise_at(f, values, blur)
+            reach = distances[found > _ABOVE_ROUNDING * rounding].max(initial=0)
             width = _STRIP * reach * self._sides[plane.axis]
             cancelled |= abs(points[:, plane.axis] - plane.position) < width
         return cancelled

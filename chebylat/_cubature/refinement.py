@@ -77,14 +77,16 @@ class RuleRefinement:
         while True:
             last = self._apply(rule)
             allowed = self._allowed(last)
-            axes = marginals.least_resolved_axes(rule, last.values)
+            axes = None
             if last.error <= allowed:
                 finding = self.check.run(rule, last.values, last.mean, allowed)
                 last.error = max(last.error, finding.error)
                 if finding.error <= allowed:
                     return self._conclude(last)
                 last.place = last.place if finding.place is None else finding.place
-                axes = finding.axes if finding.axes is not None and finding.axes.any() else axes
+                axes = finding.axes
+            if axes is None or not axes.any():
+                axes = marginals.least_resolved_axes(rule, last.values)
             self.history.append((rule.size, last.error))
             rule = self._next_rule(last, axes)
 
@@ -101,7 +103,7 @@ class RuleRefinement:
         return rule
 
     def _apply(self, rule: Rule) -> Estimate:
-        estimate = estimate_of(self.f, rule)
+        estimate = estimate_of(self.f, rule, self.tol is not None)
         self.f.check_reachable(self.tol)
         if self.kink and self.last:
             # At a kink the error is erratic, and one estimate can be small by chance.

@@ -1,7 +1,7 @@
 """A domain cut into boxes, each with the same lattice."""
 
 import hashlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import wadler_lindig
@@ -20,6 +20,26 @@ def _rounded_up(array: Float[np.ndarray, "..."], dtype: np.dtype) -> Float[np.nd
     return np.where(array > 0, np.maximum(rounded, np.finfo(dtype).tiny), rounded)
 
 
+class MeasuredErrors(NamedTuple):
+    """Errors that samples have shown, of the pieces whose coefficients do not tell theirs.
+
+    Attributes:
+        errors: One for each piece. It is zero for the others.
+        variation: How much the function varied then, or zero if it was constant to rounding.
+    """
+
+    errors: Float[np.ndarray, " count"]
+    variation: float
+
+
+def _checked(count: int, errors: Any, variation: Any) -> MeasuredErrors | None:
+    errors = np.array(errors, float)
+    if errors.shape != (count,) or not np.all(np.append(errors, float(variation)) >= 0):
+        raise ValueError("its measured errors are not one for each piece, or one is negative")
+    errors.flags.writeable = False
+    return MeasuredErrors(errors, float(variation)) if errors.any() else None
+
+
 class Partition:
     """The static part of a piecewise function. It hashes and compares at once, whatever its size.
 
@@ -27,9 +47,10 @@ class Partition:
         lattice: That of a piece, stretched over the whole domain.
         boxes: Each piece's lower and upper bounds.
         depth: That of its search tree.
+        measured: The errors that are known from samples, if any are.
     """
 
-    def __init__(self, lattice: Lattice, boxes: Boxes) -> None:
+    def __init__(self, lattice: Lattice, boxes: Boxes, measured: Any = None) -> None:
         boxes = np.array(boxes, float) + 0.0
         if boxes.shape[1:] != (lattice.dim, 2) or not len(boxes):
             raise ValueError(f"its boxes have shape {boxes.shape} in {lattice.dim} dimensions")
@@ -38,6 +59,10 @@ class Partition:
         boxes.flags.writeable = False
         self.lattice = lattice
         self.boxes = boxes
+        self.measured = None if measured is None else _checked(len(boxes), *measured)
+        self._measured_bytes = (
+            None if self.measured is None else np.append(*self.measured).tobytes()
+        )
         self._tree, self.depth = tree_of(boxes, np.array(lattice.domain))
         self._digest = hashlib.sha256(boxes.tobytes()).digest()
         self._tables: dict[np.dtype, tuple[Tree, Boxes]] = {}
@@ -46,12 +71,12 @@ class Partition:
         return hash(self._digest)
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (
-            isinstance(other, Partition) and self.cuts_like(other) and self.lattice == other.lattice
-        )
+        if self is other or not isinstance(other, Partition):
+            return self is other
+        return self.cuts_like(other) and self.measured_like(other) and self.lattice == other.lattice
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Partition, (self.lattice, self.boxes)
+        return Partition, (self.lattice, self.boxes, self.measured and tuple(self.measured))
 
     def __repr__(self) -> str:
         return f"Partition({len(self.boxes)} pieces, {self.lattice})"
@@ -62,6 +87,9 @@ class Partition:
     def cuts_like(self, other: "Partition") -> bool:
         """Whether both have the same boxes, in the same order."""
         return self._digest == other._digest and self.boxes.shape == other.boxes.shape
+
+    def measured_like(self, other: "Partition") -> bool:
+        return self._measured_bytes == other._measured_bytes
 
     def lattice_of(self, piece: int) -> Lattice:
         return on_domain(cell_of(self.lattice), tuple(map(tuple, self.boxes[piece].tolist())))

@@ -11,6 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._jax.arrays import take
+
 Boxes = Float[np.ndarray, "count dim 2"]
 
 
@@ -92,7 +94,7 @@ def locate(tree: Tree, depth: int, x: Float[Array, " dim"]) -> Int[Array, ""]:
     """The piece that holds a finite point. A point on a cut belongs to the piece above it."""
 
     def read(table: Any, node: Array) -> Array:
-        return table.at[node].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return take(jnp.asarray(table), jnp.asarray(node))
 
     def descend(_: Any, node: Array) -> Array:
         coordinate = lax.select_n(read(tree.axes, node), *jnp.unstack(x))

@@ -2,10 +2,12 @@
 
 A piece is done once it matches a few fresh points of its own. When all are, they must match every
 other sample that was ever taken in them, and then fresh points all over the box, as many as
-`approximate` draws. A piece that fails is cut, and its parts must match the sample that failed it.
+`approximate` draws, and a point in each cell between the planes of the edges and breaks. A piece
+that fails is cut, and its parts must match the sample that failed it.
 The sums here are NumPy's, so they also owe nothing to the code that evaluates the result.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -77,10 +79,27 @@ class PieceCheck:
 
     def over_the_box(self, pieces: Fitted, box: Pieces, looks_constant: bool) -> Fitted:
         count = check_count(self._f, looks_constant)
-        fresh = box.spread(spread_evenly(count, self._f.dim, self._random))
-        (points,), (values,) = probe(
-            self._f, box, fresh, self._lattice.euclidean_degree, _SHORT_REACH
-        )
+        return self._at(pieces, box, box.spread(spread_evenly(count, self._f.dim, self._random))[0])
+
+    def between(self, pieces: Fitted, box: Pieces, planes: list[set[float]]) -> Fitted:
+        """In each cell of the planes' grid, or in a random choice of them if they are very many.
+
+        Two edges that were found far apart may cross, and enclose a cell too small for any sample.
+        """
+        ends = [np.array(sorted(own)) for own in planes]
+        shape = [len(own) - 1 for own in ends]
+        cells = math.prod(shape)
+        count = min(cells, len(pieces) * self._lattice.size, self._f.budget)
+        if sum(length > 1 for length in shape) < 2 or not count:
+            return pieces
+        places = np.unravel_index(self._random.choice(cells, count, replace=False), shape)
+        shares = self._random.uniform(1 / 4, 3 / 4, (len(shape), count))
+        points = map(np.interp, places + shares, map(np.arange, np.add(shape, 1)), ends)
+        return self._at(pieces, box, np.column_stack(list(points)))
+
+    def _at(self, pieces: Fitted, box: Pieces, fresh: Points) -> Fitted:
+        degree = self._lattice.euclidean_degree
+        (points,), (values,) = probe(self._f, box, fresh[None], degree, _SHORT_REACH)
         return self._located(pieces, points, values)
 
     def _located(self, pieces: Fitted, points: Points, values: Values) -> Fitted:

@@ -16,7 +16,6 @@ from .._lattice.arguments import Domain, DomainLike, check_domain, real_table
 from .._lattice.box import check_resolved
 from .._lattice.codes import best_lattice
 from .._lattice.lattice import Lattice
-from .._lattice.partition import Partition
 from .._sampling.sampler import Sampler
 from .._series.piecewise import Piecewise
 from .pieces import Pieces, rounded
@@ -98,7 +97,7 @@ def _lattice_for(f: Sampler, tol: float | None, count: int) -> Lattice:
         least = math.ceil(count * best_lattice(_LOWEST_DEGREE, f.dim).size / _FIRST_SHARE) + f.count
         raise ValueError(
             f"`max_points` is too few to sample and check {count:,} first pieces. Raise it to "
-            f"{least:,} at least."
+            f"{least:,} at least{', or pass fewer `breaks`' * (count > 1)}."
         )
     return best_lattice(degrees.tolist(), f.dim)
 
@@ -134,7 +133,8 @@ def piecewise(
         max_points: The most samples to take, in all. Those read from `checkpoint` count.
         batched: Call `f` untraced, on float64 NumPy arrays of shape `(m, dim)`.
         batch_size: The most points in one call of `f`.
-        checkpoint: A file that keeps every finite sample, as for `approximate`.
+        checkpoint: A file that keeps every finite sample, as for `approximate`. A rerun asks
+            again for a few, and for one on each side of every jump.
         progress: Report each round on standard error.
 
     Raises:
@@ -157,16 +157,20 @@ def piecewise(
     sampler = Sampler(f, domain, batched, max_points, batch_size)
     check_resolved(domain, working_dtype())
     tol = None if tol is None else check_tolerance(tol)
-    first = _grid_of(_check_breaks(breaks, domain))
+    ends = _check_breaks(breaks, domain)
+    count = math.prod(len(own) - 1 for own in ends)
     box = _grid_of(list(np.array(domain)))
     least_widths = _check_min_width(min_width, sampler.dim)
     with sampler.resuming(checkpoint, tol or 0):
-        (anywhere,) = first[:1].spread(np.full((1, sampler.dim), _ANYWHERE))
+        (anywhere,) = _grid_of([own[:2] for own in ends]).spread(
+            np.full((1, sampler.dim), _ANYWHERE)
+        )
         sampler.finite_or_not(anywhere.astype(sampler.caller.precision).astype(float))
         sampler.check_reachable(tol)
-        lattice = _lattice_for(sampler, tol, len(first))
+        lattice = _lattice_for(sampler, tol, count)
         # On a line, pieces cost so little that the attempt would not repay its samples.
-        may_stay_whole = len(first) == 1 and sampler.dim > 1
+        may_stay_whole = count == 1 and sampler.dim > 1
         if may_stay_whole and (p := in_one_piece(sampler, tol, lattice, progress)) is not None:
-            return Piecewise(Partition(p.lattice, box.boxes), p.coefficients[None])
-        return PieceRefinement(sampler, tol, lattice, least_widths, progress).run(box, first)
+            return p
+        refinement = PieceRefinement(sampler, tol, lattice, least_widths, progress)
+        return refinement.run(box, _grid_of(ends))

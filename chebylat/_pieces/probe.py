@@ -16,8 +16,9 @@ from jaxtyping import Float, Inexact
 from .._jax.processes import finite_rows
 from .._sampling.cache import Point, Points, Values
 from .._sampling.direct import cosines
+from .._sampling.noise import CLUSTER_SIZE, noise_at
 from .._sampling.sampler import Sampler
-from .pieces import Pieces, precision
+from .pieces import Pieces, precision, rounded
 
 # A segment goes this share of the way. Under half makes a limit more accurate than its piece, and
 # an irrational share meets no other special point.
@@ -107,3 +108,26 @@ def _ways_out(f: Sampler, points: Points, values: Values, steps: Points, room: P
         if not len(rows):
             return moves
     raise Undefined(points[rows[0]], values[rows[0]])
+
+
+def noise_beside(
+    f: Sampler, pieces: Pieces, points: Points, share: float
+) -> Float[np.ndarray, " count"]:
+    """The function's own noise, or zero, at a `share` of each piece from one of its points.
+
+    The samples are close enough for any smooth function, and far enough apart that the terms which
+    cancel in a formula change by many roundings. They may be rubbish, and are not kept.
+    """
+    if len(points) * CLUSTER_SIZE > f.budget:
+        raise BudgetSpent
+    spacings = np.maximum(f.eps ** (2 / 3) * pieces.widths, _FEWEST_STEPS * pieces.steps)
+    inward = np.where(points > pieces.centres, -1, 1) * _diagonal(f.dim)
+    moves = inward * spacings
+    starts = points + share * inward * pieces.widths
+    clusters = starts[:, None] + np.arange(1, CLUSTER_SIZE + 1)[:, None] * moves[:, None]
+    low, high = np.moveaxis(pieces.inner[:, None], -1, 0)
+    values = f.probe(rounded(clusters.clip(low, high)).reshape(-1, f.dim))
+    blur = (pieces.steps / abs(moves)).max(axis=1)
+    with np.errstate(all="ignore"):
+        found, rounding = noise_at(f, values.reshape(*clusters.shape[:2], -1), blur)
+    return np.where(found > rounding, found, 0)

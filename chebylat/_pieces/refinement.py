@@ -3,7 +3,7 @@
 import math
 import sys
 from dataclasses import replace
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import numpy as np
@@ -19,12 +19,13 @@ from .._sampling.failure import ConvergenceError, UndefinedError, place, shortfa
 from .._sampling.line import NOISE_AMPLIFICATION, SLOW_DECAY_DEGREE
 from .._sampling.sampler import Sampler
 from .._sampling.scatter import affordable
+from .._series.piece_errors import measured_errors
 from .._series.piecewise import Piecewise
 from .check import PieceCheck
 from .cutting import Cuts, Cutter, finest_share
 from .edges import JUMP_COST, Kind
 from .pieces import Fitted, Pieces
-from .probe import BudgetSpent, Undefined
+from .probe import BudgetSpent, Undefined, noise_beside
 from .rounds import Interpolator, sizes_of
 
 
@@ -58,6 +59,7 @@ class PieceRefinement:
         kept: Batches that miss the tolerance, but that `min_width` keeps whole.
         noise: The size of the function's own noise, as far as it has been met.
         first_stair: What `noise` was when it first stood for the steps of a staircase.
+        planes: For each axis, the coordinates of its bounds, its breaks and the edges found on it.
     """
 
     def __init__(
@@ -81,9 +83,11 @@ class PieceRefinement:
         self.failed: list[Fitted] = []
         self.noise = 0.0
         self.first_stair = 0.0
+        self.planes: list[set[float]] = []
 
     def run(self, box: Pieces, pending: Pieces) -> Piecewise:
         """From the first pieces of the `box`."""
+        self.planes = [set(ends.ravel().tolist()) for ends in pending.boxes.swapaxes(0, 1)]
         self.f.reserve = affordable(LEAST_POINTS, self.f.left)
         try:
             while True:
@@ -98,9 +102,9 @@ class PieceRefinement:
                 "Raise `tol` or `max_points`, or pass `min_width`.",
             )
         except Undefined as found:
-            self._fail_undefined(box, found)
+            self._fail_undefined(found)
         self.f.check_underflow(self.tol)
-        return self._result()
+        return self._assembled()
 
     @property
     def scale(self) -> float:
@@ -133,6 +137,7 @@ class PieceRefinement:
     def _round(self, pending: Pieces) -> Fitted:
         """Those of the pieces that fail."""
         pieces = self.interpolate(pending)
+        self.failed = [pieces]
         is_likely = pieces.estimates <= self._allowed_estimate(pieces)
         likely = self.check.within_each(pieces[is_likely]) if is_likely.any() else pieces[:0]
         passes = likely.measured <= self._allowed(likely)
@@ -154,6 +159,7 @@ class PieceRefinement:
             spread = np.ptp(sizes, axis=0).max() + sizes[:, 1:].max()
             pieces = self.check.over_the_box(pieces, box, spread <= allowed.min())
             self.f.reserve = reserve
+            pieces = self.check.between(pieces, box, self.planes)
         passes = pieces.measured <= allowed
         self.done = [pieces[passes & ~is_kept]]
         self.kept = [pieces[is_kept]]
@@ -162,6 +168,8 @@ class PieceRefinement:
 
     def _parts(self, failed: Fitted) -> Pieces:
         """The pieces to try in place of those that failed, unless no pieces can suffice."""
+        if self.tol is None and self._meets_more_noise(failed):
+            return failed
         is_stalled = failed.errors <= self._rounding(failed)
         failed = replace(failed, stalls=np.where(is_stalled, failed.stalls + 1, 0))
         if failed.stalls.max() > _TUNING.most_stalls + self.f.dim:
@@ -174,6 +182,8 @@ class PieceRefinement:
                 point,
             )
         cuts = self.cut(failed, self._allowed_estimate(failed))
+        for row in np.flatnonzero(cuts.edges.is_plane):
+            self.planes[cuts.lines.axes[row]].add(cuts.edges.places[row])
         self._refuse_noise(failed, cuts)
         self._refuse_staircase(failed, cuts)
         self._refuse_long_curve(failed, cuts)
@@ -182,6 +192,22 @@ class PieceRefinement:
         self.kept.append(failed[cuts.is_too_thin])
         self.failed = [failed[~cuts.is_too_thin]]
         return cuts.parts
+
+    def _meets_more_noise(self, failed: Fitted) -> bool:
+        """Whether noise at its worst point explains a piece's error, which then becomes the goal.
+
+        Where terms cancel, as in (eˣ − 1) / x, a cut would only bring nodes to where it is worse.
+        """
+        is_estimate = (failed.estimates > failed.measured)[:, None]
+        worst = np.where(is_estimate, failed.roughest, failed.worst_points)
+        # Where f is not finite its limit stands in, which has the noise of the next node.
+        next_node = 1 / self.lattice.euclidean_degree**2
+        found = np.maximum(*(noise_beside(self.f, failed, worst, s) for s in (0, next_node)))
+        size = failed.errors[failed.errors <= NOISE_AMPLIFICATION * found].max(initial=0)
+        if size <= self.noise or size > noise.MOST_TOLERATED * self.scale:
+            return False
+        self.noise = size
+        return True
 
     def _refuse_singularity(self, failed: Fitted, cuts: Cuts) -> None:
         edges = cuts.edges
@@ -288,48 +314,50 @@ class PieceRefinement:
                 flush=True,
             )
 
-    def _result(self) -> Piecewise:
-        kept = Fitted.joined([self.done[0][:0], *self.kept])
-        is_hidden = kept.estimates < np.minimum(kept.measured, self.scale)
-        if is_hidden.any():
-            self.kept = [kept[~is_hidden], self.interpolate.showing_errors(kept[is_hidden])]
-        return self._assembled(Fitted.joined(self.done + self.kept))
+    def _assembled(self) -> Piecewise:
+        """All the pieces. Those that are not done keep their errors."""
+        pieces = self._all_pieces()
+        order = np.lexsort(pieces.boxes[:, ::-1, 0].T)
+        errors = np.where(order < sum(map(len, self.done)), 0, pieces.errors[order])
+        return self._function(pieces.boxes[order], pieces.coefficients[order], errors)
 
     def _all_pieces(self) -> Fitted:
         return Fitted.joined(self.done + self.kept + self.failed)
 
-    def _function(self, boxes: np.ndarray, coefficients: np.ndarray) -> Piecewise:
-        partition = Partition(on_domain(cell_of(self.lattice), self.f.domain), boxes)
-        return Piecewise(partition, jax.device_put(coefficients))
+    def _function(self, boxes: np.ndarray, stack: np.ndarray, errors: np.ndarray) -> Piecewise:
+        lattice = on_domain(cell_of(self.lattice), self.f.domain)
+        partition = Partition(lattice, boxes, measured_errors(errors, stack))
+        return Piecewise(partition, jax.device_put(stack))
 
-    def _assembled(self, pieces: Fitted) -> Piecewise:
-        order = np.lexsort(pieces.boxes[:, ::-1, 0].T)
-        return self._function(pieces.boxes[order], pieces.coefficients[order])
+    def _best(self) -> Piecewise:
+        """The pieces so far, or NaN before there are any."""
+        if self.done or self.failed:
+            return self._assembled()
+        value: Any = self.f.caller.last
+        dtype = jax.dtypes.canonicalize_dtype(value.dtype)
+        blank = np.full((1, self.lattice.size, *value.shape[1:]), np.nan, dtype)
+        return self._function(np.array([self.f.domain]), blank, np.zeros(1))
 
     def _fail(self, reason: str, location: Point) -> NoReturn:
         self.f.check_underflow(self.tol)
-        pieces = self._all_pieces()
-        error = float(pieces.errors.max())
+        error = float(self._all_pieces().errors.max())
         message = shortfall(error / (self.scale or self.f.scale or 1), self.tol, reason, "function")
-        raise ConvergenceError(message, self._assembled(pieces), error, location)
+        raise ConvergenceError(message, self._assembled(), error, location)
 
     def _fail_at_worst(self, finding: str, remedy: str) -> NoReturn:
+        if not (self.done or self.failed):
+            raise ConvergenceError(f"{finding}. Raise `max_points`.", self._best(), math.inf)
         pieces = self._all_pieces()
         point = pieces.roughest[pieces.errors.argmax()]
         self._fail(f"{finding}. The error is largest near {place(self.f, point)}. {remedy}", point)
 
-    def _fail_undefined(self, box: Pieces, found: Undefined) -> NoReturn:
-        if self.done:
-            best = self._assembled(self._all_pieces())
-        else:
-            blank = np.full((1, self.lattice.size, *found.value.shape), np.nan, found.value.dtype)
-            best = self._function(box.boxes, blank)
+    def _fail_undefined(self, found: Undefined) -> NoReturn:
         raise UndefinedError(
             f"The function is not finite in a region around {place(self.f, found.point)}: it is "
             f"{found.value} there. Only single points, cuts and faces are left out. Move the box, "
             f"or give the function a value there.{overflow_remedy(found.value)} This error's "
             "`best` attribute holds the pieces found so far.",
-            best,
+            self._best(),
             math.inf,
             found.point,
         )

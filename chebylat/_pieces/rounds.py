@@ -2,7 +2,6 @@
 
 import functools
 import math
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -17,7 +16,6 @@ from .._sampling.direct import nodes_of
 from .._sampling.sampler import Sampler
 from .._transform import to_coefficients, to_values
 from .._transform.tail import shells_of, tail_error
-from .check import values_at
 from .pieces import Fitted, Pieces
 from .probe import probe
 
@@ -82,23 +80,6 @@ class Interpolator:
         results = [_transformed(cell_of(self.lattice), chunk) for chunk in chunks]
         parts = [np.concatenate(part)[: len(values)] for part in zip(*results, strict=True)]
         return parts[0].reshape(values.shape), parts[1].astype(float), parts[2]
-
-    def showing_errors(self, pieces: Fitted) -> Fitted:
-        """Pieces whose trouble lies between their nodes, changed so that `estimates` show it.
-
-        The node nearest to the worst point takes on the error that was measured there, up to the
-        size of the function. Beside a pole that error is astronomical.
-        """
-        points, values = probe(self.f, pieces, pieces.spread(self._nodes), self._degree)
-        worst_points, wanted = probe(self.f, pieces, pieces.worst_points[:, None], self._degree)
-        rows = np.arange(len(pieces))
-        nearest = np.linalg.norm((points - worst_points) / pieces.widths[:, None], axis=2).argmin(
-            axis=1
-        )
-        errors = wanted[:, 0] - values_at(self.lattice, pieces, rows, worst_points[:, 0])
-        values[rows, nearest] += errors / np.maximum(abs(errors) / (self.scale or np.inf), 1)
-        coefficients, estimates, _ = self._transform(values)
-        return replace(pieces, coefficients=coefficients, estimates=estimates)
 
 
 def sizes_of(pieces: Fitted) -> Float[np.ndarray, "count size"]:

@@ -3,17 +3,21 @@
 One lattice that suits an easy function takes far fewer samples than any pieces would.
 """
 
-from .._accuracy.spectrum import last_needed, magnitudes, spectrum_of
-from .._accuracy.truncate import project
+import jax
+import numpy as np
+
+from .._accuracy.spectrum import magnitudes
 from .._adaptive.search import LatticeSearch
-from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice, cell_of
+from .._lattice.partition import Partition
 from .._sampling import direct
 from .._sampling.failure import ConvergenceError
 from .._sampling.line import NOISE_AMPLIFICATION
 from .._sampling.sampler import NotFiniteError, Sampler
+from .._series.piece_errors import measured_errors
+from .._series.piecewise import Piecewise
 from .._series.series import Series
-from .._transform.tail import shell_width, tail_error
+from .._transform.tail import tail_error
 
 # These are choices, which the smooth functions of benchmarks/pieces.py judge.
 # The attempt may take as many samples as so many pieces, and at most this share of the budget.
@@ -29,27 +33,23 @@ def _looks_easy(search: LatticeSearch) -> bool:
     return search.planner.is_affordable and not search.survey.has_kink
 
 
-def _with_spare_shells(p: Series, limit: float, rounding: float) -> Series:
-    """`p` with zeros after the axes that it fills, as it does where f is a polynomial.
+def _as_pieces(p: Series, error: float, limit: float) -> Piecewise:
+    """With the `error` that the check found, if that has ruled out what the coefficients say.
 
-    Its last coefficients there would be taken for an error, which the check has ruled out.
+    A polynomial fills its lattice, and its last coefficients would be taken for an error.
     """
-    if tail_error(cell_of(p.lattice), p.coefficients) <= limit:
-        return p
-    spectrum = spectrum_of(p)
-    degrees = []
-    for axis in range(p.lattice.dim):
-        masses = spectrum.marginal(axis)
-        needed = last_needed(masses, limit)
-        tail = masses[needed + 1 :]
-        has_tail = len(tail) >= shell_width(needed) and tail.sum() > rounding
-        spare = 0 if has_tail or not needed else 2 * shell_width(2 * needed)
-        degrees.append(max(len(masses) - 1, needed + spare))
-    return project(p, cartesian(degrees, p.lattice.dim, domain=p.lattice.domain))
+    coefficients = np.asarray(p.coefficients)[None]
+    measured = None
+    if tail_error(cell_of(p.lattice), p.coefficients) > limit:
+        measured = measured_errors(np.array([error]), coefficients)
+    partition = Partition(p.lattice, np.array([p.domain]), measured)
+    return Piecewise(partition, jax.device_put(coefficients))
 
 
-def in_one_piece(f: Sampler, tol: float | None, lattice: Lattice, progress: bool) -> Series | None:
-    """A series that passes the check, if one is quickly found. `lattice` is that of a piece."""
+def in_one_piece(
+    f: Sampler, tol: float | None, lattice: Lattice, progress: bool
+) -> Piecewise | None:
+    """One series that passes the check, if one is quickly found. `lattice` is that of a piece."""
     count = min(_PIECES_WORTH * lattice.size, int(_BUDGET_SHARE * f.left))
     if count < _FEWEST_SAMPLES:
         return None
@@ -66,8 +66,4 @@ def in_one_piece(f: Sampler, tol: float | None, lattice: Lattice, progress: bool
         return None
     error = magnitudes(direct.as_function(p)(points) - values).max()
     limit = 2 * max(search.allowed(), search.tried[-1].error) if tol is None else tol * f.scale
-    return (
-        _with_spare_shells(p, limit, NOISE_AMPLIFICATION * f.eps * f.scale)
-        if error <= limit
-        else None
-    )
+    return _as_pieces(p, max(error, f.eps * f.scale), limit) if error <= limit else None

@@ -17,6 +17,19 @@ from .polish import Points, polish, touching_groups
 from .subdivision import subdivide
 from .system import MARGIN, PolynomialSystem
 
+# A piece whose measured error is above this share of its variation has no shape to find roots in.
+# A choice: a kink leaves about 1 / degree, and a jump or a pole about 1.
+_MOST_ERROR = 1e-2
+
+
+def _check_resolved(partition: Partition, piece: int, shares: Float[np.ndarray, " dim"]) -> None:
+    if partition.measured and partition.measured.errors[piece] and np.any(shares > _MOST_ERROR):
+        raise ValueError(
+            f"The piece {partition.lattice_of(piece).domain} may hold a root, but it is not "
+            "resolved, as when `min_width` keeps a pole or a jump in it. Lower `min_width`, or "
+            "take `roots(p.piece(i))` of the pieces whose `errors` are small."
+        )
+
 
 def _roots_of_piece(
     partition: Partition, piece: int, coefficients: np.ndarray, errors: np.ndarray
@@ -56,6 +69,7 @@ def roots_of_pieces(
     found = [np.empty((2, 0, partition.lattice.dim))]
     with np.errstate(all="ignore"):
         for piece in np.flatnonzero(may_vanish.all(axis=1)).tolist():
+            _check_resolved(partition, piece, errors[piece] / sizes[varies, piece].sum(axis=0))
             points, radii = _roots_of_piece(partition, piece, stack[piece], errors[piece])
             found.append(np.stack([np.minimum(points, last_points[piece]), radii]))
     points, radii = np.concatenate(found, axis=1)

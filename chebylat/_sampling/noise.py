@@ -5,7 +5,7 @@ Noise has two sources. Rounding a value and its point gives about
     eps max|f| + Σ_i |∂f/∂x_i| resolution_i,
 
 which is known beforehand. The function's own noise, from cancellation or an inner solver, is found
-by `roughness.look_closer`, or by `is_noisy_at` from high differences of close samples (Moré and
+by `roughness.look_closer`, or by `noise_at` from high differences of close samples (Moré and
 Wild, "Estimating computational noise", 2011).
 """
 
@@ -13,7 +13,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Float, Inexact
 
 from .._accuracy.spectrum import magnitudes
 from .._kernels.inputs import X64_REMEDY
@@ -24,21 +24,19 @@ from .sampler import Sampler
 DIFFERENCE_ORDER = 6
 # So many close samples give four such differences, whose signs in noise almost surely change.
 CLUSTER_SIZE = DIFFERENCE_ORDER + 4
+# With no `tol`, noise up to this share of the function is a detail, and the result is returned.
+MOST_TOLERATED = 0.1
 
 
 class _NoiseTuning(NamedTuple):
     """What counts as noise. The tests of noise and benchmarks/trust.py judge these."""
 
-    # With no `tol`, noise up to this share of the function is a detail, and the result is returned.
-    most_tolerated: float = 0.1
     # Noise above this share is all that there is.
     swamping: float = 0.5
     # Cancellation leaves at most this many eps, with few bits set in at least this share of
     # samples.
     most_cancelled: int = 256
     mostly: float = 0.9
-    # Differences this many times larger than rounding explains are the function's own noise.
-    above_rounding: int = 30
 
 
 _TUNING = _NoiseTuning()
@@ -74,15 +72,15 @@ def is_tolerable(
     """Whether to return a result of the size `signal` that `noise` limits, or else to refuse."""
     if tol is not None:
         return is_all_noise(f, noise, values)
-    return noise <= _TUNING.most_tolerated * signal or is_cancellation(values)
+    return noise <= MOST_TOLERATED * signal or is_cancellation(values)
 
 
-def is_noisy_at(
+def noise_at(
     f: Sampler,
     clusters: Inexact[np.ndarray, "places close *value"],
     blur: Float[np.ndarray, " places"],
-) -> Bool[np.ndarray, " places"]:
-    """Whether each cluster of close, equally spaced samples is far noisier than rounding makes it.
+) -> tuple[Float[np.ndarray, " places"], Float[np.ndarray, " places"]]:
+    """The noise in each cluster of close, equally spaced samples, and what rounding alone gives.
 
     Args:
         f: The function.
@@ -98,7 +96,7 @@ def is_noisy_at(
     noise = magnitudes(alternates * np.minimum(abs(differences[:, 1:]), abs(differences[:, :-1])))
     steps = magnitudes(np.diff(clusters, axis=1))
     explained = f.eps * np.maximum(magnitudes(clusters), f.scale) + steps * blur
-    return noise > _TUNING.above_rounding * (explained + float(np.finfo(f.real_dtype).tiny) / f.eps)
+    return noise, explained + float(np.finfo(f.real_dtype).tiny) / f.eps
 
 
 def too_noisy(f: Sampler, noise: float) -> str:

@@ -24,8 +24,8 @@ from .._lattice.box import Box
 from .._lattice.lattice import box_of, cell_of
 from .._lattice.partition import Partition
 from .._lattice.tree import Tree, locate
-from .._transform.tail import tail_error
 from .callables import equal
+from .piece_errors import measured_in_sum, piece_errors
 from .series import Series, as_points, blank, check_series, is_operand
 
 
@@ -96,9 +96,9 @@ class Piecewise(eqx.Module):
 
     @property
     def errors(self) -> Float[Array, " count"]:
-        """Each piece's estimated absolute error, which is its `error_estimate`."""
+        """Each piece's absolute error, from its last coefficients or else from samples."""
         partition, coefficients = parts_of(self)
-        return _errors(cell_of(partition.lattice), coefficients)
+        return piece_errors(partition, coefficients)
 
     def piece(self, index: int) -> Series:
         """The series on `boxes[index]`.
@@ -126,7 +126,12 @@ class Piecewise(eqx.Module):
                 "A sum of two Piecewise functions needs one partition, but their `boxes` differ. "
                 "Write `chebylat.piecewise(lambda x: p(x) + q(x), p.domain)`."
             )
-        return each(operator.add, self, other)
+        total = each(operator.add, self, other)
+        if self._partition.measured_like(other._partition):
+            return total
+        measured = measured_in_sum(parts_of(self), parts_of(other), total.coefficients)
+        partition = Partition(total._partition.lattice, self.boxes, measured)
+        return Piecewise(partition, total.coefficients)
 
     def __sub__(self, other: "Piecewise | ArrayLike") -> "Piecewise":
         return -(-self + other) if is_operand(other) or type(other) is Piecewise else NotImplemented
@@ -198,13 +203,8 @@ def each(operation: Callable[..., Series], *functions: Piecewise) -> Piecewise:
     stack = jax.vmap(lambda *own: operation(*map(Series, lattices, own)))(*arrays)
     partition = partitions[0]
     if stack.lattice != partition.lattice:
-        partition = Partition(stack.lattice, partition.boxes)
+        partition = Partition(stack.lattice, partition.boxes, partition.measured)
     return Piecewise(partition, stack.coefficients)
-
-
-@jit_bounded
-def _errors(cell: Cell, coefficients: Array) -> Float[Array, " count"]:
-    return jax.vmap(functools.partial(tail_error, cell))(coefficients)
 
 
 _PieceData = tuple[Box, Tree, Float[Array, "count dim 2"], Inexact[Array, "count size *value"]]
@@ -241,7 +241,9 @@ def _at_point(cell: Cell, depth: int, extrapolate: bool, tables: _PieceData, x: 
         # One component at a time keeps the loop over the points vectorised.
         return lax.map(lambda start: summed(start, coordinates), starts).reshape(shape)
 
-    table = coefficients.astype(dtype)
+    table = jnp.asarray(coefficients, dtype)
+    if not stride:
+        return jnp.zeros(shape, dtype)
     if jnp.iscomplexobj(table):
         return blank(lax.complex(components(table.real), components(table.imag)), allowed, x)
     return blank(components(table), allowed, x)

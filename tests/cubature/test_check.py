@@ -176,3 +176,12 @@ def test_a_division_by_zero_next_to_a_face_is_ignored():
         return np.array([math.sin(t) ** 2 / t**2 for t in x[:, 0].tolist()])
 
     assert_right(f, UNIT, sici(2)[0] - np.sin(1) ** 2, 1e-10)
+
+
+@pytest.mark.parametrize("rate", [1e3, 1e4])
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_layer_at_the_origin_is_not_noise_in_float32(rate, batched):
+    def f(x):
+        return 1 + rate * (np if batched else jax.numpy).exp(-rate * x[..., 0])
+
+    assert_right(f, UNIT, 2, 1e-3, x64=False, batched=batched)

@@ -1,3 +1,4 @@
+import gc
 import pickle
 
 import jax
@@ -6,10 +7,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.extend.backend import get_backend
 from scipy.special import exprel, xlogy
 
 import chebylat as cl
 from benchmarks import trust
+from chebylat._jax import programs
 from tests.support import rough
 from tests.support.rough import LINE, built, by_numpy, points_around, relative_error
 
@@ -107,7 +110,82 @@ def test_a_kept_piece_shows_a_miss_between_its_nodes():
         return 1.0 + (abs(x - 0.1) < 0.04)
 
     p, _ = built(f, LINE, tol=1e-4, min_width=2)
-    assert len(p.boxes) == 1 and p.errors[0] > 0.5
+    assert len(p.boxes) == 1 and p.errors[0] == pytest.approx(1)
+    np.testing.assert_allclose(p(np.linspace(-1, 1, 41)[:, None]), 1, atol=1e-14)
+
+
+def test_a_polynomial_keeps_the_lattice_that_it_fills():
+    p, _ = built(lambda x, y: x * y - 0.25, SQUARE, tol=1e-10)
+    assert p.coefficients.size <= 9 and p.errors[0] < 1e-14
+    q, _ = built(lambda x, y: np.exp(x + y), SQUARE, tol=1e-4)
+    assert q.errors[0] <= (p + q).errors[0] <= 2 * q.errors[0]
+    assert cl.roots(1e-40 * cl.gradient(p))[0] == pytest.approx([0, 0], abs=1e-14)
+
+
+@given(st.integers(0, 999))
+def test_the_cell_between_two_corners_is_sampled(seed):
+    low = np.random.default_rng(seed).uniform(-0.5, 0.4, 2)
+    high = low + 0.03
+
+    def f(x, y):
+        return 1.0 * (x > low[0]) * (y > low[1]) + 1.0 * (x < high[0]) * (y < high[1])
+
+    p, _ = built(f, SQUARE, tol=1e-4)
+    assert by_numpy(p, (low + high)[None] / 2) == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("f", "stable", "allowed"),
+    [
+        (lambda x: np.log((x + 3) / 4) / (x - 1), lambda x: np.log1p((x - 1) / 4) / (x - 1), 1e-12),
+        (lambda x: (np.exp(x) - 1) / x, exprel, 1e-12),
+        (lambda x: (np.exp(x - 0.3) - 1) / (x - 0.3), lambda x: exprel(x - 0.3), 1e-12),
+        (lambda x: (1 - np.cos(x)) / x**2, lambda x: np.sinc(x / 2 / np.pi) ** 2 / 2, 1e-9),
+    ],
+)
+def test_terms_that_cancel_at_a_point_need_no_tol(f, stable, allowed):
+    p, count = built(f, LINE)
+    assert relative_error(p, stable, np.linspace(-1, 1 - 1e-12, 1001)[:, None]) <= allowed
+    assert count <= 1000
+
+
+@pytest.mark.quick
+def test_a_budget_that_ends_before_the_first_piece_is_named():
+    def entropy(*x):
+        return sum(own * np.log(own) + (1 - own) * np.log(1 - own) for own in x)
+
+    with pytest.raises(cl.ConvergenceError, match="`max_points`") as caught:
+        built(entropy, [(0, 1)] * 2, tol=1e-6, max_points=300)
+    assert np.isnan(caught.value.best([0.5, 0.5]))
+
+
+@pytest.mark.quick
+def test_too_many_breaks_are_counted_before_they_are_built():
+    with pytest.raises(ValueError, match=r"125,000,000 first pieces.*fewer `breaks`"):
+        built(lambda *x: sum(x), [(0, 1)] * 3, breaks=[np.linspace(0, 1, 501)] * 3)
+
+
+@pytest.mark.parametrize("moved", [0.6, 0.3001, 0.2999])
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_checkpoint_of_another_jump_is_refused(moved, dim, tmp_path):
+    def run(place):
+        return built(lambda *x: sum(x) + (x[-1] > place), LINE * dim, checkpoint=tmp_path / "run")
+
+    assert run(0.3)[0] == run(0.3)[0]
+    with pytest.raises(ValueError, match="another function"):
+        run(moved)
+
+
+def test_a_new_count_of_pieces_leaves_no_program_outside_our_cache(monkeypatch):
+    def programs_after(count):
+        p, _ = built(np.sin, LINE, tol=1e-4, breaks=np.linspace(-1, 1, count))
+        p([0.5]), cl.integral(p)
+        gc.collect()
+        return len(get_backend().live_executables())
+
+    monkeypatch.setattr(programs.OPERATORS, "capacity", 8)
+    counts = list(map(programs_after, range(31, 39)))
+    assert counts[-1] <= counts[3]
 
 
 def test_min_width_on_one_axis_does_not_cut_the_other():
@@ -198,7 +276,6 @@ def noisy(size):
         (lambda x: abs(x) + np.where(abs(x - 0.6) < 0.04, np.nan, 0), 1, {}, "finite", 0.6, 900),
         (noisy(1e-5), 1, {}, "noisy", None, 3000),
         (lambda x: np.round(np.sin(x), 6), 1, {}, "noisy", None, 3000),
-        (lambda x: (1 - np.cos(x)) / x**2, 1, {"tol": None}, "noisy|cancel", 0, 400_000),
         (noisy(1e-5), 2, {}, "noisy", None, 10_000),
         (rough.disk, 2, {}, "jump .* no plane .* `min_width`", None, 100_000),
         (lambda x, y: abs(x - y), 2, {}, "kink .* no plane", None, 100_000),
@@ -271,7 +348,7 @@ def test_a_checkpoint_keeps_every_sample_and_none_is_asked_twice(tmp_path, capsy
     assert max(map(len, counted.batches)) <= 100
     assert "2 pieces done" in capsys.readouterr().err
     again, count = built(f, domain, **options)
-    assert again == p and count == 1
+    assert again == p and 8 < count < counted.count / 40
 
 
 def test_float32_with_a_traced_complex_vector_in_awkward_units():

@@ -266,7 +266,7 @@ def test_boxes_that_do_not_tile_are_refused(damage, tmp_path):
 
 def test_a_newer_file_is_refused(tmp_path):
     arrays = dict(np.load(FIXTURE))
-    header = json.dumps(json.loads(arrays["header"].item()) | {"version": 2})
+    header = json.dumps(json.loads(arrays["header"].item()) | {"version": 3})
     np.savez(tmp_path / "p.npz", **arrays | {"header": header})
     with pytest.raises(ValueError, match="Upgrade"):
         cl.load(tmp_path / "p.npz")
@@ -283,3 +283,47 @@ def test_a_plot_outlines_the_pieces(dim, lines):
     )
     figure.draw_without_rendering()
     assert len(ax.collections[0].get_segments()) == lines
+
+
+def test_measured_errors_are_stored_and_follow_the_function(tmp_path):
+    p = cl.load(FIXTURE.with_name("piecewise-version-2.npz"))
+    assert p([0.5]) == pytest.approx(0.5) and len(jax.tree.leaves(p)) == 1
+    cl.save(tmp_path / "p", p)
+    copies = cl.load(tmp_path / "p"), pickle.loads(pickle.dumps(p)), jax.jit(lambda p: p)(p)
+    exported = jax.export.export(jax.jit(lambda p: p))(p).serialize()
+    for copy in *copies, jax.export.deserialize(exported).call(p):
+        assert copy == p and copy.errors == pytest.approx([0, 1], abs=1e-12)
+    for q, size in (1e-9 * p, 1e-9), (300 - p, 1), (p + p, 2), (jax.jit(lambda p: 3 * p)(p), 3):
+        assert q.errors[1] == pytest.approx(size, rel=1e-9)
+        assert jax.tree.structure(q) == jax.tree.structure(p)
+
+
+@pytest.mark.parametrize("errors", [[1.0], [0.0, -1.0], [0.0, np.nan]])
+def test_damaged_errors_are_refused(errors, tmp_path):
+    arrays = dict(np.load(FIXTURE.with_name("piecewise-version-2.npz")))
+    np.savez(tmp_path / "p.npz", **arrays | {"errors": errors})
+    with pytest.raises(ValueError, match="damaged"):
+        cl.load(tmp_path / "p.npz")
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(("f", "width"), [(jnp.tan, 1e-4), (lambda x: jnp.sign(x - 2.2), 2)])
+def test_a_pole_or_a_jump_that_min_width_kept_is_no_root(f, width, x64):
+    with jax.enable_x64(x64), pytest.raises(ValueError, match="not resolved"):
+        cl.roots(cl.piecewise(lambda x: f(x[0]), [(1, 4)], min_width=width))
+
+
+def test_a_kept_piece_that_only_just_misses_has_its_roots():
+    p, _ = built(lambda x: np.sin(18 * x), LINE, tol=1e-14, min_width=2)
+    assert p.errors[0] > 1e-10
+    assert cl.roots(p).ravel() == pytest.approx(np.arange(-5, 6) * np.pi / 18, abs=1e-3)
+
+
+def test_it_works_without_jit_and_without_components():
+    p = line(lambda x: abs(x - 0.3), tol=1e-3)
+    with jax.disable_jit():
+        assert p([[0.1], [0.5]]) == pytest.approx([0.2, 0.2])
+        assert jax.grad(p)(jnp.array([0.5])) == pytest.approx(1)
+        assert cl.integral(p) == pytest.approx(1.09)
+    empty = p * np.ones(0)
+    assert empty([[0.1]]).shape == (1, 0) and cl.integral(cl.derivative(empty, 0)).shape == (0,)
