@@ -1,5 +1,6 @@
 """The result of `regress`."""
 
+import functools
 import math
 from typing import Any, NamedTuple, final
 
@@ -12,14 +13,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from .._cell.cell import Cell
-from .._jax.arrays import is_concrete, nan_unless, working_dtype
+from .._jax.arrays import is_concrete, matmul, nan_unless, working_dtype
 from .._jax.processes import for_checks
 from .._jax.sharding import jit_anywhere
 from .._kernels.inputs import X64_REMEDY, as_numbers
+from .._lattice.arguments import integer
 from .._lattice.box import Box
 from .._lattice.lattice import box_of, cell_of
 from .._series.callables import equal, method
-from .._series.series import Series, as_points, blank
+from .._series.series import Series, as_points, blank, check_series
 from .gram import Columns
 from .posterior import is_usable, posterior_mean, relative_deviations
 from .samples import check_finite, without_mask
@@ -107,6 +109,31 @@ class Regression(eqx.Module):
         return _std(cell_of(lattice), box, self._smoother, points)
 
     @method
+    def sample(self, key: Array, count: int) -> Series:
+        """Draws from the posterior, as one series whose first value axis is the draw.
+
+        At any point they scatter about `series` by `std`. So they give error bars for whatever is
+        computed from them: a slope, an integral, or the place of a peak.
+
+        Args:
+            key: A key of `jax.random`.
+            count: How many to draw. It is static.
+
+        Examples:
+            >>> x = np.linspace(-1, 1, 200)[:, None]
+            >>> noise = 0.1 * np.random.default_rng(0).normal(size=200)
+            >>> r = cl.regress(x, np.sin(3 * x[:, 0]) + noise, cl.cartesian(20, 1))
+            >>> integrals = cl.integral(r.sample(jax.random.key(0), 1000))
+            >>> print(integrals.shape, f"{integrals.std():.2f}")
+            (1000,) 0.01
+        """
+        if not isinstance(key, Array | np.ndarray):
+            raise TypeError(f"`key` must be a key such as `jax.random.key(0)`; got {key!r}.")
+        mean = check_series(self.series).coefficients
+        draws = _draws(self._smoother, integer(count, "count", 1), mean, key)
+        return Series(self.series.lattice, draws)
+
+    @method
     def refit(self, y: ArrayLike) -> Series:
         """The series for other values at the same points, with the same weights and smoothing.
 
@@ -164,6 +191,19 @@ def _std(cell: Cell, box: Box, smoother: Smoother, x: Array) -> Float[Array, "..
     deviations = relative * jnp.broadcast_to(smoother.mean_deviation.astype(dtype), shape)
     least = jnp.broadcast_to(smoother.rounding.astype(dtype), shape)
     return blank(jnp.maximum(deviations, least), allowed, x)
+
+
+@functools.partial(jit_anywhere, static_argnums=1)
+def _draws(
+    smoother: Smoother, count: int, mean: Inexact[Array, "size *value"], key: Array
+) -> Inexact[Array, "size count *value"]:
+    """The covariance is in proportion to Fᵀ F, so Fᵀ z has it for a standard normal z."""
+    factors = smoother.factors.astype(mean.dtype)
+    normal = jax.random.normal(key, (*factors.shape[:2], count), mean.dtype)
+    shape = len(mean), count, *mean.shape[1:]
+    changes = jnp.moveaxis(matmul(factors.mT, normal), 0, -1).reshape(shape)
+    deviations = jnp.broadcast_to(smoother.mean_deviation.astype(mean.dtype), shape)
+    return mean[:, None] + deviations * changes
 
 
 def as_parts(y: Inexact[Array, "m *value"]) -> Float[Array, "components m parts"]:

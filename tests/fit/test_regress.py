@@ -437,3 +437,36 @@ def test_one_start_that_settles_is_enough(fitted, monkeypatch):
 
     monkeypatch.setattr(likelihood, "_descend", stalling)
     assert_close(regress(Y).noise, fitted.noise)
+
+
+def test_draws_scatter_as_std_says(fitted, strict):
+    r = regress(np.stack([1e-9 * Y, 1j * Y[::-1]], axis=1)[:, None])
+    for own in fitted, r:
+        draws = jax.jit(own.sample, static_argnums=1)(jax.random.key(0), 4000)
+        assert draws.coefficients.shape == (LATTICE.size, 4000, *own.noise.shape)
+        values = np.asarray(draws(FRESH[:20]))
+        deviations = np.asarray(own.std(FRESH[:20]))
+        assert np.all(abs(values.std(axis=1) / deviations - 1) < 0.06)
+        assert np.all(
+            abs(values.mean(axis=1) - np.asarray(own.series(FRESH[:20]))) < 0.1 * deviations
+        )
+    with pytest.raises(TypeError, match="`key` must be a key"):
+        fitted.sample(0, 10)
+
+
+def test_the_bands_of_a_slope_an_integral_and_a_peak_cover(rng):
+    t = np.linspace(6, 10, 401)
+
+    @jax.jit
+    def quantities(r, key):
+        draws = r.sample(key, 400)
+        peaks = jnp.asarray(t)[draws.on_grid(t).argmax(axis=0)]
+        return jnp.stack([cl.derivative(draws, 0)([3.0]), cl.integral(draws), peaks])
+
+    truth = np.cos(3), 1 - np.cos(10), 2.5 * np.pi
+    covered = []
+    for seed in range(100):
+        found = quantities(cl.regress(*sine(rng, 100), WIDE_LINE), jax.random.key(seed))
+        low, high = np.quantile(found, [0.025, 0.975], axis=1)
+        covered.append((low <= truth) & (truth <= high))
+    assert np.all(np.mean(covered, axis=0) >= 0.9) and np.mean(covered) < 0.99
