@@ -51,13 +51,14 @@ def _what_is_wrong(given: Any) -> str:
         return f"dates or durations. {DATES_REMEDY}"
     if not (isinstance(given, list | tuple) or hasattr(given, "__array__")):
         return f"{type(given).__name__}."
+    columns = getattr(given, "columns", None)
     # As objects, the numbers beside a text are not turned into texts too.
     arrays = jax.tree.map(lambda leaf: 0 if isinstance(leaf, Array) else leaf, given)
     with contextlib.suppress(ValueError):
         for place, entry in np.ndenumerate(np.array(arrays, object)):
             where = f" at {list(place)}" if place else ""
-            if len(place) == 2 and hasattr(given, "columns"):
-                where = f" in row {place[0]} of the column {given.columns[place[1]]!r}"
+            if len(place) == 2 and columns is not None:
+                where = f" in row {place[0]} of the column {columns[place[1]]!r}"
             if isinstance(entry, np.generic) and _is_extended(entry.dtype):
                 return "`longdouble`, which JAX does not have. Round it by `.astype(float)`."
             if isinstance(entry, str | bytes):

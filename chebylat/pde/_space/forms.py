@@ -197,7 +197,7 @@ class Strong(Form):
         random = draws[0] + 1j * draws[1] if dtype.kind == "c" else draws[0]
         states = np.outer([0, 1, -1, huge, -huge], random).astype(dtype)
 
-        def measure(state: Array) -> tuple[Array, Array, Array]:
+        def measure(state: Array) -> tuple[Array, ...]:
             """The coefficients, what they leave of the value, and the size of the terms."""
             jet = dict(zip(self.reads, state, strict=True))
             linear = self.linearised(space, jet)
