@@ -14,6 +14,7 @@ nav:
   - Functions and data:
       - adaptive.md
       - pieces.md
+      - data.md
       - fitting.md
       - integration.md
       - roots.md

@@ -13,6 +13,7 @@ NAMES = [
     "small",
     "sizes",
     "tables",
+    "gridded",
     "pieces",
     "first_calls",
     "pde",

@@ -10,6 +10,7 @@ from ._adaptive import approximate
 from ._cubature import cubature, quadrature
 from ._extrema import maximize, minimize
 from ._fit import Regression, fit, regress
+from ._gridded import from_grid
 from ._io import load, save
 from ._lattice.codes import best_lattice, bravais
 from ._lattice.families import bcc, cartesian, fcc, hexagonal, octagonal, padua
@@ -49,6 +50,7 @@ __all__ = [
     "error_estimate",
     "fcc",
     "fit",
+    "from_grid",
     "gradient",
     "hessian",
     "hexagonal",

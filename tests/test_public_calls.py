@@ -91,6 +91,10 @@ TRACED = {
     "derivative": (lambda a: cl.derivative(p(a), 0)(X), lambda a: a / 4),
     "divergence": (lambda a: cl.divergence(field(a))(X), lambda a: 3 * a / 4),
     "fit": (fitted, lambda a: a / 4),
+    "from_grid": (
+        lambda a: cl.from_grid([np.arange(4)], a * np.arange(4.0) ** 2, LINE)(MIDDLE),
+        lambda a: a / 4,
+    ),
     "gradient": (lambda a: cl.gradient(p(a))(X)[1], lambda a: a / 4),
     "hessian": (lambda a: cl.hessian(p(a))(X)[0, 1], lambda a: a),
     "inner": (lambda a: cl.inner(p(a), p(1.0)), lambda a: a / 15),

@@ -80,6 +80,15 @@ def pieces(shared, own):
     return p(at), cl.gradient(p)(at), cl.integral(p), cl.norm(p), cl.minimize(p)
 
 
+def data(shared, own):
+    axes = [np.linspace(*bounds, 3) for bounds in LATTICE.domain]
+    p = cl.from_grid(axes, shared * jnp.outer(own, own), LATTICE, order=2)
+    halves = [cl.resample(p, cl.padua(1, domain=[ends, (0, 1)])) for ends in [(0, 0.7), (0.7, 1)]]
+    q = cl.Piecewise.from_series(halves)
+    along = cl.antiderivative(q, 0), cl.integral(q, 1), cl.restrict(q, 0, own[0])
+    return p.terms()[1], p(3 * own[:2], extrapolate="linear"), q.on_grid(own, own), along
+
+
 def closure(shared, own):
     traced = trace_anywhere(lambda u: jnp.interp(u, np.arange(3.0), own) + shared, np.float64(0))
 
@@ -94,7 +103,7 @@ def closure(shared, own):
 
 # Each row takes a number that the devices share, and three from [0.5, 1] that are a member's own.
 # It returns any pytree of real arrays.
-ROWS = [construction, evaluation, calculus, algebra, fit, extrema, table, pieces, closure]
+ROWS = [construction, evaluation, calculus, algebra, fit, extrema, table, pieces, data, closure]
 
 
 def mesh_of(axis_type):

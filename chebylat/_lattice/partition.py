@@ -7,9 +7,10 @@ import numpy as np
 import wadler_lindig
 from jaxtyping import Float
 
+from .._cell.cell import Cell
 from .box import Box, table_of
 from .lattice import Lattice, cell_of, on_domain
-from .tree import Boxes, Tree, tree_of
+from .tree import Boxes, Tree, hull_of, tree_of
 
 
 def _rounded_up(array: Float[np.ndarray, "..."], dtype: np.dtype) -> Float[np.ndarray, "..."]:
@@ -67,6 +68,12 @@ class Partition:
         self._digest = hashlib.sha256(boxes.tobytes()).digest()
         self._tables: dict[np.dtype, tuple[Tree, Boxes]] = {}
 
+    @staticmethod
+    def of(cell: Cell, boxes: Boxes, measured: MeasuredErrors | None = None) -> "Partition":
+        """On the domain that the boxes fill."""
+        domain = tuple(map(tuple, (hull_of(boxes) + 0.0).tolist()))
+        return Partition(on_domain(cell, domain), boxes, measured)
+
     def __hash__(self) -> int:
         return hash(self._digest)
 
@@ -105,6 +112,12 @@ class Partition:
         tiny = np.finfo(dtype).tiny
         below = np.where(abs(below) < tiny, -tiny * (below < 0), below)
         return np.where(high == np.array(self.lattice.domain)[:, 1], high, below).astype(dtype)
+
+    def first_points(self, dtype: np.dtype) -> Float[np.ndarray, "count dim"]:
+        """The lowest coordinates of a real `dtype` that belong to each piece."""
+        low = self.boxes[..., 0]
+        is_on_face = low == np.array(self.lattice.domain)[:, 0]
+        return np.where(is_on_face, low.astype(dtype), _rounded_up(low, dtype))
 
     def tables(self, dtype: np.dtype) -> tuple[Tree, Boxes]:
         """The tree and the boxes, for points of a real `dtype`."""

@@ -32,6 +32,11 @@ class Tree(NamedTuple):
     pieces: Int[np.ndarray, " nodes"]
 
 
+def hull_of(boxes: Boxes) -> Float[np.ndarray, "dim 2"]:
+    """The smallest box that holds them all."""
+    return np.column_stack([boxes[..., 0].min(axis=0), boxes[..., 1].max(axis=0)])
+
+
 def _most_even_cuts(
     ends: Float[np.ndarray, "n 2"], groups: Int[np.ndarray, " n"]
 ) -> tuple[Int[np.ndarray, " groups"], Float[np.ndarray, " groups"]]:

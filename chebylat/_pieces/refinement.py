@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from .._adaptive.check import LEAST_POINTS
 from .._kernels.inputs import overflow_remedy
-from .._lattice.lattice import Lattice, cell_of, on_domain
+from .._lattice.lattice import Lattice, cell_of
 from .._lattice.partition import Partition
 from .._sampling import noise, roughness
 from .._sampling.cache import Point
@@ -325,8 +325,7 @@ class PieceRefinement:
         return Fitted.joined(self.done + self.kept + self.failed)
 
     def _function(self, boxes: np.ndarray, stack: np.ndarray, errors: np.ndarray) -> Piecewise:
-        lattice = on_domain(cell_of(self.lattice), self.f.domain)
-        partition = Partition(lattice, boxes, measured_errors(errors, stack))
+        partition = Partition.of(cell_of(self.lattice), boxes, measured_errors(errors, stack))
         return Piecewise(partition, jax.device_put(stack))
 
     def _best(self) -> Piecewise:

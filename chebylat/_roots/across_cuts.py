@@ -60,6 +60,10 @@ def roots_of_pieces(
 ) -> Float[np.ndarray, "roots dim"]:
     components = Piecewise(partition, jax.device_put(stack))
     errors = np.column_stack([component.errors for component in components])
+    # Last coefficients this large are no error: the pieces are polynomials that fill their lattice.
+    is_plausible = errors <= _MOST_ERROR * abs(stack).max(axis=(0, 1))
+    is_measured = partition.measured.errors[:, None] > 0 if partition.measured else False
+    errors = np.where(is_measured | is_plausible, errors, 0)
     terms = terms_of(cell_of(partition.lattice))
     sizes = abs(terms.expand_in_numpy(stack.swapaxes(0, 1).astype(float)))
     varies = terms.modes.any(axis=1)

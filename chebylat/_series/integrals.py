@@ -20,10 +20,12 @@ from .._kernels import chebyshev
 from .._kernels.inputs import as_real
 from .._lattice import holding
 from .._lattice.arguments import check_axis
-from .._lattice.box import Box, check_resolved, half_widths, nan_outside
+from .._lattice.box import Box, check_resolved, half_widths, nan_outside, table_of
 from .._lattice.lattice import box_of, cell_of, on_domain
+from .along_axis import accumulated, rows_of, summed
 from .arithmetic import Polynomial, check_same_domain, moved, multiply
-from .piecewise import Piecewise, parts_of
+from .calculus import Function
+from .piecewise import Piecewise, domain_of, parts_of
 from .series import Series, check_series
 
 # Beyond this degree the Legendre basis costs more than forming the product. Both are exact.
@@ -61,6 +63,24 @@ def _total_of_pieces(cell: Cell, boxes: Box, coefficients: Array) -> Array:
     return jax.vmap(functools.partial(_total, cell))(boxes, coefficients).sum(axis=0)
 
 
+@functools.partial(jit_bounded, static_argnums=(0, 4))
+def _on_each_piece(operation: Callable, cell: Cell, boxes: Box, stack: Array, axis: int) -> Any:
+    return jax.vmap(lambda box, own: operation(cell, box, own, axis))(boxes, stack)
+
+
+def _integral_of_pieces(p: Piecewise, axes: set[int]) -> Any:
+    partition, stack = parts_of(p)
+    cell = cell_of(partition.lattice)
+    if len(axes) == cell.dim:
+        return _total_of_pieces(cell, partition.stacked_box(), stack)
+    boxes = partition.boxes
+    for axis in sorted(axes, reverse=True):
+        stack = _on_each_piece(_marginal, cell, Box(table_of(boxes)), stack, axis)
+        cell = holding.without_axis(cell, axis)
+        boxes = np.delete(boxes, axis, axis=1)
+    return summed(cell, boxes, stack) if axes else p
+
+
 def _distinct_axes(axis: Any, dim: int) -> set[int]:
     given = range(dim) if axis is None else axis
     given = given if isinstance(given, tuple | list | range) else [given]
@@ -71,11 +91,11 @@ def _distinct_axes(axis: Any, dim: int) -> set[int]:
 
 
 def integral(p: Series | Piecewise, axis: int | Sequence[int] | None = None) -> Any:
-    """The exact integral over the domain, or over some axes of a series.
+    """The exact integral over the domain, or over some axes.
 
     Returns:
         With no axis left, an array of shape `value_shape`, equal to `lattice.weights @ p.values`.
-        Otherwise the marginal: a series of the remaining variables, in their order.
+        Otherwise the marginal: a function like `p` of the remaining variables, in their order.
 
     Examples:
         >>> p = cl.interpolate(lambda x: x[0] ** 2 - 0.25, cl.cartesian(2, 1))
@@ -83,13 +103,7 @@ def integral(p: Series | Piecewise, axis: int | Sequence[int] | None = None) -> 
         0.1667
     """
     if isinstance(p, Piecewise):
-        if len(_distinct_axes(axis, len(p.domain))) < len(p.domain):
-            raise TypeError(
-                "`integral` takes a Piecewise over its whole box only. Leave out `axis`, or take "
-                "one `p.piece(i)` at a time."
-            )
-        partition, coefficients = parts_of(p)
-        return _total_of_pieces(cell_of(partition.lattice), partition.stacked_box(), coefficients)
+        return _integral_of_pieces(p, _distinct_axes(axis, len(p.domain)))
     p = check_series(p)
     axes = _distinct_axes(axis, p.lattice.dim)
     if len(axes) == p.lattice.dim:
@@ -108,16 +122,24 @@ def _antiderivative(cell: Cell, box: Box, coefficients: Array, axis: int) -> Pol
     return target, box[axis].scale_integral(result)
 
 
-def antiderivative(p: Series, axis: int) -> Series:
+def antiderivative(p: Function, axis: int) -> Function:
     """The exact integral along `axis` from its lower bound, on a slightly larger lattice.
+
+    That of a `Piecewise` is continuous along `axis`. It may have more pieces, since each cut of
+    another axis then goes right through.
 
     Examples:
         >>> p = cl.interpolate(lambda x: x[0] ** 2 - 0.25, cl.cartesian(2, 1))
         >>> print(f"{cl.antiderivative(p, 0)([1.0]):.4f}")
         0.1667
     """
+    axis = check_axis(axis, len(domain_of(p)))
+    if isinstance(p, Piecewise):
+        partition, stack = parts_of(p)
+        cell = cell_of(partition.lattice)
+        cell, stack = _on_each_piece(_antiderivative, cell, partition.stacked_box(), stack, axis)
+        return accumulated(cell, partition.boxes, stack, axis)
     p = check_series(p)
-    axis = check_axis(axis, p.lattice.dim)
     cell, result = _antiderivative(cell_of(p.lattice), box_of(p.lattice), p.coefficients, axis)
     return Series(on_domain(cell, p.lattice.domain), result)
 
@@ -131,33 +153,73 @@ def _restrict(cell: Cell, interval: Box, coefficients: Array, axis: int, at: Arr
     return _contract(cell, coefficients.astype(dtype), axis, weights)
 
 
-def restrict(p: Series, axis: int, at: ArrayLike) -> Any:
+@functools.partial(jit_bounded, static_argnums=3)
+def _slices(
+    cell: Cell, whole: Box, stack: Array, axis: int, at: Array, intervals: tuple[Box, Array, Array]
+) -> Array:
+    """Each piece's slice, or zero if `at` is not between its first point and its last."""
+    dtype = working_dtype(stack.dtype, at)
+    real = np.finfo(dtype).dtype
+    is_inside = whole.contains(at[None], real)
+    at = at.astype(real)
+    low, high, *_ = jnp.asarray(whole.table, real)[:, 0]
+    clipped = jnp.where(at < low, low, jnp.where(at > high, high, at))
+
+    def slice_of(interval: Box, first: Array, last: Array, coefficients: Array) -> Array:
+        holds = (first <= clipped) & (clipped <= last)
+        found = _restrict(cell, interval, coefficients, axis, jnp.where(holds, clipped, first))
+        return jnp.where(holds, found, 0) + nan_outside(is_inside, at).astype(dtype)
+
+    return jax.vmap(slice_of)(*intervals, stack)
+
+
+def _restrict_pieces(p: Piecewise, axis: int, at: Any, dtype: np.dtype) -> Any:
+    """A concrete `at` picks its pieces. A traced one may be in any, so it gets their overlay."""
+    partition, stack = parts_of(p)
+    cell = cell_of(partition.lattice)
+    if cell.dim == 1:
+        return p(at[None])
+    firsts = partition.first_points(dtype)[:, axis]
+    lasts = partition.last_points(dtype)[:, axis]
+    rows = np.arange(len(stack))
+    if is_concrete(at):
+        place = np.clip(np.asarray(at, dtype), firsts.min(), lasts.max())
+        rows = np.flatnonzero((firsts <= place) & (place <= lasts))
+    boxes = partition.boxes[rows]
+    intervals = Box(table_of(boxes[:, axis : axis + 1])), firsts[rows], lasts[rows]
+    slices = _slices(cell, Box.of((p.domain[axis],)), rows_of(stack, rows), axis, at, intervals)
+    return summed(holding.without_axis(cell, axis), np.delete(boxes, axis, axis=1), slices)
+
+
+def restrict(p: Series | Piecewise, axis: int, at: ArrayLike) -> Any:
     """The exact slice where coordinate `axis` equals `at`.
 
     Args:
-        p: Any series.
+        p: Any series, or pieces. A slice on a cut is that of the pieces above it.
         axis: The variable to fix.
         at: One number within the domain. If it is traced and outside, the result is NaN.
 
     Returns:
-        A series of the remaining variables, in their order; in one dimension, the value.
+        A function like `p` of the remaining variables, in their order; in 1-D, the value.
 
     Examples:
         >>> p = cl.interpolate(lambda x: x[0] ** 2 * x[1], cl.hexagonal(4))
         >>> print(f"{cl.restrict(p, axis=1, at=0.3)([0.5]):.4f}")
         0.0750
     """
-    p = check_series(p)
+    p = p if isinstance(p, Piecewise) else check_series(p)
     coordinate = as_real(at, "at")
-    axis = check_axis(axis, p.lattice.dim)
+    axis = check_axis(axis, len(p.domain))
     if coordinate.shape:
         raise ValueError(f"`at` must be one number; got shape {coordinate.shape}. Use `jax.vmap`.")
-    bounds = p.lattice.domain[axis]
+    bounds = p.domain[axis]
     dtype = np.finfo(working_dtype(p.coefficients.dtype, coordinate)).dtype
     check_resolved((bounds,), dtype)
     interval = Box.of((bounds,))
     if is_concrete(coordinate) and not interval.contains(np.asarray(coordinate)[None], dtype):
         raise ValueError(f"`at` must lie within {bounds} on axis {axis}; got {at}.")
+    if isinstance(p, Piecewise):
+        return _restrict_pieces(p, axis, coordinate, dtype)
     rest = _restrict(cell_of(p.lattice), interval, p.coefficients, axis, coordinate)
     return rest if p.lattice.dim == 1 else _without_axis(p, axis, rest)
 

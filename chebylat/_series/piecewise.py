@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NoReturn, final
 
 import equinox as eqx
@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._cell.cell import Cell
 from .._evaluate.gathered import gathered_sum
-from .._jax.arrays import take, working_dtype
+from .._jax.arrays import grid_points, take, working_dtype
 from .._jax.programs import jit_bounded
 from .._jax.sharding import jit_anywhere
 from .._kernels.inputs import as_inexact
@@ -24,9 +24,11 @@ from .._lattice.box import Box
 from .._lattice.lattice import box_of, cell_of
 from .._lattice.partition import Partition
 from .._lattice.tree import Tree, locate
-from .callables import equal
+from .callables import equal, method
+from .outside import Extrapolation, check_extrapolation, continued
 from .piece_errors import measured_in_sum, piece_errors
-from .series import Series, as_points, blank, check_series, is_operand
+from .series import Series, as_axes, as_points, blank, check_series, is_operand
+from .stacking import stacked
 
 
 def _lifted(operation: Callable[[Any, Any], Series]) -> Callable[["Piecewise", Any], "Piecewise"]:
@@ -50,7 +52,7 @@ def _composition(subject: str) -> TypeError:
 
 @final
 class Piecewise(eqx.Module):
-    """A series on each of the boxes that tile a domain. `chebylat.piecewise` makes one.
+    """A series on each box of a tiled domain. `chebylat.piecewise` or `from_series` makes one.
 
     `coefficients` is its only leaf, so `jax.grad`, `jax.vmap` and Optax take it as it is.
 
@@ -73,7 +75,9 @@ class Piecewise(eqx.Module):
     def __eq__(self, other: object) -> Any:
         return equal(self, other)
 
-    def __call__(self, x: ArrayLike, *, extrapolate: bool = False) -> Inexact[Array, "..."]:
+    def __call__(
+        self, x: ArrayLike, *, extrapolate: Extrapolation = False
+    ) -> Inexact[Array, "..."]:
         """Evaluate as a `Series` does. A point on a cut belongs to the piece above it."""
         partition, coefficients = parts_of(self)
         if len(partition.boxes) == 1:
@@ -82,7 +86,42 @@ class Piecewise(eqx.Module):
         dtype = np.finfo(working_dtype(coefficients.dtype, points)).dtype
         lattice = partition.lattice
         tables = box_of(lattice, dtype), *partition.tables(dtype), coefficients
+        extrapolate = check_extrapolation(extrapolate)
         return _at_points(cell_of(lattice), partition.depth, extrapolate, tables, points)
+
+    @method
+    def on_grid(
+        self, *axes: ArrayLike, extrapolate: Extrapolation = False
+    ) -> Inexact[Array, "..."]:
+        """Evaluate on a tensor grid, as a `Series` does. It costs as much as its points do.
+
+        Examples:
+            >>> p = cl.piecewise(lambda x: abs(x[0] - 0.3), [(0, 1)], tol=1e-5)
+            >>> print(p.on_grid([0.1, 0.7]).round(4))
+            [0.2 0.4]
+        """
+        return self(_grid_points(as_axes(axes, len(self.domain))), extrapolate=extrapolate)
+
+    @staticmethod
+    def from_series(pieces: Iterable[Series]) -> "Piecewise":
+        """The function that is each of these series on its own box.
+
+        They may have any lattices, and are moved unchanged to one that holds them all.
+
+        Args:
+            pieces: Series of one value shape, in any order. Their boxes must be what cuts across
+                the axes leave of one box, each cut going right through the part that it divides.
+
+        Raises:
+            ValueError: If the boxes overlap or leave a gap, however small, or no cut parts them.
+
+        Examples:
+            >>> ramp = cl.interpolate(lambda x: x[0], cl.cartesian(1, 1, domain=[(0, 1)]))
+            >>> level = cl.Series(cl.cartesian(0, 1, domain=[(1, 3)]), [1.0])
+            >>> print(f"{cl.integral(cl.Piecewise.from_series([ramp, level])):.1f}")
+            2.5
+        """
+        return Piecewise(*stacked(pieces))
 
     @property
     def domain(self) -> Domain:
@@ -250,9 +289,22 @@ def _at_point(cell: Cell, depth: int, extrapolate: bool, tables: _PieceData, x: 
 
 
 @functools.partial(jit_bounded, static_argnums=(1, 2))
-def _at_points(cell: Cell, depth: int, extrapolate: bool, tables: _PieceData, x: Array) -> Array:
+def _at_points(
+    cell: Cell, depth: int, extrapolate: Extrapolation, tables: _PieceData, x: Array
+) -> Array:
     """Mapping over the points, rather than flattening them, keeps their sharding."""
+    if isinstance(extrapolate, str):
+        box, *_, coefficients = tables
+        dtype = np.finfo(working_dtype(coefficients.dtype, x)).dtype
+        inside = functools.partial(_at_points, cell, depth, False, tables)
+        return continued(inside, extrapolate, dtype, [box], [x])
     function = functools.partial(_at_point, cell, depth, extrapolate, tables)
     for _ in range(x.ndim - 1):
         function = jax.vmap(function)
     return function(x)
+
+
+@jit_anywhere
+def _grid_points(axes: list[Array]) -> Array:
+    with jax.numpy_dtype_promotion("standard"):
+        return grid_points(axes, jnp).reshape(*(axis.shape[0] for axis in axes), len(axes))

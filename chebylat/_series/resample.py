@@ -22,7 +22,7 @@ from .coefficients import transform
 from .interpolate import interpolate, tracing
 from .series import Series, check_series
 
-_moved = jit_bounded(moved)
+moved_to = jit_bounded(moved)
 
 
 @jit_anywhere
@@ -34,7 +34,7 @@ def _at_nodes(source: Cell, coefficients: Array, target: Cell) -> Inexact[Array,
 
 
 @jit_bounded
-def _at_grids(source: Cell, coefficients: Array, grids: Grids) -> Inexact[Array, "size *value"]:
+def at_grids(source: Cell, coefficients: Array, grids: Grids) -> Inexact[Array, "size *value"]:
     def on_grid(axes: list, column: Array) -> Array:
         return evaluate_on_grid(source, [x.astype(column.dtype) for x in axes], "auto", column)
 
@@ -60,7 +60,7 @@ def _values_on(p: Series, lattice: Lattice) -> Inexact[Array, "size *value"]:
         [(shifts[i] + ratios[i] * axis.nodes()).clip(-1, 1) for i, axis in enumerate(grid)]
         for grid in cell_of(lattice).grids
     ]
-    return _at_grids(source, p.coefficients, grids)
+    return at_grids(source, p.coefficients, grids)
 
 
 def resample(p: Series, lattice: Lattice) -> Series:
@@ -87,7 +87,7 @@ def resample(p: Series, lattice: Lattice) -> Series:
     source = cell_of(p.lattice)
     target = cell_of(lattice)
     if lattice.domain == p.lattice.domain and holds(target, source):
-        return Series(lattice, _moved((source, p.coefficients), target))
+        return Series(lattice, moved_to((source, p.coefficients), target))
     return Series(lattice, transform(lattice, _values_on(p, lattice)))
 
 

@@ -3,14 +3,14 @@
 import functools
 import math
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Inexact, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Inexact, Int, Shaped
 
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
@@ -35,6 +35,7 @@ from . import arithmetic
 from .callables import equal, method
 from .coefficients import inverse_transform, per_node
 from .composition import UfuncHook, no_polynomial
+from .outside import Extrapolation, check_extrapolation, continued
 
 
 def is_operand(given: Any) -> bool:
@@ -80,18 +81,22 @@ class Series(eqx.Module):
     def __eq__(self, other: object) -> Any:
         return equal(self, other)
 
-    def __call__(self, x: ArrayLike, *, extrapolate: bool = False) -> Inexact[Array, "..."]:
+    def __call__(
+        self, x: ArrayLike, *, extrapolate: Extrapolation = False
+    ) -> Inexact[Array, "..."]:
         """Evaluate at points of shape `(..., dim)`, giving `x.shape[:-1] + value_shape`.
 
         It costs O(size × points) or O(size log size + points), whichever is less.
 
         Args:
             x: One point `(dim,)` or many, in one dimension too.
-            extrapolate: Whether to continue the polynomial beyond the domain. If not, a point
-                outside by more than rounding gives NaN, for that point alone.
+            extrapolate: By default, a point outside the domain by more than rounding gives NaN,
+                for that point alone. `"nearest"` gives the value at the nearest point of the box,
+                and `"linear"` adds the gradient there times the distance. `True` continues the
+                polynomial, which grows quickly.
         """
         points = as_points(x, self.lattice.dim)
-        return _at_points(*_for_points(self, points), points, extrapolate)
+        return _at_points(*_for_points(self, points), points, check_extrapolation(extrapolate))
 
     @property
     def domain(self) -> Domain:
@@ -104,7 +109,9 @@ class Series(eqx.Module):
         return inverse_transform(self.lattice, self.coefficients)
 
     @method
-    def on_grid(self, *axes: ArrayLike, extrapolate: bool = False) -> Inexact[Array, "..."]:
+    def on_grid(
+        self, *axes: ArrayLike, extrapolate: Extrapolation = False
+    ) -> Inexact[Array, "..."]:
         """Evaluate on a tensor grid, far faster than at its points one by one.
 
         Args:
@@ -119,13 +126,24 @@ class Series(eqx.Module):
             >>> p.on_grid(np.linspace(-1, 1, 5), [0.0, 0.5]).shape
             (5, 2)
         """
-        vectors = [as_real(axis, "axes") for axis in axes]
-        if len(vectors) != self.lattice.dim or any(vector.ndim != 1 for vector in vectors):
-            raise ValueError(
-                f"`on_grid` takes {self.lattice.dim} one-dimensional arrays, one per axis; got "
-                f"shapes {[vector.shape for vector in vectors]}."
-            )
-        return _on_grid(*_for_points(self, *vectors), vectors, extrapolate)
+        vectors = as_axes(axes, self.lattice.dim)
+        return _on_grid(*_for_points(self, *vectors), vectors, check_extrapolation(extrapolate))
+
+    @method
+    def terms(self) -> tuple[Int[np.ndarray, "terms dim"], Inexact[Array, "terms *value"]]:
+        """The series as a plain sum, for other programs: `(modes, coefficients)`.
+
+        Term t is `coefficients[t]` times the product of T_k over the degrees k in `modes[t]`, at
+        the point mapped to [-1, 1]^dim. Unlike `lattice.modes`, these list every mode of a tie.
+
+        Examples:
+            >>> p = cl.interpolate(lambda x: jnp.exp(x.sum()), cl.bcc(8))
+            >>> modes, coefficients = p.terms()
+            >>> print(len(modes) > p.lattice.size, f"{coefficients.sum():.2f}")  # at (1, 1, 1)
+            True 20.09
+        """
+        cell = cell_of(self.lattice)
+        return terms_of(cell).modes.astype(int), _expanded(cell, check_series(self).coefficients)
 
     @method
     def to_dense(self) -> Inexact[Array, "..."]:
@@ -305,6 +323,17 @@ def as_points(x: ArrayLike, dim: int) -> Any:
     return points
 
 
+def as_axes(axes: Sequence[ArrayLike], dim: int) -> list[Array]:
+    """The coordinates of a grid, as one real vector for each axis."""
+    vectors = [as_real(axis, "axes") for axis in axes]
+    if len(vectors) != dim or any(vector.ndim != 1 for vector in vectors):
+        raise ValueError(
+            f"`on_grid` takes {dim} one-dimensional arrays, one per axis; got shapes "
+            f"{[vector.shape for vector in vectors]}."
+        )
+    return vectors
+
+
 def blank(values: Array, allowed: Bool[Array, "*points"], x: Shaped[Array, "*points dim"]) -> Array:
     """NaN at the points not allowed, in the values and in their derivatives in the points."""
     shape = allowed.shape + (1,) * (values.ndim - allowed.ndim)
@@ -319,8 +348,16 @@ def blank(values: Array, allowed: Bool[Array, "*points"], x: Shaped[Array, "*poi
 
 
 @functools.partial(jit_bounded, static_argnums=4)
-def _at_points(cell: Cell, box: Box, coefficients: Array, x: Array, extrapolate: bool) -> Array:
+def _at_points(
+    cell: Cell, box: Box, coefficients: Array, x: Array, extrapolate: Extrapolation
+) -> Array:
     coefficients, dtype = _promoted(coefficients, x)
+    if isinstance(extrapolate, str):
+
+        def inside(nearest: Array) -> Array:
+            return _at_points(cell, box, coefficients, nearest, False)
+
+        return continued(inside, extrapolate, dtype, [box], [x])
     reference, allowed = box.to_reference(x, dtype, extrapolate)
     path = "direct" if extrapolate else "auto"
     values = blank(evaluate(cell, coefficients, reference, path), allowed, x)
@@ -330,9 +367,15 @@ def _at_points(cell: Cell, box: Box, coefficients: Array, x: Array, extrapolate:
 
 @functools.partial(jit_bounded, static_argnums=4)
 def _on_grid(
-    cell: Cell, box: Box, coefficients: Array, axes: list[Array], extrapolate: bool
+    cell: Cell, box: Box, coefficients: Array, axes: list[Array], extrapolate: Extrapolation
 ) -> Array:
     coefficients, dtype = _promoted(coefficients, *axes)
+    if isinstance(extrapolate, str):
+
+        def inside(*nearest: Array) -> Array:
+            return _on_grid(cell, box, coefficients, list(nearest), False)
+
+        return continued(inside, extrapolate, dtype, [box[i] for i in range(cell.dim)], axes)
     mapped = [box[i].to_reference(x[:, None], dtype, extrapolate) for i, x in enumerate(axes)]
     path = "direct" if extrapolate else "auto"
     on_grid = functools.partial(evaluate_on_grid, cell, [x[:, 0] for x, _ in mapped], path)
@@ -346,3 +389,8 @@ def _on_grid(
 @jit_bounded
 def _to_dense(cell: Cell, coefficients: Array) -> Array:
     return columnwise(terms_of(cell).to_dense, coefficients)
+
+
+@jit_bounded
+def _expanded(cell: Cell, coefficients: Array) -> Array:
+    return columnwise(terms_of(cell).expand, coefficients)

@@ -25,6 +25,7 @@ from .._jax.programs import jit_bounded
 from .._lattice.arguments import Domain, check_domain
 from .._lattice.box import Box, check_resolved
 from .._lattice.lattice import cell_of
+from .._series.outside import Extrapolation, check_extrapolation, continued
 from .._series.series import Series, as_points, blank, check_series
 from .sizing import Sizing
 
@@ -66,19 +67,23 @@ class Table:
         shape = getattr(self._samples, "shape", ())[-len(self.domain) :]
         return f"Table(grid={shape}, width={self._width}, domain={self.domain})"
 
-    def __call__(self, x: ArrayLike, *, extrapolate: bool = False) -> Inexact[Array, "..."]:
+    def __call__(
+        self, x: ArrayLike, *, extrapolate: Extrapolation = False
+    ) -> Inexact[Array, "..."]:
         """Evaluate at points of shape `(..., dim)`, giving `x.shape[:-1] + value_shape`.
 
-        A point outside the domain by more than rounding gives NaN, for that point alone. A
-        table ends there, so `extrapolate` must be false.
+        A point outside the domain by more than rounding gives NaN, for that point alone, unless
+        `extrapolate` is `"nearest"` or `"linear"`, as for a series.
         """
-        if extrapolate:
+        if (extrapolate := check_extrapolation(extrapolate)) is True:
             raise ValueError(
-                "A table ends with its domain. To extrapolate, call the series itself."
+                'A table ends with its domain. Pass `extrapolate="nearest"` or `"linear"`, or '
+                "call the series itself."
             )
         points = as_points(x, len(self.domain))
         check_resolved(self.domain, working_dtype(self._samples.dtype, points))
-        return _look_up(self._width, self._complex, Box.of(self.domain), self._samples, points)
+        box = Box.of(self.domain)
+        return _look_up(self._width, self._complex, extrapolate, box, self._samples, points)
 
 
 def tabulate(p: Series, tol: float) -> Table:
@@ -174,10 +179,15 @@ class _Reader:
         return lax.collapse(self.grid.spread(weights, x, self.work.orders, self.work.on_cpu), 1)
 
 
-@functools.partial(jit_bounded, static_argnums=(0, 1))
-def _look_up(width: int, is_complex: bool, box: Box, samples: Array, x: Array) -> Array:
+@functools.partial(jit_bounded, static_argnums=(0, 1, 2))
+def _look_up(
+    width: int, is_complex: bool, extrapolate: Extrapolation, box: Box, samples: Array, x: Array
+) -> Array:
     dim = x.shape[-1]
     dtype = working_dtype(samples.dtype, x)
+    if isinstance(extrapolate, str):
+        inside = functools.partial(_look_up, width, is_complex, False, box, samples)
+        return continued(inside, extrapolate, dtype, [box], [x])
     grid = AngleGrid(tuple(extent - width for extent in samples.shape[-dim:]), Kernel(width))
     reference, allowed = box.to_reference(x, dtype)
     flat = lax.collapse(samples.astype(dtype), samples.ndim - dim)
