@@ -35,6 +35,8 @@ _PROMISED_SHARE = 0.01
 # Tuned on the tuning families of benchmarks/trust.py, and judged on the others.
 # |f − p| may be this many times the largest |p₀ − p₁|.
 _INTERPOLATION_MARGIN = 2
+# An error on a ray is the ray's own if it is this many times the largest elsewhere.
+_LOCAL_ERROR = 16
 # The second rule has this many times the nodes of the first. In 2-D, where rules are small, it has
 # more, so that the two seldom agree by chance at a singular point.
 _SECOND_RULE_SIZE = 1.5
@@ -101,7 +103,8 @@ class _Scattered:
             self._shares = np.concatenate([self._shares, rays.shares[rows]])
             self._axes = np.concatenate([self._axes, rays.axes[rows]])
 
-    def _excesses(self, rule: Rule, values: Values) -> Float[np.ndarray, " m"]:
+    def _excesses(self, rule: Rule, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's excess times its share of the box, and its error."""
         first, second = interpolate(rule, values, self._points)
         gaps = magnitudes(first - second)
         # Interpolants err most at the faces, so the rays must not excuse the other points.
@@ -115,13 +118,13 @@ class _Scattered:
         squared = errors * (errors / (errors + variation + TINY))
         excesses = np.maximum(excesses, is_in_a_corner * squared)
         # A product that underflows still shows that the function is not zero.
-        return np.where(excesses > 0, np.maximum(excesses * self._shares, math.ulp(0)), 0)
+        return np.where(excesses > 0, np.maximum(excesses * self._shares, math.ulp(0)), 0), errors
 
     def _total(self, excesses: Float[np.ndarray, " m"]) -> float:
         return float(max(excesses[: self._even_count].max(), excesses[self._even_count :].sum()))
 
     def run(self, rule: Rule, values: Values, allowed: float) -> Finding:
-        excesses = self._excesses(rule, values)
+        excesses, errors = self._excesses(rule, values)
         if self._cancelled is None and self._total(excesses) > allowed:
             self._cancelled = self._rays.in_cancellation(self._box_points)
         if self._cancelled is not None:
@@ -130,7 +133,9 @@ class _Scattered:
         error = self._total(excesses)
         if error > allowed and worst < self._even_count and 1 < self._f.dim <= self._f.left:
             return Finding(error, self._points[worst], self._coarse_axes(rule, values, worst))
-        return Finding(error, self._points[worst], self._axes[worst])
+        # An error that is about as large all over the box says nothing of the ray's own axes.
+        is_local = errors[worst] > _LOCAL_ERROR * errors[: self._even_count].max()
+        return Finding(error, self._points[worst], self._axes[worst] if is_local else None)
 
     def _coarse_axes(self, rule: Rule, values: Values, row: int) -> Bool[np.ndarray, " dim"]:
         """The axes along which a move to the nearest node halves the error at a point."""

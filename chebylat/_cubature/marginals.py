@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float
 
 from .._accuracy.spectrum import magnitudes
 from .._sampling.cache import Values
-from .._sampling.decay import TINY
+from .._sampling.decay import Decay
 from .interpolant import to_chebyshev
 from .rule import Rule
 
@@ -32,10 +32,6 @@ class _TailTuning(NamedTuple):
     fast_decay_factor: float = 0.002
     slow_decay_factor: int = 8
     ratio_power: int = 10
-    # A window holds one in this many coefficients.
-    windows: int = 10
-    # The last window is taken to be at least this share of what the two before it predict.
-    least_of_predicted: float = 1 / 4
     # An axis is refined if its last coefficients reach this share of the largest axis's.
     refined_share: float = 0.1
     # Differences of this order locate detail.
@@ -69,28 +65,12 @@ def spectra(
     return sizes
 
 
-def _envelope(sizes: Magnitudes) -> tuple[Float[np.ndarray, " n"], int]:
-    """The largest size in each window that ends at some degree, and the windows' even width."""
-    width = 2 * max(1, round(len(sizes) / (2 * _TUNING.windows)))
-    return np.lib.stride_tricks.sliding_window_view(sizes, width).max(axis=1) + TINY, width
-
-
-def _error_factor(ratio: float) -> float:
-    """The error over the last coefficients, if each is `ratio` times the one before."""
-    return max(_TUNING.fast_decay_factor, _TUNING.slow_decay_factor * ratio**_TUNING.ratio_power)
-
-
 def error_of(sizes: Magnitudes) -> float:
     """A cautious estimate of what one axis adds to the error of the mean."""
-    if not sizes.any():
-        return 0.0
-    envelope, width = _envelope(sizes)
-    last, before, first = envelope[[-1, -1 - width, max(-len(envelope), -1 - 2 * width)]]
-    # One window can be small by chance, so the one before it continues its own decay too.
-    earlier_fall = min(before, first) / first
-    size = max(last, _TUNING.least_of_predicted * before * earlier_fall)
-    fall = max(min(last, before) / before, earlier_fall)
-    return size * _error_factor(fall ** (1 / width))
+    ratio = math.exp(-Decay.of(sizes).rate)
+    factor = max(_TUNING.fast_decay_factor, _TUNING.slow_decay_factor * ratio**_TUNING.ratio_power)
+    # Two, since a marginal that is even or odd has every other one zero.
+    return factor * float(sizes[-2:].max())
 
 
 def least_resolved_axes(rule: Rule, values: Values) -> Bool[np.ndarray, " dim"]:

@@ -35,10 +35,11 @@ def test_it_takes_far_fewer_samples_than_scipy(name, rng):
     assert len(np.unique(ours.points, axis=0)) == sum(ours.calls)
 
 
-def test_each_axis_gets_its_own_order():
-    f = Counted(lambda x: np.cos(900 * x[:, 0]) * np.exp(x[:, 1] + x[:, 2]))
+@pytest.mark.parametrize("waves", [70, 160, 300, 600, 900])
+def test_each_axis_gets_its_own_order(waves):
+    f = Counted(lambda x: np.cos(waves * x[:, 0]) * np.exp(x[:, 1] + x[:, 2]))
     value, error = cl.cubature(f, [(0, 1)] * 3, tol=1e-9, batched=True)
-    assert abs(value - np.sin(900) / 900 * (np.e - 1) ** 2) <= error < 2e-9
+    assert abs(value - np.sin(waves) / waves * (np.e - 1) ** 2) <= error < 2e-9
     assert sum(f.calls) < 160_000
 
 
