@@ -117,7 +117,8 @@ def warn_of_the_degree(limited: Bool[np.ndarray, "*value"], lattice: Lattice) ->
         f"The degree limits this fit{which}: the data hold detail that {lattice.size:,} "
         "coefficients cannot. That detail is counted as `noise`, and the bands from `std` are too "
         "narrow. Take a lattice of higher degree, or a `domain` that is tighter around the data, "
-        "and look for outliers. Until then, `hypot(r.std(x), r.noise)` is the safer error bar."
+        "and look for outliers or a slow drift. Until then, `hypot(r.std(x), r.noise)` is the "
+        "safer error bar."
     )
 
 

@@ -27,7 +27,7 @@ from .correlation import is_correlated
 from .gram import LARGEST_GRAM
 from .likelihood import RegressionProblem, band_factor, most_likely, penalty_floor
 from .regression import Regression, Smoother, as_parts, from_parts, standardised
-from .resolution import gram_matrices, is_limited
+from .resolution import SIGNIFICANT_GAIN, gain_beyond, gram_matrices
 from .samples import FitData, flattened, read_samples
 
 # A choice: fewer samples leave the noise too uncertain for a band to mean much.
@@ -75,7 +75,7 @@ def _without_copies(
     counts = weights > 0
     copies = np.ones(len(points))
     if counts.any():
-        copies[counts] = copy_counts(points[counts], np.hstack(list(parts[:, counts])))
+        copies[counts] = copy_counts(points[counts], parts[:, counts])
     if (count := round(np.sum(counts / copies))) < _FEWEST_SAMPLES:
         aside = ", without the copies of rows," if copies.max() > 1 else ""
         raise ValueError(
@@ -120,8 +120,8 @@ def _component(problem: RegressionProblem, rows: Array, y: np.ndarray) -> _Compo
     # Neither rounding nor the pull of the floor on the coefficients is the lattice's fault.
     pull = math.sqrt(problem.floor) * float(np.linalg.norm(np.asarray(trial.coefficients)[1:]))
     harmless = max(HARMLESS_ROUNDINGS * rounding / scale, pull) if scale else math.inf
-    limited = is_limited(problem, rows, trial, parameters, harmless)
-    correlated = float(trial.misfit) > harmless**2 and is_correlated(problem, trial, limited)
+    gain = gain_beyond(problem, rows, trial, parameters, harmless)
+    correlated = float(trial.misfit) > harmless**2 and is_correlated(problem, trial, gain)
     return _Component(
         coefficients.astype(y.dtype),
         np.asarray(trial.penalties, y.dtype),
@@ -129,7 +129,7 @@ def _component(problem: RegressionProblem, rows: Array, y: np.ndarray) -> _Compo
         scale * math.sqrt(float(trial.misfit) / problem.freedom),
         band_factor(problem, trial),
         rounding,
-        limited and not correlated,
+        gain > SIGNIFICANT_GAIN and not correlated,
         correlated,
     )
 

@@ -35,7 +35,7 @@ _GROUP_SIZES = (2, 8, 32, 128, 512)
 # The values of t that are tried, times the largest eigenvalue of K.
 _VARIANCES = np.logspace(-2, 10, 49)
 # Derived: with nothing missing, one test exceeds this about three times in 10⁴, as half a χ²₁.
-_SIGNIFICANT_GAIN = 12.0
+SIGNIFICANT_GAIN = 12.0
 
 
 @functools.lru_cache(maxsize=32)
@@ -84,20 +84,21 @@ def _unexplained(
     return sums[tested], rows[:, size + tested] - matmul(explained, explained.T)
 
 
-def is_limited(
+def gain_beyond(
     problem: RegressionProblem,
     rows: Array,
     trial: Posterior,
     parameters: Parameters,
     rounding: float,
-) -> bool:
-    """Whether modes beyond the lattice explain more of the residuals than chance and `rounding`."""
+) -> float:
+    """The largest fall of the deviance by modes beyond the lattice that are above `rounding`."""
     log_penalties = prior.features(modes_beyond(problem.cell)) @ parameters
     tested = np.argsort(log_penalties, kind="stable")[: _GROUP_SIZES[-1]]
     found = _unexplained(problem, rows, tested, trial.factor, trial.residuals)
     sums, products = map(np.asarray, found)
     misfit = float(trial.misfit)
     least = rounding_floor(problem.cell.size, products.dtype)
+    largest = 0.0
     for count in _GROUP_SIZES:
         values, vectors = np.linalg.eigh(products[:count, :count])
         values = np.maximum(values, least)
@@ -108,6 +109,5 @@ def is_limited(
         explained = np.minimum(explained, misfit)
         left = np.maximum(1 - explained / misfit, least)
         gains = -problem.freedom * np.log(left) - np.log1p(variances * values).sum(axis=1)
-        if np.any((sums.shape[1] * gains > _SIGNIFICANT_GAIN) & (explained > rounding**2)):
-            return True
-    return False
+        largest = gains.max(initial=largest, where=explained > rounding**2)
+    return sums.shape[1] * float(largest)

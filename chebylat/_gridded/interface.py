@@ -18,7 +18,6 @@ from .._jax.processes import finite_rows, gathered
 from .._jax.sharding import jit_anywhere
 from .._kernels.inputs import as_numbers, overflow_remedy
 from .._lattice.arguments import MOST_NODES, integer, real_table
-from .._lattice.box import centres, half_widths
 from .._lattice.lattice import Lattice, cell_of, check_lattice
 from .._series.series import Series
 from .spline import Coordinates, Projection, projection_for
@@ -42,7 +41,6 @@ def _check_axes(given: Any, dim: int) -> list[Any]:
 
 
 def _coordinates(given: Any, axis: int, bounds: tuple[float, float], order: int) -> Coordinates:
-    """One axis's, on the scale on which the box is [-1, 1]."""
     name = f"axes[{axis}]"
     x = real_table(given, name, "real numbers")
     if not np.isfinite(x).all():
@@ -69,7 +67,7 @@ def _coordinates(given: Any, axis: int, bounds: tuple[float, float], order: int)
             f"The lattice's box reaches beyond the data: on axis {axis} it is {bounds}, and they "
             f"cover ({x.min()}, {x.max()}). Give the lattice a `domain` within the data."
         )
-    return (x - centres((bounds,))) / half_widths((bounds,))
+    return x
 
 
 def _check_values(given: Any, axes: list[Any]) -> Any:
@@ -85,15 +83,28 @@ def _check_values(given: Any, axes: list[Any]) -> Any:
             'first, in the order of `axes`, as from `meshgrid(..., indexing="ij")`. For a batch in '
             "front, use `jax.vmap`."
         )
-    # xarray names its axes, which shows that even a square array is transposed.
-    names = tuple(name for axis in axes for name in getattr(axis, "dims", ()))
-    dims = tuple(getattr(given, "dims", ()))
-    if len(set(names)) == len(axes) and set(names) <= set(dims) and dims[: len(axes)] != names:
-        raise ValueError(
-            f"`values` is transposed: its dimensions are {dims}, and `axes` are {names}. Write "
-            f"`values.transpose({', '.join(map(repr, names))}, ...)`."
-        )
+    _check_labels(given, axes)
     return values
+
+
+def _check_labels(values: Any, axes: list[Any]) -> None:
+    """xarray and pandas label an array's axes, which shows one that is reversed or transposed."""
+    if hasattr(values, "coords"):
+        own = [values[name] if name in values.coords else [] for name in values.dims]
+    else:
+        own = list(getattr(values, "axes", ()))
+    names = [getattr(axis, "name", None) for axis in axes]
+    for i, labels in enumerate(own[: len(axes)]):
+        name = getattr(labels, "name", None)
+        is_misnamed = name is not None and name != names[i] and name in names
+        is_another = any(np.array_equal(labels, axis) for axis in axes)
+        is_reversed = np.array_equal(labels, np.asarray(axes[i])[::-1])
+        if is_misnamed or ((is_another or is_reversed) and not np.array_equal(labels, axes[i])):
+            fault = "reversed" if is_reversed and not is_misnamed else "transposed"
+            raise ValueError(
+                f"`values` is {fault}: by its own labels, its axis {i} is not `axes[{i}]`. Take "
+                "the coordinates from the array itself, in the order of its dimensions."
+            )
 
 
 def _refuse_not_finite(values: Any) -> NoReturn:
@@ -174,9 +185,11 @@ def from_grid(
         raise ValueError(f"The modes fill a box {box} of over 2^31 entries. Lower the degree.")
     axes = _check_axes(axes, lattice.dim)
     values = _check_values(values, axes)
-    scaled = [_coordinates(x, i, lattice.domain[i], order) for i, x in enumerate(axes)]
-    descending = tuple(i for i, x in enumerate(scaled) if x[0] > x[-1])
-    projections = [projection_for(np.sort(x), order, n) for x, n in zip(scaled, box, strict=True)]
+    checked = [_coordinates(x, i, lattice.domain[i], order) for i, x in enumerate(axes)]
+    descending = tuple(i for i, x in enumerate(checked) if x[0] > x[-1])
+    projections = [
+        projection_for(np.sort(x), lattice.domain[i], order, box[i]) for i, x in enumerate(checked)
+    ]
     coefficients = _projected(cell, descending, projections, values)
     # A value that is not finite spreads to the coefficients, which are usually far fewer.
     if is_concrete(coefficients) and not finite_rows(coefficients).all():

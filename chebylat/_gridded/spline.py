@@ -23,8 +23,10 @@ from jaxtyping import Array, Float, Int
 from .._cell.cell import Cell
 from .._evaluate import evaluate
 from .._jax.arrays import PRECISION, matmul, take, transpose
+from .._lattice.box import centres, from_reference, half_widths
 
 Coordinates = Float[np.ndarray, " n"]
+Bounds = tuple[float, float]
 Lines = Float[Array, "before n after"]
 
 # These bound time and memory: the entries of a matrix, and those of a table that exist at once.
@@ -118,16 +120,22 @@ def _bands(factor: Any, offsets: range) -> Float[np.ndarray, "n order+1"]:
     return np.column_stack([np.pad(factor.diagonal(k), (max(-k, 0), max(k, 0))) for k in offsets])
 
 
-def _built(x: Coordinates, order: int, count: int, dense: bool) -> Projection:
+def _built(x: Coordinates, bounds: Bounds, order: int, count: int, dense: bool) -> Projection:
     # These take a while to import, and nothing else needs them.
     from scipy.interpolate import BSpline
     from scipy.sparse.linalg import splu
 
+    # Counted from where they are nearest to zero, the coordinates keep all their digits.
+    origin = np.clip(0, x[0], x[-1])
+    x = x - origin
+    domain = ((bounds[0] - origin, bounds[1] - origin),)
     knots = _knots(x, order)
     factors = splu(BSpline.design_matrix(x, knots, order).tocsc(), "NATURAL", diag_pivot_thresh=0)
-    angles, weights = _rule(knots, order, count)
+    angles, weights = _rule((knots - centres(domain)) / half_widths(domain), order, count)
     nodes = np.cos(angles)
-    splines = BSpline.design_matrix(nodes, knots, order, extrapolate=True)
+    splines = BSpline.design_matrix(
+        from_reference(domain[0], nodes), knots, order, extrapolate=True
+    )
     if not dense:
         return BandedProjection(
             lower=_bands(factors.L, range(-order, 1)),
@@ -144,13 +152,13 @@ def _built(x: Coordinates, order: int, count: int, dense: bool) -> Projection:
 
 
 @functools.lru_cache(maxsize=8)
-def _cached(x: bytes, order: int, count: int, _x64: bool) -> Projection:
+def _cached(x: bytes, bounds: Bounds, order: int, count: int, _x64: bool) -> Projection:
     # JAX 0.10.0 remembers an array's type, so each setting of x64 needs an array of its own.
-    return _built(np.frombuffer(x).copy(), order, count, dense=True)
+    return _built(np.frombuffer(x).copy(), bounds, order, count, dense=True)
 
 
-def projection_for(x: Coordinates, order: int, count: int) -> Projection:
-    """Onto `count` coefficients, from samples at ascending coordinates that cover [-1, 1]."""
+def projection_for(x: Coordinates, bounds: Bounds, order: int, count: int) -> Projection:
+    """Onto `count` coefficients, from samples at ascending coordinates that cover `bounds`."""
     if count * (count + len(x)) <= _MOST_ENTRIES:
-        return _cached(x.tobytes(), order, count, jnp.result_type(float) == np.float64)
-    return _built(x, order, count, dense=False)
+        return _cached(x.tobytes(), bounds, order, count, jnp.result_type(float) == np.float64)
+    return _built(x, bounds, order, count, dense=False)

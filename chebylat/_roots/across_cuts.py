@@ -20,15 +20,17 @@ from .system import MARGIN, PolynomialSystem
 # A piece whose measured error is above this share of its variation has no shape to find roots in.
 # A choice: a kink leaves about 1 / degree, and a jump or a pole about 1.
 _MOST_ERROR = 1e-2
+# Below this degree, which is the least that `piecewise` chooses, the last coefficients tell no
+# error. Such pieces are exact polynomials, as those of a spline are.
+_LEAST_TELLING_DEGREE = 8
 
 
-def _check_resolved(partition: Partition, piece: int, shares: Float[np.ndarray, " dim"]) -> None:
-    if partition.measured and partition.measured.errors[piece] and np.any(shares > _MOST_ERROR):
-        raise ValueError(
-            f"The piece {partition.lattice_of(piece).domain} may hold a root, but it is not "
-            "resolved, as when `min_width` keeps a pole or a jump in it. Lower `min_width`, or "
-            "take `roots(p.piece(i))` of the pieces whose `errors` are small."
-        )
+def _unresolved(partition: Partition, piece: int) -> ValueError:
+    return ValueError(
+        f"The piece {partition.lattice_of(piece).domain} may hold a root, but it is not resolved, "
+        "as when `min_width` keeps a pole or a jump in it. Lower `min_width`, or take "
+        "`roots(p.piece(i))` of the pieces whose `errors` are small."
+    )
 
 
 def _roots_of_piece(
@@ -48,7 +50,7 @@ def _roots_of_piece(
             return centres(domain)[None], half_widths(domain)[None] * MARGIN
         raise ValueError(
             f"{error} That is on the piece {domain}, whose estimated error of {errors.max():.1e} "
-            "stands for rounding. If `min_width` left it unresolved, then that is the cause: take "
+            "stands for rounding. If `min_width` has left it not resolved, that is why: take "
             "`roots(p.piece(i))` of the other pieces."
         ) from None
     points = np.column_stack(list(map(from_reference, domain, reference.T)))
@@ -60,11 +62,12 @@ def roots_of_pieces(
 ) -> Float[np.ndarray, "roots dim"]:
     components = Piecewise(partition, jax.device_put(stack))
     errors = np.column_stack([component.errors for component in components])
-    # Last coefficients this large are no error: the pieces are polynomials that fill their lattice.
-    is_plausible = errors <= _MOST_ERROR * abs(stack).max(axis=(0, 1))
-    is_measured = partition.measured.errors[:, None] > 0 if partition.measured else False
-    errors = np.where(is_measured | is_plausible, errors, 0)
     terms = terms_of(cell_of(partition.lattice))
+    is_measured = (
+        partition.measured.errors > 0 if partition.measured else np.zeros(len(stack), bool)
+    )
+    if min(terms.box) <= _LEAST_TELLING_DEGREE:
+        errors[~is_measured] = 0
     sizes = abs(terms.expand_in_numpy(stack.swapaxes(0, 1).astype(float)))
     varies = terms.modes.any(axis=1)
     # Since |T_k| ≤ 1, a function whose constant outweighs its other coefficients has no root.
@@ -73,8 +76,10 @@ def roots_of_pieces(
     found = [np.empty((2, 0, partition.lattice.dim))]
     with np.errstate(all="ignore"):
         for piece in np.flatnonzero(may_vanish.all(axis=1)).tolist():
-            _check_resolved(partition, piece, errors[piece] / sizes[varies, piece].sum(axis=0))
             points, radii = _roots_of_piece(partition, piece, stack[piece], errors[piece])
+            has_no_shape = np.any(errors[piece] > _MOST_ERROR * sizes[varies, piece].sum(axis=0))
+            if len(points) and is_measured[piece] and has_no_shape:
+                raise _unresolved(partition, piece)
             found.append(np.stack([np.minimum(points, last_points[piece]), radii]))
     points, radii = np.concatenate(found, axis=1)
     if len(points):

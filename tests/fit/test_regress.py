@@ -470,3 +470,14 @@ def test_the_bands_of_a_slope_an_integral_and_a_peak_cover(rng):
         low, high = np.quantile(found, [0.025, 0.975], axis=1)
         covered.append((low <= truth) & (truth <= high))
     assert np.all(np.mean(covered, axis=0) >= 0.9) and np.mean(covered) < 0.99
+
+
+def test_copies_that_are_not_quite_alike_count_once(rng):
+    x, y = sine(rng, 30)
+    noise = float(cl.regress(x, y, WIDE_LINE).noise)
+    twice = np.vstack([x, x.astype(np.float32)])
+    rounded = np.append(y, (y + 273.15).astype(float) - 273.15)
+    joined = np.column_stack([np.tile(y, 2), rng.normal(size=60)])
+    replicated = np.vstack([x, x, x[3]]), np.r_[y, y, y[3] + 0.01].round(2)
+    for data in (twice, rounded), (twice, joined), replicated:
+        assert np.ravel(cl.regress(*data, WIDE_LINE).noise)[0] == pytest.approx(noise, rel=0.2)

@@ -1,11 +1,14 @@
 """Pieces from series, and their marginals, slices and antiderivatives, against the series' own."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.interpolate import CubicSpline
 
 import chebylat as cl
 from tests.support.cases import assert_close, random_series
@@ -139,3 +142,11 @@ def test_a_long_orbit_takes_a_few_times_the_samples_of_one_series():
         built(orbit, [(0, 3652)], call, tol=1e-8)[1] for call in (cl.piecewise, cl.approximate)
     ]
     assert counts[0] < 5 * counts[1]
+
+
+def test_a_spline_of_many_sizes_has_its_roots():
+    knots = np.linspace(0, 10, 41)
+    spline = CubicSpline(knots, np.cos(3 * knots) * np.exp(-knots))
+    lines = [cl.cartesian(3, 1, domain=[ends]) for ends in itertools.pairwise(knots)]
+    pieces = [cl.interpolate(spline(line.points[:, 0]), line) for line in lines]
+    assert_close(cl.roots(cl.Piecewise.from_series(pieces))[:, 0], spline.roots(extrapolate=False))

@@ -324,3 +324,8 @@ def test_it_works_without_jit_and_without_components():
         assert cl.integral(p) == pytest.approx(1.09)
     empty = p * np.ones(0)
     assert empty([[0.1]]).shape == (1, 0) and cl.integral(cl.derivative(empty, 0)).shape == (0,)
+
+
+def test_an_unresolved_piece_that_stays_off_zero_is_no_obstacle():
+    p, _ = built(lambda x: x**0.1 - 0.8, [(0, 1)], tol=1e-8, min_width=1e-4)
+    assert cl.roots(p).ravel() == pytest.approx([0.8**10])

@@ -117,8 +117,19 @@ def test_xarray_goes_in_as_it_is(x64):
             p = cl.from_grid(axes, field, lattice)
             assert_close(p([0.4, 1e10]), 5.5, 1e-6)
         assert p.coefficients.dtype == (np.float64 if x64 else np.float32)
-    with pytest.raises(ValueError, match=r"transpose\('latitude', 'depth', ...\)"):
-        cl.from_grid([field.latitude, field.depth], field.T, lattice)
+    for axes in [field.latitude, field.depth], field.indexes.values():
+        for wrong in field.T, field.T.to_pandas():
+            with pytest.raises(ValueError, match="transposed"):
+                cl.from_grid(axes, wrong, lattice)
+        with pytest.raises(ValueError, match="reversed"):
+            cl.from_grid(axes, field.sortby("latitude"), lattice)
+
+
+@pytest.mark.parametrize("x", [np.geomspace(1e-12, 1e6, 73), 1e12 + np.arange(9.0)])
+def test_coordinates_keep_their_digits(x):
+    share = (x - x[0]) / np.ptp(x)
+    p = cl.from_grid([x], share, cl.cartesian(3, 1, domain=[(x[0], x[-1])]))
+    assert_close(p.coefficients, [0.5, 0.5, 0, 0])
 
 
 @pytest.mark.quick

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._linalg.vectors import Scalar, block_norms
-from .dynamics import Dynamics
+from .dynamics import Dynamics, Span
 
 # Derived: a time from `linspace` or `arange` is up to two roundings off its decimal.
 _ROUNDINGS = 4
@@ -32,12 +32,15 @@ def last_times(dynamics: Dynamics) -> Float[Array, " intervals"]:
     def norms(rates: Float[Array, "states n"]) -> Float[Array, "states components"]:
         return jax.vmap(block_norms, (0, None))(rates[:, : sum(dynamics.blocks)], dynamics.blocks)
 
-    def last_time(end: Scalar) -> Scalar:
-        times = end - _ROUNDINGS * eps * abs(end) * jnp.arange(3, dtype=end.dtype)
+    def last_time(span: Span) -> Scalar:
+        end = span.end
+        # A time is rounded as the first one is too, to which steps were added.
+        margin = _ROUNDINGS * eps * jnp.maximum(abs(end), abs(dynamics.start))
+        times = end - jnp.minimum(margin, span.length / 2) * jnp.arange(3, dtype=end.dtype)
         rates = jax.vmap(jax.vmap(dynamics.rate, (None, 0)), (0, None))(times, states)
         at_end, before, earlier = rates
         latest, usual, size = map(norms, (at_end - before, before - earlier, before))
         has_switched = latest > _SUDDEN * (usual + eps * size)
         return jnp.where(has_switched.any(), times[1], end)
 
-    return lax.map(last_time, dynamics.spans.end)
+    return lax.map(last_time, dynamics.spans)

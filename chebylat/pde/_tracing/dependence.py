@@ -203,6 +203,11 @@ def _is_step_function(step: Instruction, operation: Primitive) -> bool:
     return operation.name in _STEP_FUNCTIONS or (truncates and step.operands[0].dtype.kind == "f")
 
 
+def _are_one_constant(values: list[_Labelled]) -> bool:
+    first = values[0].constant
+    return first is not None and all(np.array_equal(first, own.constant) for own in values[1:])
+
+
 class _Follower:
     """Carries values through code.
 
@@ -257,6 +262,8 @@ class _Follower:
             return operation, _everywhere(_all_labels(inputs), step)
         if all(value.labels is None for value in inputs):
             return operation, _folded(step, operation, inputs)
+        if operation.name == "select_n" and _are_one_constant(inputs[1:]):
+            return operation, inputs[1:2]
         if operation.name in PRODUCTS:
             return _product(step, operation, inputs)
         results = _primitive(step, operation, inputs)

@@ -46,7 +46,12 @@ def test_a_step_in_the_stiff_part_or_the_mass_is_refused(name):
 def test_steps_in_x_guards_and_terms_that_are_off_stay_linear(x64):
     def operator(x, u, grad, hess):
         guarded = jnp.nan_to_num(jnp.where(x[0] > 2, grad[0], 0))
-        return guarded + 0.0 * jnp.sign(u) + ((u + 300) - 300) - hess[0, 0]
+        return (
+            guarded
+            + 0.0 * jnp.sign(u)
+            + ((u + 300) - 300)
+            - jnp.where(u > 0, 1.0, 1.0) * hess[0, 0]
+        )
 
     with jax.enable_x64(x64):
         assert_close(pde.eigenmodes(LINE, operator, ZERO, 1)[0], [1 + np.pi**2 / 4], 1e-5)

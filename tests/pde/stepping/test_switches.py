@@ -60,3 +60,12 @@ def test_a_derivative_passes_the_switch():
         return evolve(cl.cartesian(4, 1), rate, INSULATED, 0.0, np.linspace(0, 1, 11))[-1]([0.0])
 
     assert jax.grad(last)(2.0) == pytest.approx(0.7)
+
+
+def test_times_that_start_below_zero():
+    def rate(t, x, u, grad, hess):
+        return hess[0, 0] + (t >= 0)
+
+    times = np.linspace(-0.3, 0.7, 11)
+    u = evolve(cl.cartesian(4, 1), rate, INSULATED, 0.0, times)([0.0])
+    assert np.asarray(u) == pytest.approx(np.maximum(times, 0), abs=1e-9)
