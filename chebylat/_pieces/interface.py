@@ -162,9 +162,8 @@ def piecewise(
     box = _grid_of(list(np.array(domain)))
     least_widths = _check_min_width(min_width, sampler.dim)
     with sampler.resuming(checkpoint, tol or 0):
-        (anywhere,) = _grid_of([own[:2] for own in ends]).spread(
-            np.full((1, sampler.dim), _ANYWHERE)
-        )
+        first = _grid_of([own[:2] for own in ends])
+        (anywhere,) = first.spread(np.full((1, sampler.dim), _ANYWHERE))
         sampler.finite_or_not(anywhere.astype(sampler.caller.precision).astype(float))
         sampler.check_reachable(tol)
         lattice = _lattice_for(sampler, tol, count)
