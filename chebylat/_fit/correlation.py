@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._cell.basis import terms_of
+from .._evaluate.numpy_sums import modes_at
 from .copies import labels_of
 from .likelihood import Posterior, RegressionProblem
 
@@ -59,10 +60,7 @@ def _expected_correlation(
     firsts = np.unique(np.linspace(0, len(x) - 2, _MOST_PAIRS).astype(int))
 
     def whitened(rows: np.ndarray) -> np.ndarray:
-        angles = np.arccos(x[rows].clip(-1, 1)).T
-        plain = math.prod(
-            np.cos(np.outer(k, own)) for k, own in zip(terms.modes.T, angles, strict=True)
-        )
+        plain = modes_at(x[rows].clip(-1, 1), terms.modes).T
         basis = np.zeros((terms.size, len(rows)))
         np.add.at(basis, terms.owners, terms.weights[:, None] * plain)
         return np.asarray(posterior.factor) @ basis * roots[rows]

@@ -114,6 +114,11 @@ class Box:
         within = (low - x.astype(dtype) <= below) & (x.astype(dtype) - high <= above)
         return functools.reduce(operator.and_, coordinates(within))
 
+    def nearest(self, x: Float[Array, "*points dim"]) -> Float[Array, "*points dim"]:
+        """The nearest points of the box. Unlike `clip`, it keeps the whole derivative on a face."""
+        low, high, *_ = self._rows(x.ndim, x.dtype)
+        return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
     def to_reference(
         self, x: Shaped[Array, "*points dim"], dtype: DTypeLike, extrapolate: bool = False
     ) -> tuple[Float[Array, "*points dim"], Bool[Array, "*points"]]:

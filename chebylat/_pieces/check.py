@@ -39,7 +39,7 @@ def points_per_piece(lattice: Lattice) -> int:
     return max(_FEWEST_POINTS, lattice.size // _NODES_PER_POINT)
 
 
-def values_at(
+def _values_at(
     lattice: Lattice, pieces: Fitted, owners: Int[np.ndarray, " m"], points: Points
 ) -> Values:
     """At each point, the interpolant of the piece that owns it."""
@@ -118,7 +118,7 @@ class PieceCheck:
     def _compared(
         self, pieces: Fitted, owners: np.ndarray, points: Points, values: Values
     ) -> Fitted:
-        errors = magnitudes(values_at(self._lattice, pieces, owners, points) - values)
+        errors = magnitudes(_values_at(self._lattice, pieces, owners, points) - values)
         measured = pieces.measured.copy()
         np.maximum.at(measured, owners, errors)
         is_worst = errors == measured[owners]

@@ -38,6 +38,8 @@ class Caller:
                 f"`f` must be a function; got {type(f).__name__}. For values at known nodes, use "
                 "`chebylat.interpolate`."
             )
+        if not is_outermost():
+            raise TypeError(_UNDER_A_TRANSFORMATION)
         self.is_traced = not batched
         self.precision = np.dtype(float) if batched else working_dtype()
         self.batch_size = most if batched else min(most, _TRACED_BATCH)
@@ -46,8 +48,6 @@ class Caller:
         self.last: Values | None = None
 
     def __call__(self, points: Points) -> Values:
-        if not is_outermost():
-            raise TypeError(_UNDER_A_TRANSFORMATION)
         try:
             values = self._traced(points) if self.is_traced else self._untraced(points)
         except jax.errors.TracerArrayConversionError as error:

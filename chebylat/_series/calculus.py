@@ -33,7 +33,8 @@ def differentiate_on(cell: Cell, box: Box, coefficients: Array, axis: int, order
 
 
 @functools.partial(jit_bounded, static_argnums=(0, 4))
-def _on_pieces(operation: Callable, cell: Cell, boxes: Box, coefficients: Array, args: Any) -> Any:
+def on_pieces(operation: Callable, cell: Cell, boxes: Box, coefficients: Array, args: Any) -> Any:
+    """`operation(cell, box, coefficients, *args)` on each piece."""
     return jax.vmap(lambda box, own: operation(cell, box, own, *args))(boxes, coefficients)
 
 
@@ -42,7 +43,7 @@ def _applied(operation: Callable[..., Array], p: Function, *args: int) -> Functi
     if isinstance(p, Piecewise):
         partition, coefficients = parts_of(p)
         parts = cell_of(partition.lattice), partition.stacked_box(), coefficients
-        return Piecewise(partition, _on_pieces(operation, *parts, args))
+        return Piecewise(partition, on_pieces(operation, *parts, args))
     p = check_series(p)
     parts = cell_of(p.lattice), box_of(p.lattice), p.coefficients
     return Series(p.lattice, operation(*parts, *args))

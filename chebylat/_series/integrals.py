@@ -24,7 +24,7 @@ from .._lattice.box import Box, check_resolved, half_widths, nan_outside, table_
 from .._lattice.lattice import box_of, cell_of, on_domain
 from .along_axis import accumulated, rows_of, summed
 from .arithmetic import Polynomial, check_same_domain, moved, multiply
-from .calculus import Function
+from .calculus import Function, on_pieces
 from .piecewise import Piecewise, domain_of, parts_of
 from .series import Series, check_series
 
@@ -63,11 +63,6 @@ def _total_of_pieces(cell: Cell, boxes: Box, coefficients: Array) -> Array:
     return jax.vmap(functools.partial(_total, cell))(boxes, coefficients).sum(axis=0)
 
 
-@functools.partial(jit_bounded, static_argnums=(0, 4))
-def _on_each_piece(operation: Callable, cell: Cell, boxes: Box, stack: Array, axis: int) -> Any:
-    return jax.vmap(lambda box, own: operation(cell, box, own, axis))(boxes, stack)
-
-
 def _integral_of_pieces(p: Piecewise, axes: set[int]) -> Any:
     partition, stack = parts_of(p)
     cell = cell_of(partition.lattice)
@@ -75,7 +70,7 @@ def _integral_of_pieces(p: Piecewise, axes: set[int]) -> Any:
         return _total_of_pieces(cell, partition.stacked_box(), stack)
     boxes = partition.boxes
     for axis in sorted(axes, reverse=True):
-        stack = _on_each_piece(_marginal, cell, Box(table_of(boxes)), stack, axis)
+        stack = on_pieces(_marginal, cell, Box(table_of(boxes)), stack, (axis,))
         cell = holding.without_axis(cell, axis)
         boxes = np.delete(boxes, axis, axis=1)
     return summed(cell, boxes, stack) if axes else p
@@ -137,7 +132,7 @@ def antiderivative(p: Function, axis: int) -> Function:
     if isinstance(p, Piecewise):
         partition, stack = parts_of(p)
         cell = cell_of(partition.lattice)
-        cell, stack = _on_each_piece(_antiderivative, cell, partition.stacked_box(), stack, axis)
+        cell, stack = on_pieces(_antiderivative, cell, partition.stacked_box(), stack, (axis,))
         return accumulated(cell, partition.boxes, stack, axis)
     p = check_series(p)
     cell, result = _antiderivative(cell_of(p.lattice), box_of(p.lattice), p.coefficients, axis)
@@ -162,8 +157,7 @@ def _slices(
     real = np.finfo(dtype).dtype
     is_inside = whole.contains(at[None], real)
     at = at.astype(real)
-    low, high, *_ = jnp.asarray(whole.table, real)[:, 0]
-    clipped = jnp.where(at < low, low, jnp.where(at > high, high, at))
+    (clipped,) = whole.nearest(at[None])
 
     def slice_of(interval: Box, first: Array, last: Array, coefficients: Array) -> Array:
         holds = (first <= clipped) & (clipped <= last)

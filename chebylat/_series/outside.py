@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._jax.arrays import along
 from .._lattice.box import Box
 
 Extrapolation = bool | Literal["nearest", "linear"]
@@ -26,14 +25,8 @@ def continued(
     inside: Callable[..., Array], kind: str, dtype: np.dtype, boxes: list[Box], points: list[Array]
 ) -> Array:
     """`inside(*points)` at the nearest ones of their `boxes`, plus any slope times the distance."""
-
-    def nearest_in(box: Box, x: Array) -> Array:
-        low, high = (along(jnp.asarray(row), -1, x.ndim).astype(dtype) for row in box.table[:2])
-        # Unlike `clip`, this keeps the whole derivative on a face.
-        return jnp.where(x < low, low, jnp.where(x > high, high, x))
-
     points = [x.astype(dtype) for x in points]
-    nearest = list(map(nearest_in, boxes, points))
+    nearest = list(map(Box.nearest, boxes, points))
     if kind == "nearest":
         return inside(*nearest)
     value, change = jax.jvp(inside, nearest, list(map(jnp.subtract, points, nearest)))
