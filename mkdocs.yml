@@ -13,6 +13,7 @@ nav:
       - migrating.md
   - Functions and data:
       - adaptive.md
+      - sparse.md
       - pieces.md
       - data.md
       - fitting.md

@@ -31,6 +31,7 @@ NAMES = [
     "integration",
     "trust",
     "dimensions",
+    "sparse",
     "lebesgue",
 ]
 

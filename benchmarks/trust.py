@@ -21,6 +21,7 @@ from .harness import table
 MODULES = [
     "sampling_held_out",
     "sampling_tuning",
+    "many_variables",
     "pieces",
     "stepping",
     "splitting",
@@ -31,6 +32,8 @@ MODULES = [
 # For each call: the number of cases, and the error in units of `tol` beyond which one is wrong.
 CALLS = {
     "approximate": (1000, 3),
+    # This is `approximate` with that keyword.
+    "sparse": (320, 3),
     "cubature": (1000, 3),
     "piecewise": (400, 3),
     "evolve": (200, 10),
@@ -94,7 +97,7 @@ def run_cases(families: list[Family], numbers: Iterable[int], verbose: bool) -> 
             print(f"{case}: {verdict}, {detail}", file=sys.stderr, flush=True)
         # The PDE families reuse a few programs, which take seconds to compile.
         if (
-            family.call in ("approximate", "cubature", "piecewise")
+            family.call in ("approximate", "sparse", "cubature", "piecewise")
             and (number + 1) % CASES_PER_CLEARING == 0
         ):
             jax.clear_caches()

@@ -15,6 +15,7 @@ from ._io import load, save
 from ._lattice.codes import best_lattice, bravais
 from ._lattice.families import bcc, cartesian, fcc, hexagonal, octagonal, padua
 from ._lattice.lattice import Lattice
+from ._lattice.sparse_grids import smolyak, sparse
 from ._lebesgue import lebesgue_constant
 from ._old_paths import register_old_paths
 from ._pieces import piecewise
@@ -75,6 +76,8 @@ __all__ = [
     "restrict",
     "roots",
     "save",
+    "smolyak",
+    "sparse",
     "tabulate",
     "transform",
     "truncate",

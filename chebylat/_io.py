@@ -31,7 +31,8 @@ from ._series.series import Series, check_series
 _SERIES = "chebylat.Series"
 _PIECEWISE = "chebylat.Piecewise"
 # The newest version of each format. A file gets the lowest one that holds its function.
-_VERSIONS = {_SERIES: 1, _PIECEWISE: 2}
+_VERSIONS = {_SERIES: 2, _PIECEWISE: 2}
+_SPARSE_ARRAYS = ("axes", "degrees")
 _LATTICE_FIELDS = ("periods", "motif", "scale", "domain")
 _DTYPES = ("float32", "float64", "complex64", "complex128")
 
@@ -45,7 +46,8 @@ def _check_path(given: Any) -> Path:
 
 
 def _described(lattice: Lattice) -> dict[str, Any]:
-    return {name: getattr(lattice, name) for name in _LATTICE_FIELDS}
+    fields = lattice.__getstate__()
+    return fields | {name: fields[name].tolist() for name in _SPARSE_ARRAYS if name in fields}
 
 
 def _arrays_of(p: Series | Piecewise) -> dict[str, Any]:
@@ -59,8 +61,11 @@ def _arrays_of(p: Series | Piecewise) -> dict[str, Any]:
             arrays |= {"errors": partition.measured.errors}
     else:
         checked = check_series(p).coefficients
-        header = {"format": _SERIES, "version": 1} | _described(p.lattice)
-        arrays = {}
+        fields = p.lattice.__getstate__()
+        arrays = {
+            name: fields.pop(name).astype(np.int32) for name in _SPARSE_ARRAYS if name in fields
+        }
+        header = {"format": _SERIES, "version": 2 if arrays else 1} | fields
     if not is_concrete(p):
         raise TypeError(
             "`save` needs concrete coefficients. Call it outside `jit`, `vmap`, `grad`."
@@ -143,8 +148,14 @@ def _read_parts(
 ) -> tuple[Lattice | Partition, np.ndarray]:
     coefficients = _read_array(archive, "coefficients")
     boxes = _read_array(archive, "boxes") if header["format"] == _PIECEWISE else None
-    periods = check_periods(header["periods"])
-    size = count_nodes(periods, check_motif(header["motif"], len(periods)))
+    if boxes is None and header["version"] >= 2:
+        description = {name: _read_array(archive, name) for name in _SPARSE_ARRAYS}
+        description["domain"] = header["domain"]
+        size = len(description["axes"])
+    else:
+        description = {name: header[name] for name in _LATTICE_FIELDS}
+        periods = check_periods(header["periods"])
+        size = count_nodes(periods, check_motif(header["motif"], len(periods)))
     leading = [size] if boxes is None else [len(boxes), size]
     found = coefficients.dtype.name, list(coefficients.shape)
     if found != (header["dtype"], header["shape"]) or found[1][: len(leading)] != leading:
@@ -154,9 +165,9 @@ def _read_parts(
         )
     if found[0] not in _DTYPES:
         raise ValueError(f"its coefficients are {found[0]}")
-    lattice = restored({name: header[name] for name in _LATTICE_FIELDS})
+    lattice = restored(description)
     measured = None
-    if header["version"] >= 2:
+    if boxes is not None and header["version"] >= 2:
         measured = _read_array(archive, "errors"), header["variation"]
     layout = lattice if boxes is None else Partition(lattice, boxes, measured)
     return layout, coefficients.astype(found[0], copy=False)

@@ -16,7 +16,7 @@ from ._evaluate import vandermonde
 from ._jax.arrays import transpose
 from ._jax.chunks import map_chunks
 from ._jax.programs import jit_bounded
-from ._lattice.lattice import Lattice, cell_of, check_lattice
+from ._lattice.lattice import Lattice, cell_of, check_not_sparse
 from ._transform import to_coefficients
 
 # Points × nodes: a few seconds of work. tests/test_lebesgue.py checks that a search within such a
@@ -78,7 +78,7 @@ def lebesgue_constant(lattice: Lattice) -> Float[Array, ""]:
         >>> print(f"{cl.lebesgue_constant(cl.cartesian(2, 1)):.2f}")
         1.25
     """
-    cell = cell_of(check_lattice(lattice))
+    cell = cell_of(check_not_sparse(lattice, "`lebesgue_constant`"))
     most = min(_MOST_NODES, _MOST_OVERRUN * _BUDGET // _FEWEST_PER_AXIS**cell.dim)
     if cell.size > most:
         raise ValueError(

@@ -35,6 +35,8 @@ _OVERSHOOT = 0.01
 _NO_DIRECTION = 1e-6
 # More ticks than this collide on a perspective axis.
 _MOST_TICKS = 4
+# Matplotlib's cycle has so many colours.
+_MOST_NAMED = 10
 
 ColourLimits = tuple[float, float] | None
 
@@ -86,7 +88,7 @@ def points(lattice: Lattice, ax: Any = None) -> Any:
     """
     ax, shown = _prepare(ax, check_lattice(lattice).dim, "x")
     x = nodes(lattice)
-    shapes = cell_of(lattice).grid_shapes
+    shapes = cell_of(lattice).grid_shapes or [(lattice.size,)]
     for rows in split(np.arange(lattice.size), shapes):
         _scatter(ax, shown, x[rows.ravel()], s=_dot_area(lattice.size), linewidths=0)
     if shown == 2:
@@ -118,6 +120,20 @@ def basis(lattice: Lattice, ax: Any = None) -> Any:
     return ax
 
 
+def _decay_by_axis(ax: Any, modes: np.ndarray, sizes: Float[np.ndarray, " n"]) -> None:
+    """Of many axes, those with the largest coefficients are named, and the others are grey."""
+    curves = []
+    for degrees in modes.T:
+        curves.append(np.zeros(degrees.max() + 1))
+        np.maximum.at(curves[-1], degrees, sizes)
+    named = np.argsort([-curve[1:].max(initial=0) for curve in curves], stable=True)[:_MOST_NAMED]
+    for axis, curve in enumerate(curves):
+        style = {"label": f"axis {axis}"} if axis in named else {"color": "0.8", "zorder": 1}
+        ax.semilogy(curve, ".-", **style)
+    ax.set(xlabel="degree", ylabel="largest $|c_k|$")
+    ax.legend()
+
+
 def coefficients(p: Series, ax: Any = None) -> Any:
     """The magnitude of each Chebyshev coefficient, the largest of any components, by its log.
 
@@ -137,12 +153,7 @@ def coefficients(p: Series, ax: Any = None) -> Any:
     modes = spectrum.modes
     sizes = np.maximum(spectrum.masses, float(floor))
     if dim > 3:
-        for axis, degrees in enumerate(modes.T):
-            largest = np.zeros(degrees.max() + 1)
-            np.maximum.at(largest, degrees, sizes)
-            ax.semilogy(largest, ".-", label=f"axis {axis}")
-        ax.set(xlabel="degree", ylabel="largest $|c_k|$")
-        ax.legend()
+        _decay_by_axis(ax, modes, sizes)
         return ax
     if shown == 1:
         ax.semilogy(modes[:, 0], sizes, ".")

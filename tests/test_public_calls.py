@@ -84,6 +84,8 @@ TRACED = {
     "hexagonal": on_each(cl.hexagonal, 2),
     "octagonal": on_each(cl.octagonal, 3),
     "padua": on_each(cl.padua, 2),
+    "smolyak": on_each(cl.smolyak, 2, 3),
+    "sparse": on_each(cl.sparse, 2, 9),
     "Series": (lambda a: (p(a) * p(a) + 1)(X), lambda a: a**2 / 256 + 1),
     "antiderivative": (lambda a: cl.antiderivative(p(a), 0)(X), lambda a: a / 96),
     "apply": (lambda a: cl.apply(jnp.square, parabola(a))(MIDDLE), lambda a: a**2 / 16),

@@ -89,6 +89,15 @@ def data(shared, own):
     return p.terms()[1], p(3 * own[:2], extrapolate="linear"), q.on_grid(own, own), along
 
 
+def sparse(shared, own):
+    grid = cl.sparse([2, 2, *[1] * 7], 9)
+    p = cl.interpolate(lambda x: jnp.sin(shared * own @ x[:3]), grid)
+    x = jnp.tile(own, 3)
+    slopes = jax.grad(p)(x), cl.gradient(p), cl.laplacian(p), cl.derivative(p, 0)
+    integrals = cl.integral(p), cl.integral(p, (0, 2)), cl.norm(p), cl.restrict(p, 1, own[0])
+    return p(x), slopes, integrals, p * p + 1, cl.resample(p, cl.sparse(1, 9)), cl.error_estimate(p)
+
+
 def closure(shared, own):
     traced = trace_anywhere(lambda u: jnp.interp(u, np.arange(3.0), own) + shared, np.float64(0))
 
@@ -103,7 +112,19 @@ def closure(shared, own):
 
 # Each row takes a number that the devices share, and three from [0.5, 1] that are a member's own.
 # It returns any pytree of real arrays.
-ROWS = [construction, evaluation, calculus, algebra, fit, extrema, table, pieces, data, closure]
+ROWS = [
+    construction,
+    evaluation,
+    calculus,
+    algebra,
+    fit,
+    extrema,
+    table,
+    pieces,
+    data,
+    sparse,
+    closure,
+]
 
 
 def mesh_of(axis_type):

@@ -4,17 +4,19 @@ Since |T_k| ≤ 1, dropping modes changes a series by at most the sum of their |
 """
 
 import numpy as np
-from jaxtyping import Inexact, Int
+from jaxtyping import Float, Inexact, Int
 
 from .._cell.basis import terms_of
-from .._cell.embed import find
+from .._cell.cell import Cell
+from .._cell.sparse import SparseModes, lowered, tidied
+from .._cell.staircase import find
 from .._jax.arrays import is_concrete
 from .._lattice.codes import MOST_DIM
 from .._lattice.families import cartesian
-from .._lattice.lattice import Lattice, cell_of
+from .._lattice.lattice import Lattice, cell_of, on_domain
 from .._series.series import Series, check_series
 from .budget import lattice_within
-from .spectrum import Spectrum, plain_coefficients, spectrum_of
+from .spectrum import Spectrum, magnitudes, plain_coefficients, spectrum_of
 from .tolerance import check_tolerance
 
 # The degrees tried are the spectrum's ellipsoid times a factor, which is bisected in this range. It
@@ -48,7 +50,8 @@ def truncate(p: Series, tol: float) -> Series:
 
     The coefficients dropped add up to at most `tol` in magnitude, so no component changes by more
     anywhere in the domain. The others are kept as they are. The result lies on a `best_lattice`
-    or a tensor grid with a degree per axis, or is `p` itself if neither is smaller.
+    or a tensor grid with a degree per axis, or is `p` itself if neither is smaller. A series on a
+    sparse grid stays on one.
 
     Args:
         p: A series with concrete coefficients: the result's size depends on them.
@@ -72,8 +75,29 @@ def truncate(p: Series, tol: float) -> Series:
             "`p` has NaN or infinite coefficients, so no change to it can be bounded. Check the "
             "values that it was made from."
         )
+    if modes := cell_of(p.lattice).sparse:
+        coefficients = np.asarray(p.coefficients)
+        rows = _needed_rows(modes, magnitudes(coefficients), tol)
+        cell = Cell.of_modes(SparseModes(modes.dim, tidied(modes.factors[rows])))
+        return Series(on_domain(cell, p.domain), coefficients[rows])
     lattice = smallest_lattice(spectrum_of(p), tol, p.lattice)
     return p if lattice is p.lattice else project(p, lattice)
+
+
+def _needed_rows(
+    modes: SparseModes, sizes: Float[np.ndarray, " size"], budget: float
+) -> Int[np.ndarray, " kept"]:
+    """A mode ranks as the largest at or above it, so that what is kept is downward closed."""
+    upper, factors = lowered(modes.factors)
+    lower = modes.rows_of(factors)
+    totals = modes.degrees.sum(axis=1)
+    envelope = sizes.copy()
+    for total in range(totals.max(), 0, -1):
+        pairs = totals[upper] == total
+        np.maximum.at(envelope, lower[pairs], envelope[upper[pairs]])
+    order = np.lexsort([-totals, envelope])
+    dropped = np.count_nonzero(sizes[order[:-1]].cumsum() <= budget)
+    return np.sort(order[dropped:])
 
 
 def smallest_lattice(spectrum: Spectrum, budget: float, current: Lattice) -> Lattice:

@@ -6,13 +6,18 @@ from typing import Any
 
 from .._accuracy.budget import lattice_within
 from .._accuracy.tolerance import check_tolerance
-from .._lattice.arguments import Degree, DomainLike, check_degree
+from .._lattice.arguments import Degree, DomainLike, abridged, per_axis
+from .._lattice.codes import MOST_DIM
+from .._lattice.sparse_grids import total_degree_modes
+from .._sampling.failure import ConvergenceError
 from .._sampling.sampler import Sampler
 from .._series.series import Series
 from .search import LatticeSearch
+from .sparse_search import SparseSearch
 
 # The lattice of `start` must leave about this many samples per axis, to measure its error at all.
 _SPARE_PER_AXIS = 8
+_MANY_POINTS = 2**24
 
 
 def approximate(
@@ -20,12 +25,14 @@ def approximate(
     domain: DomainLike,
     *,
     tol: Any = None,
-    max_points: int = 2**24,
+    max_points: int = _MANY_POINTS,
     batched: bool = False,
     progress: bool = False,
     start: Degree | None = None,
     batch_size: int | None = None,
     checkpoint: str | os.PathLike | None = None,
+    sparse: bool | None = None,
+    throw: bool = True,
 ) -> Series:
     """A series within about `tol` of `f`, on a lattice with a degree per axis that suit it.
 
@@ -35,7 +42,7 @@ def approximate(
 
     Args:
         f: A smooth function of one point of shape `(dim,)`.
-        domain: One `(low, high)` per axis, for 1 to 8 axes.
+        domain: One `(low, high)` per axis, for 1 to 1,000 axes.
         tol: The error allowed, relative to max |f| over all components. The default is the noise
             of the samples: their own, or else rounding, which is some 10 to 1,000 eps of their
             dtype, and more on a box far from the origin.
@@ -48,6 +55,10 @@ def approximate(
         batch_size: The most points in one call of `f`.
         checkpoint: A file that gets each batch of samples as it arrives. A rerun reads them, and
             asks for one again to see that the function is the same.
+        sparse: Grow a sparse grid, mode by mode, which pays where few variables interact. It is the
+            default beyond 8 axes, where there is no other way.
+        throw: If false, return the error's `best` series in place of a `ConvergenceError`. The
+            search then makes the most of a `max_points` below the default.
 
     Raises:
         ConvergenceError: If noise or `max_points` keeps the error above `tol`.
@@ -61,12 +72,28 @@ def approximate(
     """
     sampler = Sampler(f, domain, batched, max_points, batch_size)
     tol = None if tol is None else check_tolerance(tol)
-    least = check_degree(0 if start is None else start, sampler.dim, "start")
+    if sparse not in (None, True, False):
+        raise TypeError(f"`sparse` must be True, False or None; got {sparse!r}.")
+    if sparse is not None and not sparse and sampler.dim > MOST_DIM:
+        raise ValueError(
+            f"With `sparse=False`, `domain` may have at most {MOST_DIM} axes; got {sampler.dim}. "
+            "Leave `sparse` out, to get a sparse grid."
+        )
+    least = per_axis(0 if start is None else start, sampler.dim, "start")
     room = sampler.budget - min(_SPARE_PER_AXIS * (sampler.dim + 1), sampler.budget // 2)
-    if lattice_within(least, room) is None:
+    modes = total_degree_modes(least) if sparse or sampler.dim > MOST_DIM else None
+    if len(modes.factors) > room if modes else lattice_within(least, room) is None:
         raise ValueError(
             f"`max_points` is {max_points:,}, too few to sample and check a lattice of degree "
-            f"{least}. Lower `start`, or raise `max_points`."
+            f"{abridged(least)}. Lower `start`, or raise `max_points`."
         )
+    spends = not throw and sampler.budget < _MANY_POINTS
     with sampler.resuming(checkpoint, tol or 0):
-        return LatticeSearch(sampler, tol, least, progress).run()
+        try:
+            if modes:
+                return SparseSearch(sampler, tol, modes, progress, spends).run()
+            return LatticeSearch(sampler, tol, least, progress, spends).run()
+        except ConvergenceError as error:
+            if throw:
+                raise
+            return error.best

@@ -16,6 +16,7 @@ from .._lattice.codes import best_lattice
 from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice
 from .._lattice.periods import Integers
+from .._sampling import noise
 from .._sampling.cache import Point
 from .._sampling.sampler import Sampler
 from .._series.series import Series
@@ -107,12 +108,13 @@ class Planner:
     """
 
     def __init__(
-        self, f: Sampler, survey: Survey, validation: ValidationSet, start: Integers
+        self, f: Sampler, survey: Survey, validation: ValidationSet, start: Integers, spends: bool
     ) -> None:
         self._f = f
         self._survey = survey
         self._validation = validation
         self._start = start
+        self._spends = spends
         self._pilots: set[Lattice] = set()
         self.aimed = 0
         self.is_affordable = True
@@ -188,10 +190,11 @@ class Planner:
         self.draw_lines(last.worst if last else self._validation.outlier)
         if f.dim == 1:
             return self._next_line(last_size)
-        model, bias = self.model(last)
-        # Each miss halves the goal.
-        goal = self._survey.goal / bias / 2 ** min(self.aimed, _TUNING.most_misses)
-        plan = design(model, goal, self._start)
+        model, goal, plan = self._sufficient(last)
+        if self.is_affordable and size_of(plan) > self._room and not self._survey.noise:
+            # Noise that no line is long enough to show makes its axis look like the slowest.
+            self._survey.noise = noise.anywhere(f, self._validation.random)
+            model, goal, plan = self._sufficient(last)
         self.is_affordable = size_of(plan) <= self._room
         if pilot := self._pilot(model, goal, size_of(plan), last_size):
             return pilot
@@ -201,6 +204,13 @@ class Planner:
             return None
         lattice = lattice_of(plan, f.dim)
         return self._unstuck(lattice, last.p.lattice) if last else lattice
+
+    def _sufficient(self, last: LatticeTrial | None) -> tuple[Model, float, LatticePlan]:
+        """The model, the predicted error to aim at, and the least plan that has it."""
+        model, bias = self.model(last)
+        # Each miss halves the goal.
+        goal = self._survey.goal / bias / 2 ** min(self.aimed, _TUNING.most_misses)
+        return model, goal, design(model, goal, self._start)
 
     def _next_line(self, last_size: int) -> Lattice | None:
         """In one dimension, the lattice is the survey's line."""
@@ -218,7 +228,7 @@ class Planner:
 
     def _most_nodes(self, wanted: int) -> int:
         """The most nodes to pay for, when `wanted` should suffice."""
-        is_hopeless = wanted > _TUNING.most_overrun * self._room
+        is_hopeless = not self._spends and wanted > _TUNING.most_overrun * self._room
         return min(self._room, _TUNING.fallback_nodes) if is_hopeless else self._room
 
     def _pilot(self, model: Model, goal: float, wanted: int, last_size: int) -> Lattice | None:

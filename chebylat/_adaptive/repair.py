@@ -21,7 +21,7 @@ from jaxtyping import Inexact, Int
 
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
-from .._cell.embed import find
+from .._cell.staircase import find
 from .._evaluate.numpy_sums import modes_at
 from .._lattice.lattice import cell_of
 from .._sampling.cache import Points, Values, first_occurrences

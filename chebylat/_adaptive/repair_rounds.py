@@ -131,5 +131,7 @@ class RepairRounds:
             errors.append(peak.error)
             if peak.error <= limit:
                 dropped = min(_TUNING.dropped * goal, self.allowed() - peak.error)
-                yield fitted.mean.to_series(last.p.coefficients.dtype, dropped)
+                if (p := fitted.mean.to_series(last.p.coefficients.dtype, dropped)) is None:
+                    return
+                yield p
             count *= _TUNING.round_growth

@@ -66,7 +66,9 @@ class LatticeSearch:
         tried: Each lattice's interpolant, with the largest error found in it.
     """
 
-    def __init__(self, f: Sampler, tol: float | None, start: Integers, progress: bool) -> None:
+    def __init__(
+        self, f: Sampler, tol: float | None, start: Integers, progress: bool, spends: bool = False
+    ) -> None:
         self.f = f
         self.tol = tol
         self.start = start
@@ -77,7 +79,7 @@ class LatticeSearch:
         self.validation = ValidationSet(f, count)
         f.check_reachable(tol)
         self.survey = Survey(f, tol)
-        self.planner = Planner(f, self.survey, self.validation, start)
+        self.planner = Planner(f, self.survey, self.validation, start, spends)
         self.tried: list[LatticeTrial] = []
 
     def allowed(self) -> float:

@@ -2,15 +2,18 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._jax.arrays import like, matmul, take
+from .._jax.arrays import PRECISION, like, matmul, pad_to, take
 from .._kernels import chebyshev
 from .basis import lines_of, terms_of
 from .cell import Cell
+from .sparse import LineBlock, SparseModes
 
 
 def map_lines(
@@ -36,6 +39,50 @@ def change_basis(
         if matrix is not None:
             terms = map_lines(cell, axis, functools.partial(multiply, matrix), terms)
     return terms
+
+
+def _on_lines(modes: SparseModes, block: LineBlock, matrix: Array, array: Array) -> Array:
+    """The leading part of `matrix` times each line of an array that has one entry for each mode."""
+    height = len(block.modes)
+    lines = take(pad_to(array, (len(modes.factors) + 1, *array.shape[1:])), block.modes)
+    return jnp.tensordot(matrix[:height, :height], lines, 1, precision=PRECISION)
+
+
+def along_every_axis(
+    modes: SparseModes, matrix: Any, array: Float[Array, "size *columns"], *, lower: bool
+) -> Float[Array, "size *columns"]:
+    """Multiply by one triangular matrix along all axes of a sparse grid. Its first entry is 1.
+
+    So it leaves a mode alone on the axes where that does not vary. One step takes the first axis on
+    which each mode does, the next its second, and so on. An upper matrix is the transpose of a
+    lower one, so it takes the steps in reverse.
+    """
+    change = jnp.asarray(matrix, array.dtype) - jnp.eye(len(matrix), dtype=array.dtype)
+    for blocks in modes.lines if lower else reversed(modes.lines):
+        changes = [_on_lines(modes, block, change, array) for block in blocks]
+        places = np.concatenate([block.modes.ravel() for block in blocks])
+        joined = jnp.concatenate([lax.collapse(part, 0, 2) for part in changes])
+        array = array.at[places].add(joined, mode="drop")
+    return array
+
+
+def all_partials(
+    modes: SparseModes, order: int, coefficients: Float[Array, " size"]
+) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"], Float[Array, " n"]]:
+    """The derivatives along every axis of a sparse grid, as entries `(mode, axis, coefficient)`.
+
+    An entry of padding names the mode one past the last.
+    """
+    identity = jnp.eye(int(modes.degrees.max()) + 1, dtype=coefficients.dtype)
+    matrix = chebyshev.differentiate(identity, order)
+    blocks = [block for step in modes.lines for block in step]
+    none = np.zeros(0, np.int32)
+    entries = [_on_lines(modes, block, matrix, coefficients).ravel() for block in blocks]
+    return (
+        np.concatenate([none, *(block.modes.ravel() for block in blocks)]),
+        np.concatenate([none, *(np.tile(block.axes, len(block.modes)) for block in blocks)]),
+        jnp.concatenate([coefficients[:0], *entries]),
+    )
 
 
 class Lines:
@@ -91,16 +138,17 @@ def line_modes(cell: Cell, axis: int) -> Int[np.ndarray, "lines dim-1"]:
 
 
 @functools.lru_cache(maxsize=16)
-def _moments(cell: Cell) -> tuple[Int[np.ndarray, " even"], Float[np.ndarray, " even"]]:
-    """The basis functions whose integral is not zero, and those integrals."""
+def _means(cell: Cell) -> Float[np.ndarray, " size"]:
+    """The mean of each basis function."""
+    if cell.sparse:
+        return chebyshev.means(cell.sparse.degrees).prod(axis=1)
     terms = terms_of(cell)
     even = ~(terms.modes % 2).any(axis=1)
-    integrals = terms.weights[even] * chebyshev.integrals(terms.modes[even]).prod(axis=1)
-    moments = np.bincount(terms.owners[even], integrals)
-    return np.flatnonzero(moments), moments[moments != 0]
+    means = terms.weights[even] * chebyshev.means(terms.modes[even]).prod(axis=1)
+    return np.bincount(terms.owners[even], means)
 
 
-def integrate(cell: Cell, coefficients: Float[Array, " size"]) -> Float[Array, ""]:
-    """The integral over [-1, 1]^dim."""
-    functions, moments = _moments(cell)
-    return jnp.sum(take(coefficients, functions) * like(moments, coefficients))
+def average(cell: Cell, coefficients: Float[Array, " size"]) -> Float[Array, ""]:
+    """The mean over [-1, 1]^dim. With many axes, the integral there would overflow."""
+    functions = np.flatnonzero(_means(cell))
+    return jnp.sum(take(coefficients, functions) * like(_means(cell)[functions], coefficients))

@@ -10,13 +10,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Int, Shaped
 
 from .._kernels.axis import Axis
+
+if TYPE_CHECKING:
+    from .sparse import SparseModes
 
 
 @dataclass(frozen=True)
@@ -50,15 +53,21 @@ class Cell:
         periods: The number of unit cells per turn of each angle.
         motif: The offset of each Cartesian sub-grid, in [0, ½]^dim.
         scale: Coprime integers; modes are ordered by the norm of k / scale.
+        sparse: The modes of a sparse grid, which has none of the above, and so no sub-grids.
     """
 
     periods: tuple[int, ...]
     motif: tuple[tuple[float, ...], ...]
     scale: tuple[int, ...]
+    sparse: "SparseModes | None" = None
+
+    @staticmethod
+    def of_modes(modes: "SparseModes") -> "Cell":
+        return Cell((), (), (), modes)
 
     @property
     def dim(self) -> int:
-        return len(self.periods)
+        return self.sparse.dim if self.sparse else len(self.periods)
 
     @cached_property
     def grids(self) -> tuple[tuple[Axis, ...], ...]:
@@ -70,7 +79,7 @@ class Cell:
 
     @cached_property
     def size(self) -> int:
-        return sum(map(math.prod, self.grid_shapes))
+        return len(self.sparse.factors) if self.sparse else sum(map(math.prod, self.grid_shapes))
 
     @property
     def classes(self) -> tuple[int, ...]:

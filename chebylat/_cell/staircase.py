@@ -29,7 +29,10 @@ def distinct_modes(
     keys = np.zeros(len(modes), np.int64)
     box = 1
     for column in modes.T:
-        extent = int(column.max()) + 1
+        extent = int(column.max(initial=0)) + 1
+        if box * extent > np.iinfo(np.int64).max:
+            keys = np.unique(keys, return_inverse=True)[1]
+            box = len(modes)
         keys = keys * extent + column
         box = box * extent
     if box <= _DENSE_ONE_IN * len(modes):
@@ -38,9 +41,19 @@ def distinct_modes(
         places = (occupied.cumsum() - 1)[keys]
     else:
         places = np.unique(keys, return_inverse=True)[1]
-    examples = np.empty(places.max() + 1, np.int64)
+    examples = np.empty(places.max(initial=-1) + 1, np.int64)
     examples[places] = np.arange(len(modes))
     return modes[examples], places
+
+
+def find(
+    wanted: Int[np.ndarray, "n dim"], modes: Int[np.ndarray, "m dim"]
+) -> Int[np.ndarray, " n"]:
+    """The row of `modes` that equals each wanted mode, or `len(modes)` for none."""
+    distinct, places = distinct_modes(np.concatenate([modes, wanted]))
+    rows = np.full(len(distinct), len(modes), np.int32)
+    rows[places[: len(modes)]] = np.arange(len(modes))
+    return rows[places[len(modes) :]]
 
 
 def _edges(heights: Int[np.ndarray, " columns"], block_cost: int) -> list[int]:

@@ -88,7 +88,7 @@ def quadrature(
     dim = integer(dim, "dim", 1)
     if dim > MOST_DIM:
         raise ValueError(
-            f"`dim` must be from 1 to {MOST_DIM}; got {dim}. Beyond, use a sparse grid or "
+            f"`dim` must be from 1 to {MOST_DIM}; got {dim}. Beyond, use `smolyak(...).weights` or "
             "Sobol points."
         )
     if most > (limit := _MOST_ENTRIES // (dim + 1)):

@@ -49,7 +49,9 @@ def modes_at(
     """Each mode at each point."""
     products = np.ones((len(points), len(modes)))
     for x, degrees in zip(points.T, modes.T, strict=True):
-        products *= tabulate(x, degrees.max() + 1).take(degrees, axis=1)
+        varying = np.flatnonzero(degrees)
+        chosen = varying if 2 * len(varying) < len(modes) else slice(None)
+        products[:, chosen] *= tabulate(x, degrees.max() + 1).take(degrees[chosen], axis=1)
     return products
 
 

@@ -1,4 +1,4 @@
-"""A series at scattered points, by the cheapest of three paths."""
+"""A series at scattered points, by the cheapest of three paths, or by that of a sparse grid."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -15,6 +15,7 @@ from .._jax.evaluation_rules import evaluate_source
 from .contraction import Contraction
 from .fused import Fused
 from .nonuniform import NonUniform
+from .sparse import SparseSum
 
 Path = Literal["auto", "direct", "fused", "contraction", "nonuniform"]
 
@@ -53,7 +54,9 @@ class _SeriesSource:
     def size(self) -> int:
         return self.cell.size
 
-    def _cheapest(self, work: Work, points: int) -> _Algorithm:
+    def _cheapest(self, work: Work, points: int) -> _Algorithm | SparseSum:
+        if self.cell.sparse:
+            return SparseSum(self.cell.sparse, work)
         candidates = [algorithm(self.cell, work) for algorithm in _CANDIDATES[self.path]]
         return min(candidates, key=lambda candidate: candidate.cost().at(points))
 

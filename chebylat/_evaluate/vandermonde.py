@@ -10,12 +10,14 @@ from jaxtyping import Array, Float, Int
 
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
+from .._cell.sparse import nonzero_degrees
 from .._cell.staircase import distinct_modes
 from .._cell.terms import Modes
-from .._jax.arrays import like, take
+from .._jax.arrays import is_few, like, take
 from .._jax.evaluation import DerivativeOrders
 from .._jax.fusion import unfused
 from .._kernels.chebyshev import polynomials
+from .sparse import Products
 
 # Axes share one table of T_k if that makes it no more than this factor larger. It decides only the
 # time (benchmarks/first_calls.py).
@@ -93,6 +95,17 @@ def basis_rows(
     return [weights[: cell.size] * rows + rest_of_ties(i) for i, rows in enumerate(leading)]
 
 
+def mode_rows(modes: Modes) -> Callable[[Float[Array, "dim m"]], Float[Array, "n m"]]:
+    """A function from points to plain modes there."""
+    dim = modes.shape[1]
+    if not is_few(dim):
+        return Products(*nonzero_degrees(modes))
+    box = tuple((modes.max(axis=0) + 1).tolist())
+    return lambda x: ChebyshevTables(box, x).products(range(dim), modes, (0,) * dim)
+
+
 def vandermonde(cell: Cell, x: Float[Array, "m dim"]) -> Float[Array, "m size"]:
+    if cell.sparse:
+        return Products(cell.sparse.axes, cell.sparse.degrees)(x.T).T
     (rows,) = basis_rows(cell, x.T, ((0,) * cell.dim,))
     return rows.T

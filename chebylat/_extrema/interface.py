@@ -117,7 +117,8 @@ def minimize(p: Series | Piecewise) -> tuple[Float[Array, " dim"], Float[Array, 
     The point is stationary on the box, and the value is right to a few eps × max |p|. That no
     other is lower rests on a search, from up to 4,096 points of a fine grid and then around the
     best one. Beyond about four dimensions that grid must be coarse, so a narrow well can be
-    missed. Both results are differentiable, and NaN if a coefficient is not finite.
+    missed. There a sparse grid is searched along each axis in turn instead, from random points.
+    Both results are differentiable, and NaN if a coefficient is not finite.
 
     An extremum that a `Piecewise` approaches at a jump is returned a rounding error from the cut.
 

@@ -1,4 +1,4 @@
-"""Where the descents start: in the valleys of a fine grid, and then around the best point."""
+"""Where the descents start: in a grid's valleys or at the ends of sweeps, then near the best."""
 
 import math
 from typing import NamedTuple
@@ -11,10 +11,13 @@ from jaxtyping import Array, Float, Int
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._cell.rounding import rounding_level
+from .._cell.sparse import SparseModes
+from .._evaluate import evaluate
 from .._jax.arrays import like
 from .._kernels.dct import fast_period
 from .descent import MOST_STEPS, descend
 from .landscape import Landscape, landscape_of
+from .sweeps import swept
 
 
 class _MultistartTuning(NamedTuple):
@@ -39,6 +42,12 @@ class _MultistartTuning(NamedTuple):
     # A *hop* is a batch of starts around the best point, from this share of the half width away.
     most_hops: int = 8
     shortest_hop: float = 2**-8
+    # A sparse grid of more axes takes so many sweeps instead, from starts × coefficients × axes.
+    most_grid_axes: int = 4
+    sweeps: int = 3
+    sweep_work: int = 2**27
+    # The Hessians of a batch have at most so many entries.
+    hessian_entries: int = 2**16
 
 
 _TUNING = _MultistartTuning()
@@ -100,6 +109,23 @@ def _valleys(
     return jnp.cos((index.astype(values.dtype) + 0.5) * like(step, values)), floors
 
 
+def _ends_of_sweeps(
+    cell: Cell, modes: SparseModes, coefficients: Array, count: int
+) -> tuple[Float[Array, "count dim"], Float[Array, " count"]]:
+    """The lowest ends of sweeps from random points. They have no floor, so each gets a descent."""
+    tried = max(count, min(_TUNING.most_starts, _TUNING.sweep_work // (cell.size * cell.dim)))
+    starts = like(
+        np.cos(np.random.RandomState(0).uniform(0, np.pi, (tried, cell.dim))), coefficients
+    )
+    points = _TUNING.points_per_degree * int(modes.degrees.max()) + _TUNING.spare_points
+    ends = swept(modes, coefficients, starts, _TUNING.sweeps, points)
+    values = evaluate(cell, coefficients, ends)
+    order = values.argsort()
+    # Many sweeps end at one point, which needs only one descent.
+    is_repeat = jnp.diff(values[order], prepend=-jnp.inf) == 0
+    return ends[order[is_repeat.argsort()][:count]], jnp.full_like(values, -jnp.inf, shape=count)
+
+
 def _hops(width: int, dim: int) -> Float[np.ndarray, "hops width dim"]:
     """Fixed offsets of all lengths, half of them nearly along one axis."""
     directions = np.random.RandomState(0).standard_cauchy((_TUNING.most_hops, width, dim))
@@ -123,8 +149,13 @@ def search(cell: Cell, coefficients: Array) -> tuple[Float[Array, " dim"], Float
     for_corners = min(_TUNING.starts_per_corner * 2**dim, _TUNING.fewest_starts)
     # On a long axis, many points cost hardly more than a few.
     width = min(max(for_corners, max(terms.box) // _TUNING.degrees_per_start), count)
-    batches = count // width
-    valleys, floors = _valleys(landscape, batches * width)
+    if cell.sparse and dim > _TUNING.most_grid_axes:
+        width = max(1, min(width, _TUNING.hessian_entries // dim**2))
+        batches = 1
+        valleys, floors = _ends_of_sweeps(cell, cell.sparse, coefficients, width)
+    else:
+        batches = count // width
+        valleys, floors = _valleys(landscape, batches * width)
     hops = like(_hops(width, dim), coefficients)
     table = jnp.concatenate([valleys.reshape(batches, width, dim), hops])
     eps = float(jnp.finfo(coefficients.dtype).eps)

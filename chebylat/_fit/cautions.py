@@ -51,8 +51,8 @@ def _flatness(x: Float[np.ndarray, "m dim"], lattice: Lattice) -> str | None:
     powers = lattice.modes[np.isin(lattice.modes.sum(axis=1), [1, 2])]
     if not 0 < len(powers) < len(x):
         return None
-    extents = abs(offsets).max(axis=0).clip(rounding)
-    monomials = np.column_stack([((offsets / extents) ** k).prod(axis=1) for k in powers])
+    scaled = offsets / abs(offsets).max(axis=0).clip(rounding)
+    monomials = np.column_stack([(scaled[:, k > 0] ** k[k > 0]).prod(axis=1) for k in powers])
     if _rank(monomials, rounding) < len(powers):
         return (
             "The points lie on a curve or surface of second degree, such as a circle or two lines, "

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from .._cell.cell import Cell
 from .._cell.terms import Modes, Terms
 from .._evaluate import evaluate
-from .._evaluate.vandermonde import ChebyshevTables
+from .._evaluate.vandermonde import mode_rows
 from .._jax.arrays import like, matmul, take, transpose
 from .._jax.chunks import fold_chunks
 
@@ -52,11 +52,10 @@ def _summed(
     modes: Modes, x: Float[Array, "m dim"], data: Columns, product: Callable[[Array, Array], Array]
 ) -> Array:
     """The sum of `product(modes by points, data)` over chunks of the points."""
-    box = tuple((modes.max(axis=0) + 1).tolist())
+    at_points = mode_rows(modes)
 
     def add(total: Array, rows: Array, points: Array) -> Array:
-        table = ChebyshevTables(box, points).products(range(len(box)), modes, (0,) * len(box))
-        return total + product(table, rows.T)
+        return total + product(at_points(points), rows.T)
 
     table = jax.ShapeDtypeStruct((len(modes), x.shape[0]), x.dtype)
     zero = jnp.zeros_like(jax.eval_shape(product, table, data))

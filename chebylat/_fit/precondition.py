@@ -9,8 +9,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .._cell.basis import terms_of
-from .._cell.calculus import change_basis
+from .._cell.calculus import along_every_axis, change_basis
 from .._cell.cell import Cell
+from .._cell.sparse import SparseModes
 from .._jax.arrays import like
 from .gram import LARGEST_GRAM, gram_matrix, has_few_moments, mode_products, rounding_floor
 
@@ -22,7 +23,8 @@ _LONGEST_AXIS = 1024
 
 def roughness(cell: Cell) -> Float[np.ndarray, " size"]:
     """‖k‖² for each coefficient. The penalty is the sum of the squares of ‖k‖² c_k."""
-    return (terms_of(cell).modes[: cell.size].astype(float) ** 2).sum(axis=1)
+    degrees = cell.sparse.degrees if cell.sparse else terms_of(cell).modes[: cell.size]
+    return (degrees.astype(float) ** 2).sum(axis=1)
 
 
 def _joint(cell: Cell, x: Array, weights: Array, smoothing: Array) -> BasisChange:
@@ -52,9 +54,22 @@ def _separable(cell: Cell, x: Array, weights: Array, smoothing: Array) -> BasisC
     return lambda column: terms.collapse(change_basis(cell, matrices, terms.expand(scale * column)))
 
 
+def _pooled(modes: SparseModes, x: Array, weights: Array, smoothing: Array) -> BasisChange:
+    """The same on a sparse grid, if all coordinates were distributed alike too."""
+    count = int(modes.degrees.max()) + 1
+    pooled = x.reshape(-1, 1), jnp.repeat(weights / modes.dim, modes.dim)
+    gram = mode_products(np.arange(count)[:, None], *pooled)
+    floor = float(jnp.finfo(x.dtype).eps) ** 0.5
+    factor = jnp.linalg.cholesky(gram + floor * jnp.eye(count, dtype=x.dtype), upper=True)
+    matrix = solve_triangular(factor, factor[0, 0] * jnp.eye(count, dtype=x.dtype))
+    squares = 2.0 ** np.count_nonzero(modes.degrees, axis=1) * roughness(Cell.of_modes(modes)) ** 2
+    scale = lax.rsqrt(1 + smoothing * like(squares, x))
+    return lambda column: along_every_axis(modes, matrix, scale * column, lower=False)
+
+
 def has_joint_basis(cell: Cell) -> bool:
     """Whether the Gram matrix of all modes is cheap enough to precondition with."""
-    return cell.size <= LARGEST_GRAM and has_few_moments(terms_of(cell).modes)
+    return cell.size <= LARGEST_GRAM and bool(cell.sparse or has_few_moments(terms_of(cell).modes))
 
 
 def preconditioner(cell: Cell, x: Array, weights: Array, smoothing: Array) -> BasisChange:
@@ -65,4 +80,4 @@ def preconditioner(cell: Cell, x: Array, weights: Array, smoothing: Array) -> Ba
     if len(x) < cell.size:
         # The data change the penalty's own system only by a low rank.
         return lambda column: column / like(1 + roughness(cell), x)
-    return _separable(cell, *data)
+    return _pooled(cell.sparse, *data) if cell.sparse else _separable(cell, *data)

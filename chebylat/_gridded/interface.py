@@ -17,8 +17,8 @@ from .._jax.arrays import is_concrete, like, take, working_dtype
 from .._jax.processes import finite_rows, gathered
 from .._jax.sharding import jit_anywhere
 from .._kernels.inputs import as_numbers, overflow_remedy
-from .._lattice.arguments import MOST_NODES, integer, real_table
-from .._lattice.lattice import Lattice, cell_of, check_lattice
+from .._lattice.arguments import MOST_AXES, MOST_NODES, integer, real_table
+from .._lattice.lattice import Lattice, cell_of, check_lattice, check_not_sparse
 from .._series.series import Series
 from .spline import Coordinates, Projection, projection_for
 
@@ -181,6 +181,8 @@ def from_grid(
     if order > _HIGHEST_ORDER:
         raise ValueError(f"`order` must be at most {_HIGHEST_ORDER}; got {order}. Lower it.")
     box = terms_of(cell).box
+    if len(box) > MOST_AXES:
+        check_not_sparse(lattice, f"With over {MOST_AXES} axes, `from_grid`")
     if math.prod(box) > MOST_NODES:
         raise ValueError(f"The modes fill a box {box} of over 2^31 entries. Lower the degree.")
     axes = _check_axes(axes, lattice.dim)

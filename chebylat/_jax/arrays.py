@@ -1,5 +1,6 @@
 """Small array operations that every layer shares."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -66,9 +67,11 @@ def along(vector: Any, axis: int, ndim: int) -> Any:
     return vector.reshape([-1 if i == axis % ndim else 1 for i in range(ndim)])
 
 
-def coordinates(x: Shaped[np.ndarray | Array, "*points dim"]) -> list[Any]:
-    """An array for each axis. XLA fuses work on these, but not a reduction of the last axis."""
-    return [x[..., axis] for axis in range(x.shape[-1])]
+def over_coordinates(ufunc: Any, x: Shaped[np.ndarray | Array, "*points dim"]) -> Any:
+    """`ufunc.reduce` of the last axis. A short one is written out, since XLA then fuses it."""
+    if not is_few(x.shape[-1]):
+        return ufunc.reduce(x, axis=-1)
+    return functools.reduce(ufunc, [x[..., axis] for axis in range(x.shape[-1])])
 
 
 def grid_points(axes: Sequence[Shaped[np.ndarray | Array, " n"]], backend: Any = np) -> Any:

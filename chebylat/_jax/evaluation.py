@@ -23,6 +23,8 @@ _MANY_POINTS = 2**12
 
 # Several partial derivatives, each as how often it is taken along each axis.
 DerivativeOrders = tuple[tuple[int, ...], ...]
+# The same, each as the axes along which it is taken, in order. That stays short with many axes.
+Derivatives = tuple[tuple[int, ...], ...]
 Coordinates = Float[Array, "dim points"]
 
 
@@ -75,13 +77,14 @@ class Slopes(Protocol):
 
 @dataclass(frozen=True)
 class Work:
-    """The derivatives `orders` of a batch of series, or the transpose of that.
+    """Some `derivatives` of a batch of series of `dim` variables, or the transpose of that.
 
     Each of so many `members` has so many `series`, which share so many `points`. In memory,
     the axis of the series follows that of their data if `series_last`.
     """
 
-    orders: DerivativeOrders
+    derivatives: Derivatives
+    dim: int
     members: int
     series: int
     points: Any  # an integer, or one of `jax.export`'s symbols
@@ -89,6 +92,10 @@ class Work:
     transposed: bool
     on_cpu: bool = True
     series_last: bool = False
+
+    @functools.cached_property
+    def orders(self) -> DerivativeOrders:
+        return tuple(tuple(map(axes.count, range(self.dim))) for axes in self.derivatives)
 
     @property
     def copies(self) -> int:
@@ -151,7 +158,8 @@ class Task:
     """
 
     source: Source
-    orders: DerivativeOrders
+    dim: int
+    derivatives: Derivatives
     batch: int
     series: int
     components: int
@@ -168,12 +176,12 @@ class Task:
 def _orders_apart(run: Callable[..., Array], task: Task) -> Array:
     """The values, by a `run` for each order."""
 
-    def alone(order: tuple[int, ...]) -> Array:
-        values = run(task=replace(task, orders=(order,)))
+    def alone(axes: tuple[int, ...]) -> Array:
+        values = run(task=replace(task, derivatives=(axes,)))
         # A gradient goes on to interleave the axes.
-        return stored(values) if any(order) and len(order) > 1 else values
+        return stored(values) if axes and task.dim > 1 else values
 
-    return jnp.concatenate([alone(order) for order in task.orders], task.order_axis)
+    return jnp.concatenate([alone(axes) for axes in task.derivatives], task.order_axis)
 
 
 def run(
@@ -190,12 +198,13 @@ def _run(data: Array, x: Array, task: Task, transposed: bool, devices: int, on_c
     point_shape = x.shape[task.batch : -1]
     lead = data.shape[: task.order_axis]
     if 0 in point_shape + lead:
-        tail = (task.source.size,) if transposed else (len(task.orders), *point_shape)
+        tail = (task.source.size,) if transposed else (len(task.derivatives), *point_shape)
         return jnp.zeros(lead + tail, x.dtype)
     shapes = lead[: task.batch], lead[task.batch :], point_shape
     batch, series, points = (Shards(shape, devices) for shape in shapes)
     counts = (typical(math.prod(batch.shape)), typical(math.prod(series.shape)))
-    work = Work(task.orders, *counts, math.prod(point_shape), x.dtype.itemsize, transposed)
+    sizes = *counts, math.prod(point_shape), x.dtype.itemsize
+    work = Work(task.derivatives, task.dim, *sizes, transposed)
     work = replace(work, on_cpu=on_cpu, series_last=task.components > 0)
     plan = task.source.plan(work)
     if plan.orders_apart:
@@ -227,9 +236,9 @@ def _run(data: Array, x: Array, task: Task, transposed: bool, devices: int, on_c
 def quick_slopes(task: Task, data: Array, points: int, on_cpu: bool = True) -> Slopes | None:
     """What `run_slopes` needs, if it is quicker than the partial derivatives at so many points."""
     series = math.prod(data.shape) // task.source.size
-    if task.batch or len(task.orders) > 1 or is_few(series) or 0 in (series, points):
+    if task.batch or len(task.derivatives) > 1 or is_few(series) or 0 in (series, points):
         return None
-    work = Work(task.orders, 1, typical(series), points, data.dtype.itemsize, False)
+    work = Work(task.derivatives, task.dim, 1, typical(series), points, data.dtype.itemsize, False)
     return task.source.slopes(replace(work, on_cpu=on_cpu, series_last=task.components > 0))
 
 

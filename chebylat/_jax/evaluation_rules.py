@@ -15,6 +15,7 @@ and `pull_back_p` is its transpose in the move.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,6 +23,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
@@ -30,7 +32,7 @@ from jaxtyping import Array, Float
 
 from .arrays import copied_to, is_few, transpose
 from .chunks import typical
-from .evaluation import Source, Task, quick_slopes, raised, run, run_slopes
+from .evaluation import Source, Task, quick_slopes, run, run_slopes
 from .fusion import devices_of, lower_bare, stored
 from .internals import define_batching
 
@@ -44,7 +46,7 @@ def evaluate_source(
 ) -> Float[Array, "..."]:
     """Values of shape (*points, *series), from data (size, *series) or (*series, size)."""
     series = data.ndim - 1
-    task = Task(source, ((0,) * x.shape[-1],), 0, series, components=series * data_first)
+    task = Task(source, x.shape[-1], ((),), 0, series, components=series * data_first)
     # Under `shard_map`, these ones make both operands vary over the same mesh axes.
     one = jnp.ones_like(x, shape=()) * jnp.ones_like(data, shape=())
     values = evaluate_p.bind(data * one, x * one, task=task).squeeze(series)
@@ -64,19 +66,24 @@ def _result_type(data: Any, x: Any, *, task: Task, transposed: bool) -> Any:
     if transposed:
         result.insert(task.data_axis, (task.source.size, None))
     else:
-        result += [(len(task.orders), None), *axes(x)[task.batch : -1]]
+        result += [(len(task.derivatives), None), *axes(x)[task.batch : -1]]
     shape, spec = zip(*result, strict=True)
     sharding = (data if x.sharding.mesh.empty else x).sharding.update(spec=PartitionSpec(*spec))
     return x.update(shape=shape, sharding=sharding, weak_type=False)
 
 
+def _along_each_axis(task: Task) -> Task:
+    """A task that takes one more derivative: along the first axis, then the second, and so on."""
+    pairs = itertools.product(range(task.dim), task.derivatives)
+    return replace(task, derivatives=tuple(tuple(sorted((*own, axis))) for axis, own in pairs))
+
+
 def _raised(task: Task, with_values: bool = True) -> tuple[Task, list[list[int]]]:
-    """A task that takes one more derivative, and where it puts those along each axis."""
-    axes = range(len(task.orders[0]))
-    higher = [[raised(order, axis) for order in task.orders] for axis in axes]
-    own = task.orders if with_values else ()
-    orders = tuple(dict.fromkeys([*own, *(order for row in higher for order in row)]))
-    return replace(task, orders=orders), [[orders.index(order) for order in row] for row in higher]
+    """The same with no repeats, and where it puts those along each axis."""
+    higher = _along_each_axis(task).derivatives
+    distinct = tuple(dict.fromkeys((task.derivatives if with_values else ()) + higher))
+    places = np.reshape([distinct.index(axes) for axes in higher], (task.dim, -1))
+    return replace(task, derivatives=distinct), places.tolist()
 
 
 def _select(values: Array, places: Any, task: Task) -> Array:
@@ -106,6 +113,20 @@ def _total_change(jet: Array, places: list[list[int]], dx: Array, task: Task) ->
     return functools.reduce(jnp.add, changes)
 
 
+def _moves(dx: Array, task: Task) -> Array:
+    """The points' tangent, to broadcast against values with an axis `dim` before their orders."""
+    units = [*range(task.batch, task.order_axis), task.order_axis + 1]
+    return jnp.expand_dims(jnp.moveaxis(dx, -1, task.batch), units)
+
+
+def _change_in_many_axes(data: Array, x: Array, dx: Array, task: Task) -> Array:
+    """`_total_change` as one sum, in a program that does not grow with the axes."""
+    slopes = evaluate_p.bind(data, x, task=_along_each_axis(task))
+    lead, points = slopes.shape[: task.order_axis], slopes.shape[task.order_axis + 1 :]
+    slopes = slopes.reshape(*lead, task.dim, len(task.derivatives), *points)
+    return (slopes * _moves(dx, task)).sum(task.order_axis)
+
+
 def _evaluate_jvp(primals: Any, tangents: Any, *, task: Task) -> tuple[Array, Array]:
     data, x = primals
     d_data, dx = tangents
@@ -115,10 +136,13 @@ def _evaluate_jvp(primals: Any, tangents: Any, *, task: Task) -> tuple[Array, Ar
     elif quick_slopes(task, data, max(typical(math.prod(x.shape[:-1])), _LIKELY_POINTS)):
         values = evaluate_p.bind(data, x, task=task)
         changes = [along_p.bind(data, x, dx, task=task)]
+    elif not is_few(task.dim):
+        values = evaluate_p.bind(data, x, task=task)
+        changes = [_change_in_many_axes(data, x, dx, task)]
     else:
         higher, places = _raised(task)
         jet = evaluate_p.bind(data, x, task=higher)
-        values = _select(jet, range(len(task.orders)), task)
+        values = _select(jet, range(len(task.derivatives)), task)
         changes = [_total_change(jet, places, dx, task)]
     if not isinstance(d_data, ad.Zero):
         changes.append(evaluate_p.bind(d_data, x, task=task))
@@ -130,10 +154,9 @@ def _spread_jvp(primals: Any, tangents: Any, *, task: Task) -> tuple[Array, Arra
     d_weights, dx = tangents
     changes = [] if isinstance(d_weights, ad.Zero) else [spread_p.bind(d_weights, x, task=task)]
     if not isinstance(dx, ad.Zero):
-        higher, places = _raised(task)
-        for axis, row in enumerate(places):
-            along_axis = replace(task, orders=tuple(higher.orders[place] for place in row))
-            changes.append(spread_p.bind(weights * _component(dx, axis, task), x, task=along_axis))
+        moved = jnp.expand_dims(weights, task.order_axis) * _moves(dx, task)
+        moved = lax.collapse(moved, task.order_axis, task.order_axis + 2)
+        changes.append(spread_p.bind(moved, x, task=_along_each_axis(task)))
     return spread_p.bind(weights, x, task=task), functools.reduce(jnp.add, changes)
 
 

@@ -51,17 +51,30 @@ def polynomials(x: Float[Array, " m"], count: int, order: int = 0) -> Float[Arra
     return lax.collapse(table, 0, 2)[:count]
 
 
-def _multiples(x: Float[Array, "count *points"], doublings: int) -> _Angle:
-    """In row k, the pair of degree k × 2^doublings, built up bit by bit.
+def of_degrees(
+    x: Float[Array, "n m"], degrees: Int[np.ndarray, " n"], order: int = 0
+) -> Float[Array, "n m"]:
+    """In each row, T of that row's degree, or its derivative of the given order."""
+    if order:
+        return jax.jvp(lambda x: of_degrees(x, degrees, order - 1), (x,), (jnp.ones_like(x),))[1]
+    return _multiples(x, 0, degrees)[0]
+
+
+def _multiples(
+    x: Float[Array, "count *points"], doublings: int, degrees: np.ndarray | None = None
+) -> _Angle:
+    """In row k, the pair of degree k × 2^doublings, built up bit by bit. `degrees` may replace k.
 
     With c = cos kθ and s = sin kθ / sin θ, each bit doubles k and may then add one:
 
         2k:     (c² − (1 − x²) s²,  2 c s)
         k + 1:  (c x − (1 − x²) s,  c + s x)
     """
-    row = along(lax.iota(np.int32, len(x)), 0, x.ndim)
+    rows = lax.iota(np.int32, len(x)) if degrees is None else jnp.asarray(degrees, np.int32)
+    highest = len(x) - 1 if degrees is None else int(degrees.max())
+    row = along(rows, 0, x.ndim)
     sine_squared = (1 - x) * (1 + x)
-    top = max((len(x) - 1).bit_length() - 1, 0)
+    top = max(highest.bit_length() - 1, 0)
     cosine = jnp.where(row >> top == 1, x, 1)
     sine = (row >> top).astype(x.dtype) + jnp.zeros_like(x)
     for bit in reversed(range(-doublings, top)):
@@ -104,7 +117,7 @@ def antidifferentiate(coefficients: Float[Array, "count lines"]) -> Float[Array,
 
 
 def to_legendre(count: int) -> Float[np.ndarray, "count count"]:
-    """The triangular matrix whose column k is T_k in orthonormal Legendre polynomials.
+    """The triangular matrix whose column k is T_k in Legendre polynomials of mean square 1.
 
     It runs T_(k+1) = 2 x T_k − T_(k−1), where x P_j = b_(j+1) P_(j+1) + b_j P_(j−1) and
     b_j = j / √(4j² − 1).
@@ -112,7 +125,7 @@ def to_legendre(count: int) -> Float[np.ndarray, "count count"]:
     degree = np.arange(1, count)
     coupling = degree / np.sqrt(4 * degree**2 - 1)
     columns = np.zeros((count, count))
-    columns[0, 0] = np.sqrt(2)
+    columns[0, 0] = 1
     for k in range(1, count):
         columns[k, 1:] += coupling * columns[k - 1, :-1]
         columns[k, :-1] += coupling * columns[k - 1, 1:]
@@ -121,8 +134,12 @@ def to_legendre(count: int) -> Float[np.ndarray, "count count"]:
     return columns.T
 
 
-def integrals(degree: Int[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-    """The integral of each T_degree over [-1, 1]: 2 / (1 − degree²) if that is even, or 0."""
+def means(degree: Int[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """The mean of each T_degree over [-1, 1]: 1 / (1 − degree²) if that is even, or 0."""
     return np.divide(
-        2, 1 - degree.astype(float) ** 2, np.zeros(degree.shape), where=degree % 2 == 0
+        1, 1 - degree.astype(float) ** 2, np.zeros(degree.shape), where=degree % 2 == 0
     )
+
+
+def integrals(degree: Int[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    return 2 * means(degree)

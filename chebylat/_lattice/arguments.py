@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from .._cell import sparse
 from .._jax.arrays import is_concrete
 from .._kernels.inputs import DATES_REMEDY, holds_dates
 
@@ -67,14 +68,52 @@ def check_dim(dim: int) -> None:
     if dim > MOST_AXES:
         raise ValueError(
             f"A lattice has at most {MOST_AXES} axes; got {_readable(dim)}. The dimension is the "
-            "number of variables, not of nodes: check the order of the arguments."
+            "number of variables, not of nodes: check the order of the arguments. For more "
+            "variables, use `chebylat.sparse`."
         )
+
+
+def check_sparse_dim(dim: int) -> int:
+    if dim > sparse.MOST_AXES:
+        raise ValueError(
+            f"A sparse grid has at most {sparse.MOST_AXES:,} axes; got {_readable(dim)}. Fix or "
+            "combine some of the variables."
+        )
+    return dim
+
+
+def check_modes(given: Any) -> sparse.SparseModes:
+    _refuse_traced(given, "modes")
+    expected = "integers from 0, with a row for each mode and a column for each axis"
+    modes = given if isinstance(given, np.ndarray) else real_table(given, "modes", expected)
+    if modes.ndim != 2 or not modes.size or modes.dtype.kind not in "iuf":
+        raise ValueError(f"`modes` must be {expected}; got {modes.dtype} of shape {modes.shape}.")
+    dim = check_sparse_dim(modes.shape[1])
+    if (is_bad := ~(modes >= 0) | (modes != modes.round()) | np.isinf(modes)).any():
+        raise ValueError(f"`modes` must be {expected}; got the entry {modes[is_bad][0]}.")
+    return sparse.SparseModes.checked(dim, sparse.factors_of(modes))
+
+
+def check_stored_modes(axes: Any, degrees: Any, dim: int) -> sparse.SparseModes:
+    """The modes of a stored sparse grid, whose order is that of the stored coefficients."""
+    table = np.array([axes, degrees]).astype(np.int64, casting="safe")
+    if table.ndim == 3 and table.min() >= 0 and table[0].max() < check_sparse_dim(dim):
+        sparse.check_size(table.shape[1], dim, int(table[1].max()))
+        modes = sparse.SparseModes.checked(dim, sparse.tidied(sparse.packed(*table)))
+        are_distinct = (np.diff(modes.axes) > 0) | (modes.degrees[:, 1:] == 0)
+        if np.array_equal(table, [modes.axes, modes.degrees]) and are_distinct.all():
+            return modes
+    raise ValueError("its axes and degrees are not those of a sparse grid")
 
 
 def check_degree(given: Any, dim: int, name: str = "degree") -> tuple[int, ...]:
     """One degree per axis."""
-    _refuse_traced(given, name)
     check_dim(dim)
+    return per_axis(given, dim, name)
+
+
+def per_axis(given: Any, dim: int, name: str) -> tuple[int, ...]:
+    _refuse_traced(given, name)
     entries = given if _is_sequence(given) else [given] * dim
     if len(entries) != dim:
         raise ValueError(
@@ -143,7 +182,8 @@ def check_domain(given: Any, dim: int | None = None) -> Domain:
         return ((-1.0, 1.0),) * dim
     expected = "one (low, high) pair per axis"
     if dim is not None:
-        expected += f", {dim} in all, such as {[(0, 1)] * dim}"
+        example = [(0, 1)] * dim if dim <= MOST_AXES else f"[(0, 1)] * {dim}"
+        expected += f", {dim} in all, such as {example}"
     table = real_table(given, "domain", expected)
     if table.ndim != 2 or table.shape[1] != 2 or not len(table) or dim not in (None, len(table)):
         raise ValueError(f"`domain` must be {expected}; got {given!r}.")
@@ -153,6 +193,12 @@ def check_domain(given: Any, dim: int | None = None) -> Domain:
                 f"`domain` needs finite bounds with low < high; got ({low}, {high}) on axis {axis}."
             )
     return tuple((low, high) for low, high in table.tolist())
+
+
+def abridged(entries: Sequence) -> str:
+    """One entry for each axis, or of very many the first few."""
+    shown = entries if len(entries) <= MOST_AXES else [*entries[:3], "..."]
+    return f"({', '.join(map(str, shown))})"
 
 
 def _readable(count: int) -> str:

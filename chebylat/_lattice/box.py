@@ -1,8 +1,8 @@
 """The affine map between [-1, 1]^dim and a domain, on the host and in compiled programs."""
 
 import functools
-import operator
 from dataclasses import dataclass
+from types import EllipsisType
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Shaped
 
-from .._jax.arrays import along, coordinates, nan_unless, repeat
+from .._jax.arrays import along, is_few, nan_unless, over_coordinates, repeat
 from .._kernels.inputs import X64_REMEDY
 from .arguments import Domain
 
@@ -112,7 +112,7 @@ class Box:
         below = backend.maximum(slack, _UNDER_HALF_A_STEP * own * abs(low))
         above = backend.maximum(slack, _UNDER_HALF_A_STEP * own * abs(high))
         within = (low - x.astype(dtype) <= below) & (x.astype(dtype) - high <= above)
-        return functools.reduce(operator.and_, coordinates(within))
+        return over_coordinates(backend.logical_and, within)
 
     def nearest(self, x: Float[Array, "*points dim"]) -> Float[Array, "*points dim"]:
         """The nearest points of the box. Unlike `clip`, it keeps the whole derivative on a face."""
@@ -129,7 +129,7 @@ class Box:
         _, _, centre, half_width = self._rows(x.ndim, dtype)
         reference = (x.astype(dtype) - centre) / half_width
         if extrapolate:
-            allowed = functools.reduce(operator.and_, map(jnp.isfinite, coordinates(reference)))
+            allowed = over_coordinates(jnp.logical_and, jnp.isfinite(reference))
         else:
             allowed = self.contains(x, dtype)
             # Clip the value but not the derivative, which `clip` would halve on the boundary.
@@ -143,9 +143,9 @@ class Box:
         return jnp.where(reference == -1, low, jnp.where(reference == 1, high, inside))
 
     def scale_derivative(
-        self, array: Inexact[Array, "..."], axis: int, order: int = 1
+        self, array: Inexact[Array, "..."], axis: int | EllipsisType, order: int = 1
     ) -> Inexact[Array, "..."]:
-        """A derivative along `axis`, from reference units to the box's own."""
+        """A derivative along `axis`, from reference units to the box's own. `...` is one each."""
         half_width = self.half_widths(array.dtype)[axis]
         # One factor at a time, and kept apart, since the power can overflow on a tiny or huge box.
         array = repeat(lambda part: lax.optimization_barrier(part / half_width), order - 1, array)
@@ -153,7 +153,21 @@ class Box:
 
     def scale_integral(self, array: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
         """An integral over all axes, from reference units to the box's own."""
-        return functools.reduce(jnp.multiply, self.half_widths(array.dtype), array)
+        return times_each(array, self.half_widths(array.dtype))
+
+    def times_volume(self, mean: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        return times_each(mean, self.half_widths(mean.dtype), 2)
+
+
+def times_each(array: Array, factors: Inexact[Array, " dim"], multiple: int = 1) -> Array:
+    """`array` times that multiple of each factor in turn, as their product may overflow."""
+
+    def step(product: Array, factor: Array) -> Array:
+        return product * factor * multiple
+
+    if is_few(len(factors)):
+        return functools.reduce(step, factors, array)
+    return lax.scan(lambda *pair: (step(*pair), None), step(array, factors[0]), factors[1:])[0]
 
 
 def nan_outside(

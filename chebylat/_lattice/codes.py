@@ -104,8 +104,8 @@ def best_lattice(degree: Degree, dim: int, *, domain: DomainLike = None) -> Latt
     dim = integer(dim, "dim", 1)
     if dim > MOST_DIM:
         raise ValueError(
-            f"`dim` must be from 1 to {MOST_DIM}; got {dim}. Beyond, use `bravais` with a code of "
-            "your own, or `cartesian`."
+            f"`dim` must be from 1 to {MOST_DIM}; got {dim}. Beyond, use `sparse`, or `bravais` "
+            "with a code of your own."
         )
     degree = check_degree(degree, dim)
     domain = check_domain(domain, dim)

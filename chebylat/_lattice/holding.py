@@ -3,21 +3,23 @@
 A Bravais lattice reproduces the modes in the Voronoi cell of its reciprocal lattice. That cell is
 convex, so to hold a set of modes it need only exceed the set's *reach* along a few directions:
 the largest dot product with any mode. Reaches add up in a product, with no modes to multiply out.
+
+If an operand is on a sparse grid, the result is on that of just the modes that it can have.
 """
 
 import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import astuple
 from fractions import Fraction
 
 import numpy as np
 
-from .._cell.basis import terms_of
+from .._cell.basis import as_sparse, terms_of
 from .._cell.cell import Cell, norm_weights
 from .._cell.code import code_of
 from .._cell.embed import holds
+from .._cell.sparse import SparseModes, check_size, packed, union
 from .families import cartesian
 from .lattice import Lattice, cell_of
 from .periods import Integers, reciprocal_vectors, round_for_speed
@@ -77,7 +79,7 @@ def _holding(reach: Reach, templates: Sequence[Cell]) -> Cell:
 
 def _in_order(*cells: Cell) -> list[Cell]:
     """So that `p + q` and `q + p` agree on their lattice."""
-    return sorted(cells, key=astuple)
+    return sorted(cells, key=lambda cell: (cell.periods, cell.motif, cell.scale))
 
 
 @functools.lru_cache(maxsize=256)
@@ -86,23 +88,36 @@ def for_sum(first: Cell, second: Cell) -> Cell:
     for target, source in (cells, cells[::-1]):
         if holds(target, source):
             return target
+    if first.sparse or second.sparse:
+        factors = union(*(as_sparse(cell).factors for cell in cells))
+        return Cell.of_modes(SparseModes(first.dim, factors))
     return _holding(lambda v: max(_reach_of(cell)(v) for cell in cells), cells)
 
 
 @functools.lru_cache(maxsize=256)
 def for_product(first: Cell, second: Cell) -> Cell:
+    if first.sparse or second.sparse:
+        return Cell.of_modes(as_sparse(first).times(as_sparse(second)))
     cells = _in_order(first, second)
     return _holding(lambda v: sum(_reach_of(cell)(v) for cell in cells), cells)
 
 
 @functools.lru_cache(maxsize=256)
 def for_power(cell: Cell, exponent: int) -> Cell:
+    if modes := cell.sparse:
+        check_size(1, cell.dim, exponent * int(modes.degrees.max()))
+        factors = itertools.repeat(modes, exponent if cell.size > 1 else 0)
+        constant = SparseModes.constant(cell.dim)
+        return Cell.of_modes(functools.reduce(SparseModes.times, factors, constant))
     reach = _reach_of(cell)
     return _holding(lambda v: exponent * reach(v), [cell])
 
 
 @functools.lru_cache(maxsize=256)
 def for_antiderivative(cell: Cell, axis: int) -> Cell:
+    if cell.sparse:
+        linear = SparseModes(cell.dim, packed(axis, np.array([[0], [1]])))
+        return Cell.of_modes(cell.sparse.times(linear))
     reach = _reach_of(cell)
     return _holding(lambda v: reach(v) + v[axis], [cell])
 
@@ -110,6 +125,8 @@ def for_antiderivative(cell: Cell, axis: int) -> Cell:
 @functools.lru_cache(maxsize=256)
 def without_axis(cell: Cell, axis: int) -> Cell:
     """For a marginal or a slice."""
+    if cell.sparse:
+        return Cell.of_modes(cell.sparse.without([axis])[0])
 
     def drop(entries: tuple) -> tuple:
         return entries[:axis] + entries[axis + 1 :]

@@ -15,14 +15,15 @@ import wadler_lindig
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._cell.basis import frontier, terms_of
-from .._cell.calculus import integrate
+from .._cell.basis import least_missing, terms_of
+from .._cell.calculus import average
 from .._cell.cell import Cell
 from .._cell.code import code_of
 from .._cell.composite import check_table_size
 from .._jax.arrays import SMALL, grid_points, working_dtype
 from .._jax.programs import jit_bounded
-from .._transform import to_coefficients
+from .._kernels.nested import lobatto_sequence
+from .._transform import transform_batch
 from . import arguments, box
 from .arguments import Domain, DomainLike
 from .box import Box
@@ -37,6 +38,8 @@ class Lattice:
     With x = cos θ, each offset s of the motif gives one Cartesian sub-grid, of the angles
     θ_i = 2π (j ± s_i) / periods_i that lie in [0, π]. The basis holds the modes of least norm that
     the nodes can tell apart. The named families, such as `bcc`, choose periods from a degree.
+
+    A sparse grid, from `sparse` or `smolyak`, is a lattice too. It has no periods, motif or scale.
 
     A lattice is immutable, hashable and picklable, and a pytree with no leaves.
 
@@ -88,19 +91,32 @@ class Lattice:
 
     def __getstate__(self) -> dict[str, Any]:
         # Pickles hold the public description alone, so they outlive changes to the private one.
+        if modes := self._cell.sparse:
+            return {"axes": modes.axes, "degrees": modes.degrees, "domain": self.domain}
         return {name: getattr(self, name) for name in ("periods", "motif", "scale", "domain")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "degrees" in state:
+            domain = arguments.check_domain(state["domain"])
+            modes = arguments.check_stored_modes(state["axes"], state["degrees"], len(domain))
+            vars(self).update(_cell=Cell.of_modes(modes), _domain=domain)
+            return
         # What was once stored must open, so the limits on axes and on tables do not apply.
         self._describe(**state)
         self._check_basis()
 
     def __repr__(self) -> str:
-        fields = [f"periods={self.periods}", f"sub_grids={len(self.motif)}", f"size={self.size}"]
-        if set(self.scale) != {1}:
+        if self._cell.sparse:
+            fields = ["sparse", f"dim={self.dim}"]
+        else:
+            fields = [f"periods={self.periods}", f"sub_grids={len(self.motif)}"]
+        fields.append(f"size={self.size}")
+        if set(self._cell.scale) - {1}:
             fields.append(f"scale={self.scale}")
         if set(self.domain) != {(-1, 1)}:
-            fields.append(f"domain={self.domain}")
+            fields.append(
+                f"domain={arguments.abridged(self.domain) if self.dim > 1 else self.domain}"
+            )
         return f"Lattice({', '.join(fields)})"
 
     def __pdoc__(self, **_: Any) -> wadler_lindig.TextDoc:
@@ -125,31 +141,41 @@ class Lattice:
     @property
     def periods(self) -> tuple[int, ...]:
         """The number of unit cells per turn of each angle."""
-        return self._cell.periods
+        return self._periodic("periods").periods
 
     @property
     def motif(self) -> tuple[tuple[float, ...], ...]:
         """The offset of each Cartesian sub-grid."""
-        return self._cell.motif
+        return self._periodic("motif").motif
 
     @property
     def scale(self) -> tuple[int, ...]:
         """The proportions of the norm that orders the modes, as coprime integers."""
-        return self._cell.scale
+        return self._periodic("scale").scale
+
+    def _periodic(self, name: str) -> Cell:
+        if self._cell.sparse:
+            raise AttributeError(f"A sparse grid has no `{name}`. Its `modes` describe it.")
+        return self._cell
 
     @property
     def points(self) -> Float[Array, "size dim"]:
-        """The nodes: sub-grid by sub-grid, each in C order from the upper corner downwards."""
+        """The nodes: sub-grid by sub-grid, each in C order from the upper corner downwards.
+
+        Those of a sparse grid are in the order of its `modes`.
+        """
         box.check_resolved(self.domain, working_dtype())
+        if self._cell.sparse:
+            return jnp.asarray(nodes(self))
         return (jnp.array if self.size <= SMALL else _device_nodes)(_layout(self))
 
     @property
     def weights(self) -> Float[Array, " size"]:
         """Clenshaw-Curtis weights, which integrate the whole basis exactly over the domain.
 
-        A few can be negative, except on tensor grids.
+        A few can be negative, except on tensor grids. On a sparse grid, many are.
         """
-        return _reference_weights(self._cell) * float(box.half_widths(self.domain).prod())
+        return _mean_weights(self._cell) * float(np.prod(2 * box.half_widths(self.domain)))
 
     @property
     def modes(self) -> Int[np.ndarray, "size dim"]:
@@ -162,22 +188,19 @@ class Lattice:
     @property
     def euclidean_degree(self) -> int:
         """The largest n for which every T_k with ‖k‖₂ ≤ n is reproduced."""
-        return math.isqrt(self._least_missing_square() - 1)
+        return math.isqrt(least_missing(self._cell, 2) - 1)
 
     @property
     def total_degree(self) -> int:
         """The largest n for which every T_k with ‖k‖₁ ≤ n is reproduced."""
-        return int(frontier(self._cell).sum(axis=1).min()) - 1
+        return least_missing(self._cell, 1) - 1
 
     @property
     def efficiency(self) -> float:
         """The volume of the largest ball of reproduced modes, in one orthant, per node."""
         half = self.dim / 2
-        ball = (math.pi * self._least_missing_square()) ** half / math.gamma(half + 1)
-        return ball / (2**self.dim * self.size)
-
-    def _least_missing_square(self) -> int:
-        return int((frontier(self._cell) ** 2).sum(axis=1).min())
+        ball = half * math.log(math.pi / 4 * least_missing(self._cell, 2)) - math.lgamma(half + 1)
+        return math.exp(ball) / self.size
 
 
 def check_lattice(given: Any) -> Lattice:
@@ -189,8 +212,18 @@ def check_lattice(given: Any) -> Lattice:
     return given
 
 
+def check_not_sparse(given: Any, name: str) -> Lattice:
+    """`given`, if it is a lattice with sub-grids, as the call of this name needs."""
+    if cell_of(check_lattice(given)).sparse:
+        raise ValueError(
+            f"{name} does not take a sparse grid. Use a lattice such as `chebylat.best_lattice`; "
+            "`chebylat.resample` moves a series to one."
+        )
+    return given
+
+
 def restored(description: dict[str, Any]) -> Lattice:
-    """The lattice of stored `periods`, `motif`, `scale` and `domain`."""
+    """The lattice of a stored description."""
     lattice = object.__new__(Lattice)
     lattice.__setstate__(description)
     return lattice
@@ -233,7 +266,16 @@ def _joined(grids: Grids, backend: ModuleType) -> Any:
 
 def nodes(lattice: Lattice) -> Float[np.ndarray, "size dim"]:
     """`lattice.points` in NumPy's float64."""
-    return _joined(grid_axes(lattice), np)
+    modes = lattice._cell.sparse
+    if not modes:
+        return _joined(grid_axes(lattice), np)
+    sequence = lobatto_sequence(int(modes.degrees.max()) + 1)
+    tables = np.array([box.from_reference(bounds, sequence) for bounds in lattice.domain])
+    points = np.tile(tables[:, 0], (len(modes.factors), 1))
+    varies = modes.degrees > 0
+    axes = modes.axes[varies]
+    points[np.nonzero(varies)[0], axes] = tables[axes, modes.degrees[varies]]
+    return points
 
 
 @functools.lru_cache(maxsize=8)
@@ -248,6 +290,9 @@ def _device_nodes(grids: Grids) -> Float[Array, "size dim"]:
 
 
 @jit_bounded
-def _reference_weights(cell: Cell) -> Float[Array, " size"]:
-    # The integral is linear in the values, so its gradient is the adjoint transform of the moments.
-    return jax.grad(lambda v: integrate(cell, to_coefficients(cell, v)))(jnp.zeros(cell.size))
+def _mean_weights(cell: Cell) -> Float[Array, " size"]:
+    # The mean is linear in the values, so its gradient is the adjoint transform of the moments.
+    def mean(values: Array) -> Array:
+        return average(cell, transform_batch(cell, "ilfft", False, values))
+
+    return jax.grad(mean)(jnp.zeros(cell.size))

@@ -126,10 +126,13 @@ class Polynomial(ModeSum):
         self._modes = modes
         self._coefficients = coefficients
 
-    def to_series(self, dtype: DTypeLike, tol: float) -> Series:
-        """On a small lattice that drops no more than `tol`."""
+    def to_series(self, dtype: DTypeLike, tol: float) -> Series | None:
+        """On a small lattice that drops no more than `tol`, unless its tables are too large."""
         spectrum = Spectrum(self._modes, magnitudes(self._coefficients))
-        grid = cartesian(self._modes.max(axis=0).tolist(), self._modes.shape[1])
+        degree = spectrum.box(tol / self._modes.shape[1]).tolist()
+        if math.prod(n + 1 for n in degree) > _MOST_ENTRIES:
+            return None
+        grid = cartesian(degree, len(degree))
         lattice = smallest_lattice(spectrum, tol, grid)
         return collected(self._modes, self._coefficients.astype(dtype), lattice)
 

@@ -4,6 +4,7 @@ import itertools
 import math
 from typing import Any
 
+from .._lattice.arguments import abridged
 from .cache import Point
 from .sampler import Sampler
 
@@ -11,6 +12,8 @@ from .sampler import Sampler
 # its distance from there, but none below the second share.
 _PLACE_STEP = 1e-3
 _FINEST_PLACE_STEP = 1e-6
+# From so many axes on, a sparse grid often needs fewer samples than a lattice.
+_SPARSE_MAY_PAY = 5
 
 
 class ConvergenceError(RuntimeError):
@@ -64,7 +67,7 @@ def _short_coordinate(x: float, low: float, high: float) -> str:
 def place(f: Sampler, point: Point) -> str:
     """A point of the user's box, with few digits."""
     pairs = zip(point.tolist(), f.domain, strict=True)
-    return f"({', '.join(_short_coordinate(x, *bounds) for x, bounds in pairs)})"
+    return abridged([_short_coordinate(x, *bounds) for x, bounds in pairs])
 
 
 def shortfall(share: float, tol: float | None, reason: str, result: str) -> str:
@@ -83,4 +86,6 @@ def too_rough(f: Sampler, point: Point, axis: int | None) -> str:
         f"is near {place(f, point)}{'' if axis is None else f', along axis {axis}'}. If the "
         "function has a kink, a jump, a singularity or a narrow peak, split the box there, as "
         "`chebylat.piecewise` does in up to four dimensions. Otherwise raise `tol` or `max_points`."
+        + " If few variables interact, try `sparse=True`."
+        * (f.dim >= _SPARSE_MAY_PAY)
     )

@@ -19,6 +19,7 @@ from .._accuracy.spectrum import magnitudes
 from .._kernels.inputs import X64_REMEDY
 from .cache import Values
 from .sampler import Sampler
+from .scatter import in_single_precision
 
 # The order of the differences that tell noise from a smooth function.
 DIFFERENCE_ORDER = 6
@@ -37,6 +38,11 @@ class _NoiseTuning(NamedTuple):
     # samples.
     most_cancelled: int = 256
     mostly: float = 0.9
+    # Noise all over the box is sought at so many places, in samples this far apart on each axis,
+    # if that takes no more than this share of the budget.
+    places: int = 3
+    spacing: float = 2**-10
+    budget_share: float = 1 / 8
 
 
 _TUNING = _NoiseTuning()
@@ -97,6 +103,19 @@ def noise_at(
     steps = magnitudes(np.diff(clusters, axis=1))
     explained = f.eps * np.maximum(magnitudes(clusters), f.scale) + steps * blur
     return noise, explained + float(np.finfo(f.real_dtype).tiny) / f.eps
+
+
+def anywhere(f: Sampler, random: np.random.Generator) -> float:
+    """The function's own noise at most places, or zero if there is no room to look."""
+    shape = _TUNING.places, CLUSTER_SIZE
+    if math.prod(shape) > _TUNING.budget_share * f.budget:
+        return 0.0
+    steps = _TUNING.spacing * np.arange(CLUSTER_SIZE)[:, None]
+    starts = in_single_precision(random.uniform(-1, 1 - steps[-1], (_TUNING.places, 1, f.dim)))
+    values = f((starts + steps).reshape(-1, f.dim)).reshape(*shape, -1)
+    found, _ = noise_at(f, values, np.zeros(_TUNING.places))
+    # Its size is taken from the lesser of two differences, which is about half of a large error.
+    return 2 * float(np.median(found))
 
 
 def too_noisy(f: Sampler, noise: float) -> str:

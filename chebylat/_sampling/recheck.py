@@ -10,6 +10,7 @@ from jaxtyping import Int
 from .._accuracy.spectrum import magnitudes
 from .._lattice.arguments import Domain
 from .._lattice.box import centres, half_widths
+from .._lattice.codes import MOST_DIM
 from .cache import Points, Values
 
 Rows = Int[np.ndarray, " rows"]
@@ -55,5 +56,7 @@ def rows_to_recheck(
 ) -> Rows:
     """For a function that takes points of this `precision`, and may differ by `allowed`."""
     gaps = float(np.finfo(precision).eps) ** _CROWDED_POWER * np.abs(domain).max(axis=1)
-    beside = [_beside_jumps(points, values, axis, gap, allowed) for axis, gap in enumerate(gaps)]
+    # No search locates jumps among more axes.
+    axes = range(len(domain) if len(domain) <= MOST_DIM else 0)
+    beside = [_beside_jumps(points, values, axis, gaps[axis], allowed) for axis in axes]
     return np.unique(np.concatenate([_spread(points, values, domain, precision), *beside]))

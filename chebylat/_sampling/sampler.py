@@ -12,9 +12,15 @@ from jaxtyping import Float
 from .._accuracy.spectrum import magnitudes
 from .._jax.processes import finite_rows
 from .._kernels.inputs import X64_REMEDY
-from .._lattice.arguments import MOST_NODES, Domain, DomainLike, check_domain, integer
+from .._lattice.arguments import (
+    MOST_NODES,
+    Domain,
+    DomainLike,
+    check_domain,
+    check_sparse_dim,
+    integer,
+)
 from .._lattice.box import centres, check_resolved, from_reference, half_widths
-from .._lattice.codes import MOST_DIM
 from .._series.interpolate import check_finite
 from .cache import Point, Points, SampleCache, Values, assembled, first_occurrences
 from .calling import Caller
@@ -55,12 +61,7 @@ class Sampler:
         batch_size: Any = None,
     ) -> None:
         self.domain: Domain = check_domain(domain)
-        self.dim = len(self.domain)
-        if self.dim > MOST_DIM:
-            raise ValueError(
-                f"`domain` may have at most {MOST_DIM} axes; got {self.dim}. Beyond, interpolate "
-                "on a `chebylat.bravais` lattice."
-            )
+        self.dim = check_sparse_dim(len(self.domain))
         self._max_points = min(integer(max_points, "max_points", _FEWEST_POINTS), MOST_NODES)
         self.caller = Caller(f, batched, batch_size)
         check_resolved(self.domain, self.caller.precision)

@@ -34,16 +34,17 @@ _LARGEST_IN_NUMPY = 2**18
 
 
 @jit_bounded
-def _evaluate(cell: Cell, coefficients: Array, points: Array) -> Array:
-    return evaluate(cell, coefficients, points)
+def at_reference(cell: Cell, coefficients: Array, points: Array) -> Array:
+    """The values at points of [-1, 1]^dim, in the coefficients' precision."""
+    return evaluate(cell, coefficients, points.astype(coefficients.real.dtype))
 
 
 def _values_at(p: Series, points: Float[np.ndarray, "m dim"]) -> Inexact[np.ndarray, "m *value"]:
     """At points of [-1, 1]^dim. For a small series, compiling would take longer than summing."""
     cell = cell_of(p.lattice)
     dtype = p.coefficients.dtype
-    if cell.size > _LARGEST_IN_NUMPY:
-        return np.asarray(_evaluate(cell, p.coefficients, points.astype(np.finfo(dtype).dtype)))
+    if cell.sparse or cell.size > _LARGEST_IN_NUMPY:
+        return np.asarray(at_reference(cell, p.coefficients, points))
     terms = terms_of(cell)
     plain = terms.expand_in_numpy(np.asarray(p.coefficients))
     return ModeSum(terms.modes, plain)(points).astype(dtype)

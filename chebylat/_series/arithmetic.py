@@ -10,14 +10,14 @@ from jaxtyping import Array, Inexact
 
 from .._cell.cell import Cell
 from .._cell.embed import embed
+from .._cell.sparse import SparseModes
 from .._jax.arrays import columnwise, working_dtype
 from .._jax.programs import jit_bounded
 from .._kernels.inputs import as_array
 from .._lattice import holding
 from .._lattice.arguments import integer
-from .._lattice.families import cartesian
-from .._lattice.lattice import Lattice, cell_of
-from .._transform import to_coefficients, to_values
+from .._lattice.lattice import Lattice
+from .._transform import transform_batch
 from .composition import no_polynomial
 
 Polynomial = tuple[Cell, Inexact[Array, "size *value"]]
@@ -33,7 +33,7 @@ def check_same_domain(first: Lattice, second: Lattice) -> None:
 
 def constant(dim: int, given: Any) -> Polynomial:
     """A constant function of `dim` variables. A Python number keeps its weak type."""
-    return cell_of(cartesian(0, dim)), as_array(given, "operand")[None]
+    return Cell.of_modes(SparseModes.constant(dim)), as_array(given, "operand")[None]
 
 
 def _aligned(first: Polynomial, second: Polynomial) -> list[Array]:
@@ -57,9 +57,8 @@ def moved(operand: Polynomial, target: Cell) -> Inexact[Array, "size *value"]:
 
 
 def _pointwise(operation: Callable[..., Array], target: Cell, *operands: Polynomial) -> Polynomial:
-    synthesise = functools.partial(to_values, target)
-    values = [columnwise(synthesise, moved(operand, target)) for operand in operands]
-    return target, columnwise(functools.partial(to_coefficients, target), operation(*values))
+    values = [transform_batch(target, "ilfft", True, moved(own, target)) for own in operands]
+    return target, transform_batch(target, "ilfft", False, operation(*values))
 
 
 @jit_bounded

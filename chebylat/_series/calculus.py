@@ -10,10 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._cell.basis import terms_of
-from .._cell.calculus import differentiate
+from .._cell.calculus import all_partials, differentiate
 from .._cell.cell import Cell
-from .._jax.arrays import columnwise
+from .._cell.sparse import SparseModes
+from .._jax.arrays import columnwise, take
 from .._jax.programs import jit_bounded
+from .._jax.sharding import jit_anywhere
 from .._lattice.arguments import check_axis, integer
 from .._lattice.box import Box
 from .._lattice.lattice import box_of, cell_of
@@ -65,7 +67,25 @@ def derivative(p: Function, axis: int, order: int = 1) -> Function:
     return _applied(differentiate_on, p, axis, order) if order else p
 
 
+@functools.partial(jit_anywhere, static_argnums=(0, 1))
+def _sparse_partials(modes: SparseModes, order: int, box: Box, coefficients: Array) -> Array:
+    """The gradient for order 1, or the Laplacian for 2, in one step for all axes."""
+
+    def of_column(column: Array) -> Array:
+        rows, axes, entries = all_partials(modes, order, column)
+        entries = Box(take(jnp.asarray(box.table), axes, 1)).scale_derivative(entries, ..., order)
+        if order == 2:
+            return jnp.zeros_like(column).at[rows].add(entries, mode="drop")
+        zero = jnp.zeros_like(column, shape=(len(column), modes.dim))
+        return zero.at[rows, axes].add(entries, mode="drop")
+
+    partials = columnwise(of_column, coefficients)
+    return partials if order == 2 else jnp.moveaxis(partials, 1, -1)
+
+
 def _gradient(cell: Cell, box: Box, coefficients: Array) -> Array:
+    if cell.sparse:
+        return _sparse_partials(cell.sparse, 1, box, coefficients)
     parts = [differentiate_on(cell, box, coefficients, axis, 1) for axis in range(cell.dim)]
     return jnp.stack(parts, axis=-1)
 
@@ -82,6 +102,8 @@ def gradient(p: Function) -> Function:
 
 
 def _hessian(cell: Cell, box: Box, coefficients: Array) -> Array:
+    if cell.sparse:
+        return _gradient(cell, box, _gradient(cell, box, coefficients))
     partial = functools.partial(differentiate_on, cell, box)
     axes = range(cell.dim)
     first = [partial(coefficients, axis, 1) for axis in axes]
@@ -103,6 +125,8 @@ def hessian(p: Function) -> Function:
 
 @jit_bounded
 def _laplacian(cell: Cell, box: Box, coefficients: Array) -> Array:
+    if cell.sparse:
+        return _sparse_partials(cell.sparse, 2, box, coefficients)
     parts = (differentiate_on(cell, box, coefficients, axis, 2) for axis in range(cell.dim))
     return functools.reduce(operator.add, parts)
 

@@ -14,13 +14,15 @@ from .._cell import calculus
 from .._cell.basis import terms_of
 from .._cell.cell import Cell
 from .._cell.embed import collect
-from .._jax.arrays import columnwise, is_concrete, like, working_dtype
+from .._cell.sparse import SparseModes
+from .._jax.arrays import along, columnwise, is_concrete, like, working_dtype
 from .._jax.programs import jit_bounded
+from .._jax.sharding import jit_anywhere
 from .._kernels import chebyshev
 from .._kernels.inputs import as_real
 from .._lattice import holding
 from .._lattice.arguments import check_axis
-from .._lattice.box import Box, check_resolved, half_widths, nan_outside, table_of
+from .._lattice.box import Box, check_resolved, half_widths, nan_outside, table_of, times_each
 from .._lattice.lattice import box_of, cell_of, on_domain
 from .along_axis import accumulated, rows_of, summed
 from .arithmetic import Polynomial, check_same_domain, moved, multiply
@@ -49,13 +51,25 @@ def _without_axis(p: Series, axis: int, coefficients: Array) -> Series:
 
 @jit_bounded
 def _total(cell: Cell, box: Box, coefficients: Array) -> Array:
-    return box.scale_integral(columnwise(functools.partial(calculus.integrate, cell), coefficients))
+    return box.times_volume(columnwise(functools.partial(calculus.average, cell), coefficients))
 
 
 @functools.partial(jit_bounded, static_argnums=3)
 def _marginal(cell: Cell, box: Box, coefficients: Array, axis: int) -> Array:
     integrals = like(chebyshev.integrals(np.arange(terms_of(cell).box[axis])), coefficients.real)
     return _contract(cell, coefficients, axis, box[axis].scale_integral(integrals))
+
+
+@functools.partial(jit_anywhere, static_argnums=(0, 1))
+def _sparse_marginal(
+    modes: SparseModes, axes: tuple[int, ...], box: Box, coefficients: Array
+) -> Polynomial:
+    """Over any number of axes in one step."""
+    rest, places = modes.without(axes)
+    means = chebyshev.means(modes.degrees * np.isin(modes.axes, axes)).prod(axis=1)
+    shares = coefficients * like(along(means, 0, coefficients.ndim), coefficients)
+    sums = jax.ops.segment_sum(shares, places, len(rest.factors))
+    return Cell.of_modes(rest), Box(box.table[:, axes]).times_volume(sums)
 
 
 @jit_bounded
@@ -103,6 +117,10 @@ def integral(p: Series | Piecewise, axis: int | Sequence[int] | None = None) -> 
     axes = _distinct_axes(axis, p.lattice.dim)
     if len(axes) == p.lattice.dim:
         return _total(cell_of(p.lattice), box_of(p.lattice), p.coefficients)
+    if axes and (modes := cell_of(p.lattice).sparse):
+        cell, rest = _sparse_marginal(modes, tuple(sorted(axes)), box_of(p.lattice), p.coefficients)
+        domain = tuple(bounds for i, bounds in enumerate(p.domain) if i not in axes)
+        return Series(on_domain(cell, domain), rest)
     for entry in sorted(axes, reverse=True):
         rest = _marginal(cell_of(p.lattice), box_of(p.lattice), p.coefficients, entry)
         p = _without_axis(p, entry, rest)
@@ -220,17 +238,20 @@ def restrict(p: Series | Piecewise, axis: int, at: ArrayLike) -> Any:
 
 def _legendre(cell: Cell, column: Float[Array, " size"]) -> Float[Array, " terms"]:
     terms = terms_of(cell)
+    if cell.sparse:
+        matrix = chebyshev.to_legendre(max(terms.box))
+        return calculus.along_every_axis(cell.sparse, matrix, column, lower=False)
     matrices = [like(chebyshev.to_legendre(count), column) for count in terms.box]
     return calculus.change_basis(cell, matrices, terms.expand(column))
 
 
 def _reference_inner(p: Polynomial, q: Polynomial) -> Array:
-    """The inner product on [-1, 1]^dim: Σ conj(a) b, in orthonormal Legendre coefficients."""
+    """The mean of conj(p) q: Σ conj(a) b, in orthonormal Legendre coefficients."""
     first = terms_of(p[0])
     second = terms_of(q[0])
-    if max(first.box + second.box) > _LONGEST_LEGENDRE:
+    if max(max(terms_of(c).box) * (not c.sparse) for c, _ in (p, q)) > _LONGEST_LEGENDRE:
         cell, product = multiply((p[0], p[1].conj()), q)
-        return columnwise(functools.partial(calculus.integrate, cell), product).sum()
+        return columnwise(functools.partial(calculus.average, cell), product).sum()
     dtype = working_dtype(p[1], q[1])
     a, b = (columnwise(functools.partial(_legendre, cell), c.astype(dtype)) for cell, c in (p, q))
     if p[0] != q[0]:
@@ -238,9 +259,9 @@ def _reference_inner(p: Polynomial, q: Polynomial) -> Array:
     return jnp.sum(a.conj() * b)
 
 
-@jit_bounded
+@jit_anywhere
 def _inner(box: Box, p: Polynomial, q: Polynomial) -> Array:
-    return box.scale_integral(_reference_inner(p, q))
+    return box.times_volume(_reference_inner(p, q))
 
 
 def inner(p: Series, q: Series) -> Inexact[Array, ""]:
@@ -271,16 +292,20 @@ def _root_of(square: Callable[[Array], Array], array: Array) -> Array:
     return jnp.where(scaled == 0, 0, jnp.sqrt(jnp.where(scaled == 0, 1, scaled))) * largest
 
 
-@jit_bounded
+@jit_anywhere
 def _norm(cell: Cell, root_widths: Float[Array, " dim"], coefficients: Array) -> Array:
     root = _root_of(lambda c: _reference_inner((cell, c), (cell, c)).real, coefficients)
-    return functools.reduce(jnp.multiply, root_widths.astype(root.dtype), root)
+    return times_each(root, root_widths.astype(root.dtype))
 
 
 @jit_bounded
 def _norm_of_pieces(cell: Cell, root_widths: Array, coefficients: Array) -> Array:
     norms = jax.vmap(functools.partial(_norm, cell))(root_widths, coefficients)
     return _root_of(lambda scaled: (scaled**2).sum(), norms)
+
+
+def _root_widths(half_widths: Any) -> Float[np.ndarray, "... dim"]:
+    return 2 * np.sqrt(half_widths / 2)
 
 
 def norm(p: Series | Piecewise) -> Float[Array, ""]:
@@ -295,7 +320,7 @@ def norm(p: Series | Piecewise) -> Float[Array, ""]:
     """
     if isinstance(p, Piecewise):
         partition, coefficients = parts_of(p)
-        root_widths = np.sqrt(partition.stacked_box().table[:, 3])
+        root_widths = _root_widths(partition.stacked_box().table[:, 3])
         return _norm_of_pieces(cell_of(partition.lattice), root_widths, coefficients)
     p = check_series(p)
-    return _norm(cell_of(p.lattice), np.sqrt(half_widths(p.lattice.domain)), p.coefficients)
+    return _norm(cell_of(p.lattice), _root_widths(half_widths(p.lattice.domain)), p.coefficients)

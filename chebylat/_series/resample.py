@@ -14,9 +14,10 @@ from .._jax.arrays import columnwise
 from .._jax.programs import jit_bounded
 from .._jax.sharding import jit_anywhere
 from .._kernels.inputs import as_inexact
+from .._lattice.arguments import check_domain
 from .._lattice.box import half_widths
-from .._lattice.lattice import Grids, Lattice, box_of, cell_of, check_lattice
-from .aliasing_check import warn_if_aliased
+from .._lattice.lattice import Grids, Lattice, box_of, cell_of, check_lattice, nodes, on_domain
+from .aliasing_check import at_reference, warn_if_aliased
 from .arithmetic import check_same_domain, moved
 from .coefficients import transform
 from .interpolate import interpolate, tracing
@@ -50,15 +51,20 @@ def _values_on(p: Series, lattice: Lattice) -> Inexact[Array, "size *value"]:
     outer = p.lattice.domain
     if lattice == p.lattice:
         return p.values
-    if inner == outer:
-        return _at_nodes(source, p.coefficients, cell_of(lattice))
+    target = cell_of(lattice)
+    is_scattered = source.sparse or target.sparse
+    if inner == outer and not is_scattered:
+        return _at_nodes(source, p.coefficients, target)
     # Straight from one reference box to the other: a far-off box's own coordinates are coarse.
     low, high = (np.array(inner) / 2 - np.array(outer) / 2).T / half_widths(outer)
     shifts = low + high
     ratios = half_widths(inner) / half_widths(outer)
+    if is_scattered:
+        points = shifts + ratios * nodes(on_domain(target, check_domain(None, target.dim)))
+        return at_reference(source, p.coefficients, points.clip(-1, 1))
     grids = [
         [(shifts[i] + ratios[i] * axis.nodes()).clip(-1, 1) for i, axis in enumerate(grid)]
-        for grid in cell_of(lattice).grids
+        for grid in target.grids
     ]
     return at_grids(source, p.coefficients, grids)
 

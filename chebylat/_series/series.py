@@ -18,16 +18,16 @@ from .._evaluate import evaluate, evaluate_on_grid
 from .._jax.arrays import (
     along,
     columnwise,
-    coordinates,
     copied_to,
     is_concrete,
     is_few,
+    over_coordinates,
     working_dtype,
 )
 from .._jax.fusion import stored
 from .._jax.programs import jit_bounded
 from .._kernels.inputs import as_inexact, as_numbers, as_real, check_real
-from .._lattice.arguments import MOST_NODES, Domain, DomainLike, check_domain
+from .._lattice.arguments import MOST_AXES, MOST_NODES, Domain, DomainLike, check_domain
 from .._lattice.box import Box, nan_outside
 from .._lattice.families import cartesian
 from .._lattice.lattice import Lattice, box_of, cell_of, on_domain
@@ -126,6 +126,7 @@ class Series(eqx.Module):
             >>> p.on_grid(np.linspace(-1, 1, 5), [0.0, 0.5]).shape
             (5, 2)
         """
+        _check_has_an_array(self.lattice, "on_grid")
         vectors = as_axes(axes, self.lattice.dim)
         return _on_grid(*_for_points(self, *vectors), vectors, check_extrapolation(extrapolate))
 
@@ -156,6 +157,7 @@ class Series(eqx.Module):
             >>> print(f"{np.polynomial.chebyshev.chebval(0.25, p.to_dense()):.4f}")
             -0.1875
         """
+        _check_has_an_array(self.lattice, "to_dense")
         cell = cell_of(self.lattice)
         box = terms_of(cell).box
         if math.prod(box) > MOST_NODES:
@@ -296,6 +298,15 @@ def check_series(given: Any, name: str = "p") -> Series:
     return given if coefficients is given.coefficients else Series(given.lattice, coefficients)
 
 
+def _check_has_an_array(lattice: Lattice, name: str) -> None:
+    if lattice.dim > MOST_AXES:
+        raise ValueError(
+            f"`{name}` gives an array with an axis for each variable, so it takes at most "
+            f"{MOST_AXES}; got a sparse grid of {lattice.dim}. Call the series on points, or use "
+            "`p.terms()`."
+        )
+
+
 def _for_points(p: Series, *points: Array) -> tuple[Cell, Box, Array]:
     """The parts of `p`, if the result's precision resolves its box."""
     coefficients = check_series(p).coefficients
@@ -337,7 +348,7 @@ def as_axes(axes: Sequence[ArrayLike], dim: int) -> list[Array]:
 def blank(values: Array, allowed: Bool[Array, "*points"], x: Shaped[Array, "*points dim"]) -> Array:
     """NaN at the points not allowed, in the values and in their derivatives in the points."""
     shape = allowed.shape + (1,) * (values.ndim - allowed.ndim)
-    every_axis = functools.reduce(jnp.add, coordinates(x.astype(values.real.dtype)))
+    every_axis = over_coordinates(jnp.add, x.astype(values.real.dtype))
     blanks = nan_outside(allowed, every_axis).astype(values.dtype).reshape(shape)
     if is_few(math.prod(values.shape[allowed.ndim :])):
         blanks = copied_to(blanks, allowed.shape + values.shape[allowed.ndim :])

@@ -9,7 +9,7 @@ from jaxtyping import Array, Inexact
 
 from .._jax.arrays import working_dtype
 from .._lattice import holding
-from .._lattice.lattice import cell_of
+from .._lattice.lattice import cell_of, check_not_sparse
 from .._lattice.partition import Partition
 from .resample import moved_to
 from .series import Series, check_series
@@ -19,6 +19,8 @@ def stacked(given: Iterable[Series]) -> tuple[Partition, Inexact[Array, "count s
     if isinstance(given, Series) or not isinstance(given, Iterable):
         raise TypeError(f"`pieces` must be a list of series; got {type(given).__name__}.")
     pieces = [check_series(p, f"pieces[{i}]") for i, p in enumerate(given)]
+    for p in pieces:
+        check_not_sparse(p.lattice, "`Piecewise.from_series`")
     kinds = {(p.lattice.dim, p.coefficients.shape[1:]) for p in pieces}
     if len(kinds) != 1:
         raise ValueError(

@@ -23,7 +23,7 @@ from .._jax.arrays import columnwise, transpose
 from .._jax.chunks import map_chunks
 from .._jax.fusion import devices_of, lower_bare, stored
 from .._jax.internals import define_batching
-from . import hfft, ilfft
+from . import hfft, ilfft, triangular
 
 TransformMethod = Literal["auto", "ilfft", "hfft"]
 
@@ -39,6 +39,8 @@ def check_method(cell: Cell, method: TransformMethod) -> TransformMethod:
     """The method to use, with "auto" resolved."""
     if method not in ("auto", "ilfft", "hfft"):
         raise ValueError(f"`method` must be 'auto', 'ilfft' or 'hfft'; got {method!r}.")
+    if cell.sparse and method != "auto":
+        raise ValueError("A sparse grid has a transform of its own. Leave out `method`.")
     if method == "hfft" and not hfft.applies(cell):
         raise ValueError(
             "The HFFT needs a 2-D lattice of two sub-grids that interleave along its one odd "
@@ -59,9 +61,9 @@ class _Transform:
     transposed: bool = False
 
     def _along_first_axis(self, array: Array) -> Array:
-        algorithm = hfft if self.method == "hfft" else ilfft
-        linear = algorithm.to_values if self.inverse else algorithm.to_coefficients
-        linear = functools.partial(linear, self.cell)
+        algorithm = triangular if self.cell.sparse else hfft if self.method == "hfft" else ilfft
+        linear: Any = algorithm.to_values if self.inverse else algorithm.to_coefficients
+        linear = functools.partial(linear, self.cell.sparse or self.cell)
         return transpose(linear, array)(array) if self.transposed else linear(array)
 
     def _functions_last(self, array: Array, in_chunks: bool) -> Array:
@@ -79,8 +81,8 @@ class _Transform:
     def __call__(self, array: Array, in_chunks: bool = False) -> Array:
         columns = math.prod(array.shape[self.mapped + 1 :])
         many = not is_symbolic_dim(math.prod(array.shape)) and columns >= _FEWEST_COLUMNS
-        short = max(map(max, self.cell.grid_shapes)) <= _LONGEST_AXIS
-        if many and short and self.method == "ilfft":
+        short = max(map(max, self.cell.grid_shapes), default=0) <= _LONGEST_AXIS
+        if many and short and self.method != "hfft":
             return self._functions_last(array, in_chunks)
         one_by_one = functools.partial(columnwise, self._along_first_axis)
         for _ in range(self.mapped):

@@ -161,7 +161,7 @@ def test_an_exported_batch_of_small_series_takes_any_sizes(rng):
     ],
 )
 def test_a_long_program_is_written_only_where_it_pays(lattice, count, order, path, algorithm):
-    work = Work(((order,) * lattice.dim,), 1, 1, count, 8, transposed=False)
+    work = Work((tuple(range(lattice.dim)) * order,), lattice.dim, 1, 1, count, 8, transposed=False)
     assert type(points._SeriesSource(cell_of(lattice), path).plan(work).evaluator) is algorithm
 
 

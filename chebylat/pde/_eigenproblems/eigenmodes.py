@@ -10,7 +10,7 @@ from jaxtyping import Array, Inexact
 
 from ..._kernels.inputs import as_inexact
 from ..._lattice.arguments import integer
-from ..._lattice.lattice import Lattice
+from ..._lattice.lattice import Lattice, check_not_sparse
 from ..._series.series import Series
 from .._compiling import compiled
 from .._failures import Failure, Outcome, checked
@@ -71,7 +71,7 @@ def attempt(
     near: Any = None,
 ) -> Outcome:
     """`eigenmodes`, with the iteration count, and a status in place of the solver's errors."""
-    setting = setting_of(lattice, boundary, constrained=False)
+    setting = setting_of(check_not_sparse(lattice, "`eigenmodes`"), boundary, constrained=False)
     count = integer(count, "count", 1)
     problem = _trace(setting, operator, mass)
     constraints = [] if problem.mass is None else constraints_of(problem.mass.equation)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._jax.arrays import working_dtype
 from ..._lattice.box import Box
-from ..._lattice.lattice import Lattice, box_of, check_lattice
+from ..._lattice.lattice import Lattice, box_of
 from .._tracing.boundary import Boundary, Conditions, Face, check_boundary, sample_faces
 from .._tracing.data import Axes, Data, Samples, sample_on_grid
 from .._tracing.equation import Equation
@@ -40,7 +40,7 @@ def sample_boundary(
 
 def setting_of(lattice: Lattice, boundary: Boundary, *, constrained: bool) -> Setting:
     """`constrained` says whether the system may hold constraints, such as incompressibility."""
-    axes = quadrature_axes(check_lattice(lattice))
+    axes = quadrature_axes(lattice)
     system = check_boundary(boundary, lattice.dim)
     shape = (len(system),) if isinstance(boundary, list) else ()
     layout = layout_of(lattice, system, shape, () if constrained else None)

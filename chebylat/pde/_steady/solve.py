@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._jax.arrays import is_concrete
-from ..._lattice.lattice import Lattice, check_lattice
+from ..._lattice.lattice import Lattice, check_not_sparse
 from ..._series.series import Series
 from .._compiling import compiled
 from .._failures import Failure, Outcome, checked
@@ -82,7 +82,7 @@ def attempt(
     guess: Data | None = None,
 ) -> Outcome:
     """`solve`, with the iteration count, and a status in place of the solver's errors."""
-    dim = check_lattice(lattice).dim
+    dim = check_not_sparse(lattice, "`solve`").dim
     _check_one_condition_each(boundary, dim)
     setting = setting_of(lattice, boundary, constrained=False)
     f = setting.sample(source, "source")

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._lattice.lattice import Lattice
+from ..._lattice.lattice import Lattice, check_not_sparse
 from ..._series.series import Series
 from .._compiling import compiled
 from .._failures import Failure, Outcome, checked
@@ -42,7 +42,7 @@ def attempt(
     lattice: Lattice, equation: Callable[..., Any], boundary: Boundary, guess: Data | None = None
 ) -> Outcome:
     """`solve_equation`, with the iteration count, and a status in place of the solver's errors."""
-    setting = setting_of(lattice, boundary, constrained=True)
+    setting = setting_of(check_not_sparse(lattice, "`solve_equation`"), boundary, constrained=True)
     start = None if guess is None else setting.sample(guess, "guess")
     shape = setting.layout.shape
     traced = trace_square(equation, "equation", shape, lattice.dim, dtype_of(setting.faces, start))

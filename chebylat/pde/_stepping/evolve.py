@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ..._jax.arrays import working_dtype
-from ..._lattice.lattice import Lattice, check_lattice
+from ..._lattice.lattice import Lattice, check_not_sparse
 from ..._series.interpolate import tracing
 from ..._series.series import Series
 from .._compiling import compiled
@@ -43,7 +43,7 @@ def attempt(
     mass: Any = None,
 ) -> Outcome:
     """`evolve`, with the number of trial steps, and a status in place of the solver's errors."""
-    dim = check_lattice(lattice).dim
+    dim = check_not_sparse(lattice, "`evolve`").dim
     first: Any = boundary
     if callable(boundary):
         check_callable(boundary, "boundary", ["t"])

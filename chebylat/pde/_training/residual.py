@@ -20,7 +20,7 @@ from ..._jax.programs import SOLVERS, jit_bounded
 from ..._jax.rearranging import rearrange
 from ..._kernels.axis import Axis
 from ..._lattice.box import Box, from_reference
-from ..._lattice.lattice import box_of, cell_of
+from ..._lattice.lattice import box_of, cell_of, check_not_sparse
 from ..._series.series import Series, check_series
 from ..._transform import to_values
 from .._space.basis import MultiIndex, contract, total
@@ -227,7 +227,7 @@ def residual(
         (7,) True
     """
     u = check_series(u, "u")
-    lattice = u.lattice
+    lattice = check_not_sparse(u.lattice, "`residual`")
     cell = cell_of(lattice)
     shape = u.coefficients.shape[1:]
     listed = isinstance(boundary, list)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Inexact
 
 from ..._jax.arrays import working_dtype
 from ..._kernels.inputs import as_inexact
-from ..._lattice.lattice import Lattice
+from ..._lattice.lattice import Lattice, check_not_sparse
 from ..._series.series import Series
 from .._compiling import compiled
 from .._linalg.newton import NewtonOptions
@@ -94,7 +94,7 @@ class Space(eqx.Module):
     _dtypes: tuple[np.dtype | type, ...] = eqx.field(static=True, repr=False)
 
     def __init__(self, lattice: Lattice, boundary: Boundary) -> None:
-        setting = setting_of(lattice, boundary, constrained=True)
+        setting = setting_of(check_not_sparse(lattice, "`Space`"), boundary, constrained=True)
         self.lattice = lattice
         self._galerkin, self._scaling = _build(setting, dtype_of(setting.faces))
         self._dtypes = tuple(
