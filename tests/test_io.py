@@ -149,7 +149,7 @@ def test_only_a_regular_file_is_replaced(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 2}, "version 2.*Upgrade"),
+        ({"version": 3}, "version 3.*Upgrade"),
         ({"version": "1"}, "its version is '1'"),
         ({"format": "other"}, "another format"),
         ({"periods": [900, 900], "motif": cl.octagonal(1).motif}, "header gives 1419301 nodes"),

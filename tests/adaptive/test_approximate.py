@@ -148,7 +148,7 @@ def test_progress_is_shown_on_request(capsys):
     ("f", "domain", "options", "error", "message"),
     [
         (jnp.sum, (0, 1), {}, ValueError, "pair per axis"),
-        (jnp.sum, LINE * 9, {}, ValueError, "at most 8 axes"),
+        (jnp.sum, LINE * 9, {"sparse": False}, ValueError, "at most 8 axes"),
         (jnp.sum, LINE, {"tol": -1}, ValueError, "`tol` must be"),
         (jnp.sum, LINE, {"tol": 1e-20}, ValueError, "x64"),
         (jnp.sum, LINE, {"max_points": 3}, ValueError, "at least 16"),
