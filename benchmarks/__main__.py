@@ -17,6 +17,7 @@ NAMES = [
     "pieces",
     "first_calls",
     "pde",
+    "pde_first_calls",
     "flows",
     "eigenmodes",
     "stepping",

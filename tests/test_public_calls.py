@@ -115,6 +115,7 @@ TRACED = {
     "restrict": (lambda a: cl.restrict(p(1.0), 1, a / 2)(MIDDLE), lambda a: a / 8),
     "transform": (lambda a: cl.transform(LINE, a * LINE.points[:, 0])[1], lambda a: a / 2),
     "pde.Dirichlet": (lambda a: line_with(pde.Dirichlet(a)), lambda a: a / 2),
+    "pde.Flux": (lambda a: line_with(pde.Flux(lambda x, u: 1 - a * u)), lambda a: 0.5 / (1 + a)),
     "pde.Neumann": (lambda a: line_with(pde.Neumann(a)), lambda a: a / 2),
     "pde.Robin": (lambda a: line_with(pde.Robin(a, 1.0)), lambda a: 0.5 / (1 + a)),
     "pde.Periodic": (periodic, lambda a: 1 / (1 + a)),

@@ -91,7 +91,8 @@ class Frontier:
                 self.exhausted_axis = axis
         for axis in set.intersection(*(set(above) for above, _ in beside)):
             candidate = moved(mode, axis, 1)
-            if len(candidate) > 1 and candidate not in self._sizes:
+            is_new = len(candidate) > 1 and candidate not in self._sizes
+            if is_new and dict(candidate)[axis] <= MOST_DEGREE:
                 ratio = max(above[axis] / base if base else 1 for above, base in beside)
                 self._push(candidate, size * min(1, _MARGIN * ratio))
         return []

@@ -12,11 +12,16 @@ from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
 import numpy as np
+from jaxtyping import Float
 
 from .._accuracy.spectrum import magnitudes
 from .._cell.sparse import SparseModes, most_modes
+from .._fit import fit
+from .._fit.gram import LARGEST_GRAM
+from .._lattice.arguments import check_domain
 from .._lattice.codes import MOST_DIM
 from .._lattice.lattice import cell_of, on_domain
+from .._lattice.sparse_grids import sparse
 from .._sampling import noise
 from .._sampling.cache import Point, Points, Values
 from .._sampling.failure import ConvergenceError, place, shortfall
@@ -55,6 +60,10 @@ class _SparseTuning(NamedTuple):
     # From so many modes on, the search ends if this many times its rate would not be enough.
     fewest_to_give_up: int = 20_000
     optimism: float = 2
+    # Noisy samples are fitted with this many for each mode, and this many times the modes so far.
+    # A budget is spent on up to so many.
+    oversampling: int = 4
+    most_fitted: int = 2**17
     # The search keeps more for each mode than a series does, so it has this share of the most.
     share_of_most: float = 1 / 4
 
@@ -158,6 +167,8 @@ class SparseSearch:
         while True:
             error, point = self._measure()
             is_noise = not has_signal and error <= self._noise_limit()
+            if is_noise and self.own_noise > noise.rounding(self.f, self.f.scale, self.slopes):
+                return self._beneath_noise()
             if is_noise:
                 self._refuse_if_too_noisy()
             limit = self._noise_limit if is_noise else self._allowed
@@ -171,7 +182,7 @@ class SparseSearch:
                     return p
             if self._room() <= 0 and self.spends:
                 self.f.reserve = 0
-            if self._room() <= 0 or self.frontier.exhausted_axis is not None or self._is_hopeless():
+            if self._room() <= 0 or self._is_hopeless():
                 self._fail_for_budget()
             is_hidden = not has_signal or error > _TUNING.hidden * self.frontier.total
             has_signal = self._grow(self._axes_at_fault(point) if is_hidden else set())
@@ -253,19 +264,43 @@ class SparseSearch:
         if not self.f.left:
             return False
         points, values = self.check.draw(self.validation.spread / 2 <= limit())
-        found = at_reference(cell_of(p.lattice), p.coefficients, points)
-        errors = magnitudes(np.asarray(found) - values)
+        errors = self._errors_of(p, points, values)
         self._report("checked", errors.max())
         worst = np.argsort(-errors)[: _TUNING.first_points]
         self._keep(self.known, points[worst], values[worst])
         return bool(errors.max() <= limit())
 
     def _is_hopeless(self) -> bool:
-        if self.spends or self.size < _TUNING.fewest_to_give_up:
+        if self.spends:
             return False
+        if self.frontier.exhausted_axis is not None or self.size < _TUNING.fewest_to_give_up:
+            return self.frontier.exhausted_axis is not None
         rate = math.log(self._error_at(1 / 4) / self.errors[-1] or 1, 4)
         reach = (1 + self._room() / self.size) ** (_TUNING.optimism * max(rate, 0))
         return self.errors[-1] > reach * max(self._allowed(), self._noise_limit())
+
+    def _beneath_noise(self) -> Series:
+        """Interpolation amplifies noise, and least squares on more samples averages it."""
+        f = self.f
+        f.reserve = 0 if self.spends and self.tol is None else f.reserve
+        share = _TUNING.oversampling
+        count = min(f.budget, _TUNING.most_fitted if self.spends else share**2 * self.size)
+        most = min(count // (share + 1), LARGEST_GRAM // 2)
+        # Noise hides the surpluses of further modes, so those of least degree are taken.
+        varying = set(np.flatnonzero(self.slopes > self.noise).tolist())
+        while self.size < most and (modes := self.frontier.lowest(varying, most - self.size)):
+            self._sample(modes)
+        fitted = None
+        if (count := min(count, f.budget)) >= share * self.size // 2 and self.size <= LARGEST_GRAM:
+            cell = self.hierarchy.chebyshev(self.size)[0]
+            points = self.validation.random_points(count)
+            unit = fit(points, f(points), on_domain(cell, check_domain(None, f.dim)))
+            fitted = Series(on_domain(cell, f.domain), unit.coefficients)
+        p = self._series(self.size) if fitted is None else fitted
+        is_wanted = self.tol is not None or self.noise <= noise.MOST_TOLERATED * f.scale
+        if is_wanted and self._passes(p, self._noise_limit if self.tol is None else self._allowed):
+            return p
+        self._fail(f"{noise.too_noisy(f, self.noise)}, or use `chebylat.regress`.", None, fitted)
 
     def _refuse_if_too_noisy(self) -> None:
         f = self.f
@@ -291,19 +326,29 @@ class SparseSearch:
             location,
         )
 
-    def _fail(self, reason: str, location: Point | None) -> NoReturn:
+    def _fail(self, reason: str, location: Point | None, other: Series | None = None) -> NoReturn:
         """Later modes can make a rough or noisy function's interpolant worse, so all compete."""
         self.f.check_underflow(self.tol)
-        points = self.validation.points
-        residuals = self.validation.values.reshape(len(points), -1)
+        points, values = self.validation.points, self.validation.values
+        residuals = values.reshape(len(points), -1)
         errors = {}
         for start, stop in itertools.pairwise([0, *self.sizes]):
             residuals = residuals - self.hierarchy.sum_at(points, slice(start, stop))
-            errors[stop] = magnitudes(residuals)
-        count = min(reversed(errors), key=lambda size: np.hypot.reduce(errors[size]))
-        error = float(errors[count].max())
-        message = shortfall(error / (self.f.scale or 1), self.tol, reason, "series")
-        raise ConvergenceError(message, self._series(count), error, location)
+            errors[stop] = np.hypot.reduce(magnitudes(residuals))
+        mean = Series(
+            sparse(0, self.f.dim, domain=self.f.domain), (values / len(values)).sum(0)[None]
+        )
+        contenders = [self._series(min(reversed(errors), key=errors.__getitem__)), mean, other]
+        judged = [(p, self._errors_of(p, points, values)) for p in contenders if p is not None]
+        best, misses = min(judged, key=lambda pair: np.hypot.reduce(pair[1]))
+        message = shortfall(misses.max() / (self.f.scale or 1), self.tol, reason, "series")
+        raise ConvergenceError(message, best, float(misses.max()), location)
+
+    @staticmethod
+    def _errors_of(p: Series, points: Points, values: Values) -> Float[np.ndarray, " m"]:
+        return magnitudes(
+            np.asarray(at_reference(cell_of(p.lattice), p.coefficients, points)) - values
+        )
 
     def _report(self, what: str, error: float) -> None:
         if self.progress:

@@ -41,11 +41,8 @@ def change_basis(
     return terms
 
 
-def _on_lines(modes: SparseModes, block: LineBlock, matrix: Array, array: Array) -> Array:
-    """The leading part of `matrix` times each line of an array that has one entry for each mode."""
-    height = len(block.modes)
-    lines = take(pad_to(array, (len(modes.factors) + 1, *array.shape[1:])), block.modes)
-    return jnp.tensordot(matrix[:height, :height], lines, 1, precision=PRECISION)
+def _leading_times(matrix: Array, lines: Float[Array, "height *lines"]) -> Array:
+    return jnp.tensordot(matrix[: len(lines), : len(lines)], lines, 1, precision=PRECISION)
 
 
 def along_every_axis(
@@ -59,7 +56,8 @@ def along_every_axis(
     """
     change = jnp.asarray(matrix, array.dtype) - jnp.eye(len(matrix), dtype=array.dtype)
     for blocks in modes.lines if lower else reversed(modes.lines):
-        changes = [_on_lines(modes, block, change, array) for block in blocks]
+        padded = pad_to(array, (len(array) + 1, *array.shape[1:]))
+        changes = [_leading_times(change, take(padded, block.modes)) for block in blocks]
         places = np.concatenate([block.modes.ravel() for block in blocks])
         joined = jnp.concatenate([lax.collapse(part, 0, 2) for part in changes])
         array = array.at[places].add(joined, mode="drop")
@@ -67,21 +65,26 @@ def along_every_axis(
 
 
 def all_partials(
-    modes: SparseModes, order: int, coefficients: Float[Array, " size"]
+    modes: SparseModes, order: int, coefficients: Float[Array, "size *dim"]
 ) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"], Float[Array, " n"]]:
     """The derivatives along every axis of a sparse grid, as entries `(mode, axis, coefficient)`.
 
-    An entry of padding names the mode one past the last.
+    Each axis may have coefficients of its own. Padding names the mode one past the last.
     """
     identity = jnp.eye(int(modes.degrees.max()) + 1, dtype=coefficients.dtype)
     matrix = chebyshev.differentiate(identity, order)
     blocks = [block for step in modes.lines for block in step]
     none = np.zeros(0, np.int32)
-    entries = [_on_lines(modes, block, matrix, coefficients).ravel() for block in blocks]
+    padded = pad_to(coefficients, (len(coefficients) + 1, *coefficients.shape[1:])).ravel()
+
+    def derived(block: LineBlock) -> Array:
+        places = block.modes if coefficients.ndim == 1 else block.modes * modes.dim + block.axes
+        return _leading_times(matrix, take(padded, places)).ravel()
+
     return (
         np.concatenate([none, *(block.modes.ravel() for block in blocks)]),
         np.concatenate([none, *(np.tile(block.axes, len(block.modes)) for block in blocks)]),
-        jnp.concatenate([coefficients[:0], *entries]),
+        jnp.concatenate([padded[:0], *map(derived, blocks)]),
     )
 
 

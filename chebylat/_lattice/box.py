@@ -160,14 +160,19 @@ class Box:
 
 
 def times_each(array: Array, factors: Inexact[Array, " dim"], multiple: int = 1) -> Array:
-    """`array` times that multiple of each factor in turn, as their product may overflow."""
-
-    def step(product: Array, factor: Array) -> Array:
-        return product * factor * multiple
-
+    """`array` times that multiple of each factor, whose product may be out of range on the way."""
     if is_few(len(factors)):
-        return functools.reduce(step, factors, array)
-    return lax.scan(lambda *pair: (step(*pair), None), step(array, factors[0]), factors[1:])[0]
+        return functools.reduce(lambda product, own: product * own * multiple, factors, array)
+
+    def step(product: Array, mantissa: Array) -> tuple[Array, Array]:
+        return jnp.frexp(product * mantissa * multiple)
+
+    mantissas, exponents = jnp.frexp(lax.stop_gradient(factors.real))
+    mantissa, shifts = lax.scan(step, jnp.ones_like(mantissas[0]), mantissas)
+    exponent = exponents.sum() + shifts.sum()
+    first = jnp.ldexp(mantissa, exponent // 2)
+    second = jnp.ldexp(jnp.ones_like(mantissa), exponent - exponent // 2)
+    return array * first.astype(array.dtype) * second.astype(array.dtype)
 
 
 def nan_outside(

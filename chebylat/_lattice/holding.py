@@ -15,7 +15,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from .._cell.basis import as_sparse, terms_of
+from .._cell.basis import as_sparse, least_missing, terms_of
 from .._cell.cell import Cell, norm_weights
 from .._cell.code import code_of
 from .._cell.embed import holds
@@ -106,6 +106,8 @@ def for_product(first: Cell, second: Cell) -> Cell:
 def for_power(cell: Cell, exponent: int) -> Cell:
     if modes := cell.sparse:
         check_size(1, cell.dim, exponent * int(modes.degrees.max()))
+        total_degree = exponent * (least_missing(cell, 1) - 1)
+        check_size(min(math.comb(cell.dim + total_degree, cell.dim), 2**63), cell.dim)
         factors = itertools.repeat(modes, exponent if cell.size > 1 else 0)
         constant = SparseModes.constant(cell.dim)
         return Cell.of_modes(functools.reduce(SparseModes.times, factors, constant))

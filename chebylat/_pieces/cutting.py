@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._lattice.breaks import rounded
 from .._lattice.lattice import Lattice
 from .._sampling.cache import Points
 from .._sampling.direct import cosines
 from .._sampling.sampler import Sampler
 from .edges import Edges, Kind, SearchLines, find_edges
-from .pieces import Fitted, Pieces, precision, rounded
+from .pieces import Fitted, Pieces, precision
 from .probe import probe
 
 # Derived: a `Series` needs a box of this many floating-point steps.

@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
+from .._lattice.breaks import rounded
 from .._sampling.cache import Points
 from .._sampling.roughness import look_closer
 from .._sampling.sampler import Sampler
-from .pieces import Pieces, precision, rounded
+from .pieces import Pieces, precision
 from .probe import probe
 
 _ORDER = 4

@@ -12,13 +12,14 @@ from jaxtyping import ArrayLike, Float
 from .._accuracy.budget import degree_within
 from .._accuracy.tolerance import check_tolerance
 from .._jax.arrays import working_dtype
-from .._lattice.arguments import Domain, DomainLike, check_domain, real_table
+from .._lattice.arguments import DomainLike, check_domain, real_table
 from .._lattice.box import check_resolved
+from .._lattice.breaks import check_breaks
 from .._lattice.codes import best_lattice
 from .._lattice.lattice import Lattice
 from .._sampling.sampler import Sampler
 from .._series.piecewise import Piecewise
-from .pieces import Pieces, rounded
+from .pieces import Pieces
 from .refinement import PieceRefinement
 from .whole_box import in_one_piece
 
@@ -33,41 +34,6 @@ _LOWEST_DEGREE = 2
 _FIRST_SHARE = 1 / 4
 # The first sample, which only tells the precision, is taken at a point that is special to no one.
 _ANYWHERE = math.sqrt(2) / 10
-
-
-def _check_breaks(given: Any, domain: Domain) -> list[Float[np.ndarray, " n"]]:
-    """Each axis's bounds, with its breaks between them."""
-    dim = len(domain)
-    expected = (
-        f"one list of coordinates for each of {dim} axes, such as {[[0.5]] + [[]] * (dim - 1)}"
-    )
-    given = [()] * dim if given is None else given
-    if not (isinstance(given, Sequence) or np.ndim(given)):
-        raise TypeError(f"`breaks` must be {expected}; got {given!r}.")
-    if dim == 1 and len(given) != 1 and not any(map(np.ndim, given)):
-        given = [given]
-    tables = [real_table(() if own is None else own, "breaks", expected) for own in given]
-    if len(tables) != dim or any(table.ndim > 1 for table in tables):
-        raise ValueError(f"`breaks` must be {expected}; got {given!r}.")
-    ends = []
-    for axis, (table, (low, high)) in enumerate(zip(tables, domain, strict=True)):
-        if len(outside := table[~((low <= table) & (table <= high))]):
-            raise ValueError(
-                f"`breaks` must lie within {(low, high)} on axis {axis}; got {outside[0]}. Drop "
-                "that break, or widen the box."
-            )
-        inside = np.unique(rounded(table))
-        inside = inside[(rounded(low) < inside) & (inside < rounded(high))]
-        ends.append(np.concatenate([[low], inside, [high]]))
-        for bounds in itertools.pairwise(ends[-1].tolist()):
-            try:
-                check_resolved((bounds,), working_dtype())
-            except ValueError:
-                raise ValueError(
-                    f"`breaks` leave a piece from {bounds[0]} to {bounds[1]} on axis {axis}, which "
-                    f"is too thin for {working_dtype()}. Drop one of them."
-                ) from None
-    return ends
 
 
 def _check_min_width(given: Any, dim: int) -> Float[np.ndarray, " dim"] | None:
@@ -157,7 +123,7 @@ def piecewise(
     sampler = Sampler(f, domain, batched, max_points, batch_size)
     check_resolved(domain, working_dtype())
     tol = None if tol is None else check_tolerance(tol)
-    ends = _check_breaks(breaks, domain)
+    ends = check_breaks(breaks, domain)
     count = math.prod(len(own) - 1 for own in ends)
     box = _grid_of(list(np.array(domain)))
     least_widths = _check_min_width(min_width, sampler.dim)

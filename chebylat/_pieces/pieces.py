@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 
+from .._lattice.breaks import rounded
 from .._lattice.tree import Boxes
 from .._sampling.cache import Points
 
@@ -15,11 +16,6 @@ from .._sampling.cache import Points
 def precision() -> np.finfo:
     """That of the points at which the result will be evaluated, which x64 decides."""
     return np.finfo(jax.dtypes.canonicalize_dtype(float))
-
-
-def rounded(x: Any) -> Any:
-    """The nearest coordinates of that precision."""
-    return np.asarray(x).astype(precision().dtype).astype(float)
 
 
 @dataclass(frozen=True, eq=False)

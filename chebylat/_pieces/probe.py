@@ -14,11 +14,12 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from .._jax.processes import finite_rows
+from .._lattice.breaks import rounded
 from .._sampling.cache import Point, Points, Values
 from .._sampling.direct import cosines
 from .._sampling.noise import CLUSTER_SIZE, noise_at
 from .._sampling.sampler import Sampler
-from .pieces import Pieces, precision, rounded
+from .pieces import Pieces, precision
 
 # A segment goes this share of the way. Under half makes a limit more accurate than its piece, and
 # an irrational share meets no other special point.

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from .._cell.basis import terms_of
@@ -68,24 +69,29 @@ def derivative(p: Function, axis: int, order: int = 1) -> Function:
 
 
 @functools.partial(jit_anywhere, static_argnums=(0, 1))
-def _sparse_partials(modes: SparseModes, order: int, box: Box, coefficients: Array) -> Array:
-    """The gradient for order 1, or the Laplacian for 2, in one step for all axes."""
+def _sparse_partials(modes: SparseModes, kind: str, box: Box, coefficients: Array) -> Array:
+    """The "gradient", the "laplacian" or the "divergence", in one step for all axes."""
+    order = 2 if kind == "laplacian" else 1
+    size = len(coefficients)
 
     def of_column(column: Array) -> Array:
-        rows, axes, entries = all_partials(modes, order, column)
+        own = column.reshape(size, -1) if kind == "divergence" else column
+        rows, axes, entries = all_partials(modes, order, own)
         entries = Box(take(jnp.asarray(box.table), axes, 1)).scale_derivative(entries, ..., order)
-        if order == 2:
-            return jnp.zeros_like(column).at[rows].add(entries, mode="drop")
-        zero = jnp.zeros_like(column, shape=(len(column), modes.dim))
+        if kind != "gradient":
+            return jnp.zeros_like(column, shape=size).at[rows].add(entries, mode="drop")
+        zero = jnp.zeros_like(column, shape=(size, modes.dim))
         return zero.at[rows, axes].add(entries, mode="drop")
 
+    if kind == "divergence":
+        coefficients = lax.collapse(jnp.moveaxis(coefficients, -1, 1), 0, 2)
     partials = columnwise(of_column, coefficients)
-    return partials if order == 2 else jnp.moveaxis(partials, 1, -1)
+    return jnp.moveaxis(partials, 1, -1) if kind == "gradient" else partials
 
 
 def _gradient(cell: Cell, box: Box, coefficients: Array) -> Array:
     if cell.sparse:
-        return _sparse_partials(cell.sparse, 1, box, coefficients)
+        return _sparse_partials(cell.sparse, "gradient", box, coefficients)
     parts = [differentiate_on(cell, box, coefficients, axis, 1) for axis in range(cell.dim)]
     return jnp.stack(parts, axis=-1)
 
@@ -126,7 +132,7 @@ def hessian(p: Function) -> Function:
 @jit_bounded
 def _laplacian(cell: Cell, box: Box, coefficients: Array) -> Array:
     if cell.sparse:
-        return _sparse_partials(cell.sparse, 2, box, coefficients)
+        return _sparse_partials(cell.sparse, "laplacian", box, coefficients)
     parts = (differentiate_on(cell, box, coefficients, axis, 2) for axis in range(cell.dim))
     return functools.reduce(operator.add, parts)
 
@@ -142,17 +148,20 @@ def laplacian(p: Function) -> Function:
     return _applied(_laplacian, p)
 
 
-def _components(coefficients: Array, dim: int, name: str) -> tuple[Array, ...]:
+def _check_field(coefficients: Array, dim: int, name: str) -> Array:
     if coefficients.shape[1:][-1:] != (dim,):
         raise ValueError(
             f"`{name}` needs a vector field, with values of shape (..., {dim}); got "
             f"{coefficients.shape[1:]}."
         )
-    return jnp.unstack(coefficients, axis=-1)
+    return coefficients
 
 
 def _divergence(cell: Cell, box: Box, coefficients: Array) -> Array:
-    field = _components(coefficients, cell.dim, "divergence")
+    _check_field(coefficients, cell.dim, "divergence")
+    if cell.sparse:
+        return _sparse_partials(cell.sparse, "divergence", box, coefficients)
+    field = jnp.unstack(coefficients, axis=-1)
     parts = (differentiate_on(cell, box, part, axis, 1) for axis, part in enumerate(field))
     return functools.reduce(operator.add, parts)
 
@@ -171,7 +180,7 @@ def divergence(p: Function) -> Function:
 def _curl(cell: Cell, box: Box, coefficients: Array) -> Array:
     if cell.dim not in (2, 3):
         raise ValueError(f"`curl` needs a series in 2 or 3 dimensions; got {cell.dim}.")
-    field = _components(coefficients, cell.dim, "curl")
+    field = jnp.unstack(_check_field(coefficients, cell.dim, "curl"), axis=-1)
     partial = functools.partial(differentiate_on, cell, box)
 
     def circulation(i: int, j: int) -> Array:

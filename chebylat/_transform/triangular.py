@@ -11,6 +11,10 @@ from .._cell.sparse import SparseModes
 from .._kernels.nested import Matrix, inverted, lobatto_sequence, triangular_factors
 from .ilfft import PerNode
 
+# The inverses' rounding grows with the degree, to about 10 eps here. Beyond, one step of iterative
+# refinement takes it back.
+_LONGEST_UNREFINED = 65
+
 
 @functools.lru_cache(maxsize=8)
 def _factors(degree: int) -> tuple[Matrix, Matrix]:
@@ -19,8 +23,19 @@ def _factors(degree: int) -> tuple[Matrix, Matrix]:
 
 def to_coefficients(modes: SparseModes, values: PerNode) -> PerNode:
     lower, upper = _factors(int(modes.degrees.max()))
-    surpluses = along_every_axis(modes, inverted(lower, lower=True), values, lower=True)
-    return along_every_axis(modes, inverted(upper, lower=False), surpluses, lower=False)
+    to_surpluses = inverted(lower, lower=True)
+    to_chebyshev = inverted(upper, lower=False)
+
+    def solved(values: PerNode) -> PerNode:
+        surpluses = along_every_axis(modes, to_surpluses, values, lower=True)
+        return along_every_axis(modes, to_chebyshev, surpluses, lower=False)
+
+    first = solved(values)
+    return (
+        first
+        if len(lower) <= _LONGEST_UNREFINED
+        else first + solved(values - to_values(modes, first))
+    )
 
 
 def to_values(modes: SparseModes, coefficients: PerNode) -> PerNode:

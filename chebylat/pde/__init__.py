@@ -9,12 +9,13 @@ from ._eigenproblems.eigenmodes import eigenmodes
 from ._steady.solve import solve
 from ._steady.solve_equation import solve_equation
 from ._stepping.evolve import evolve
-from ._tracing.boundary import Dirichlet, Neumann, Periodic, Robin
+from ._tracing.boundary import Dirichlet, Flux, Neumann, Periodic, Robin
 from ._training.residual import residual
 from ._training.space import Space
 
 __all__ = [
     "Dirichlet",
+    "Flux",
     "Neumann",
     "Periodic",
     "Robin",
@@ -27,5 +28,5 @@ __all__ = [
 ]
 
 # Pickles name a class by its module, so they must see the public one.
-for _public in (Dirichlet, Neumann, Periodic, Robin, Space):
+for _public in (Dirichlet, Flux, Neumann, Periodic, Robin, Space):
     _public.__module__ = __name__

@@ -205,3 +205,22 @@ def test_the_step_limit_tells_the_time():
 def test_bad_input_is_refused(changes, kind, message):
     with pytest.raises(kind, match=message):
         evolve(LINE, **{"rate": heat, "boundary": ZERO, "initial": 0.0, "times": [0, 1]} | changes)
+
+
+@pytest.mark.parametrize("linear", [None, lambda x, u, grad, hess: hess[0, 0]])
+def test_progress_is_reported_by_an_eager_call_alone(linear, capsys):
+    def run(scale):
+        def rate(t, x, u, grad, hess):
+            return (0 if linear else hess[0, 0]) + jnp.cos(t) * u
+
+        rod = cl.cartesian(14, 1, domain=[(0, np.pi)])
+        arguments = rod, rate, cl.pde.Dirichlet(0.0), lambda x: scale * jnp.sin(x[0]), [0, 0.5, 2]
+        return cl.pde.evolve(*arguments, linear=linear, progress=True)([np.pi / 2])
+
+    times = np.array([0, 0.5, 2])
+    np.testing.assert_allclose(run(1.0), np.exp(np.sin(times) - times), atol=1e-7)
+    report = capsys.readouterr().err
+    assert "t = 0.5 of 2" in report
+    assert "t = 2 of 2" in report
+    jax.eval_shape(run, 1.0)
+    assert not capsys.readouterr().err

@@ -9,6 +9,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import chebylat as cl
+from chebylat._jax.programs import SOLVERS
 from chebylat.pde import Dirichlet, Neumann, Periodic, Robin, solve_equation
 from chebylat.pde._failures import SUCCESS
 from chebylat.pde._steady.solve_equation import attempt
@@ -268,3 +269,19 @@ def test_a_flow_in_single_precision():
 def test_bad_problems_are_refused(equation, boundary, kind, message):
     with pytest.raises(kind, match=message):
         solve_equation(LINE, equation, boundary)
+
+
+def test_a_continuation_compiles_once():
+    def bratu(strength, guess):
+        line = cl.cartesian(17, 1, domain=[(0, 1)])
+        return cl.pde.solve_equation(
+            line,
+            lambda x, u, g, h: h[0, 0] + strength * jnp.exp(u),
+            cl.pde.Dirichlet(0.0),
+            guess=guess,
+        )
+
+    SOLVERS.clear()
+    bratu(3.0, bratu(2.0, None))
+    bratu(1.0, 0.1)
+    assert len(SOLVERS) == 1

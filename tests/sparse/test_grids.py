@@ -136,6 +136,7 @@ def test_values_and_derivatives(grid, strict):
     assert_close(jax.vmap(jax.hessian(p))(x), curvatures)
     assert_close(cl.gradient(p)(x), slopes)
     assert_close(cl.derivative(p, -1)(x), slopes[..., -1])
+    assert_close(cl.divergence(cl.gradient(p))(x), np.trace(curvatures, axis1=2, axis2=3))
     assert_close(cl.hessian(p)(x), curvatures)
     assert_close(cl.laplacian(p)(x), np.trace(curvatures, axis1=2, axis2=3))
 
@@ -202,6 +203,15 @@ def test_a_thousand_axes_in_single_precision():
         np.testing.assert_allclose(found, [1.375, 0.25, 0.5, 1, 0.75, 1], rtol=1e-3)
         assert p(x).dtype == np.float32
         assert np.isnan(p(x.at[700].set(2)))
+
+
+def test_single_precision_keeps_its_digits_and_its_range():
+    with jax.enable_x64(False):
+        wave = cl.interpolate(lambda x: jnp.cos(1.5 * x[0]), cl.smolyak(10, 1))
+        x = np.linspace(-1, 1, 999)
+        np.testing.assert_allclose(wave(x[:, None]), np.cos(1.5 * x), atol=5e-6)
+        one = cl.Series(cl.sparse(0, 100, domain=[(0, 1e3)] * 50 + [(0, 1e-3)] * 50), [1.0])
+        np.testing.assert_allclose([cl.integral(one), cl.norm(one), cl.inner(one, one)], 1, 1e-4)
 
 
 @pytest.mark.parametrize("name", ["OTL circuit", "wing weight", "five variables"])
@@ -299,6 +309,7 @@ REFUSALS = [
     (lambda: cl.sparse(10**6, 2), "degree of at most"),
     (lambda: cl.sparse(1, 1001), "at most 1,000 axes"),
     (lambda: ZERO**10**6, "degree of at most"),
+    (lambda: cl.Series(cl.sparse(3, 12), np.ones(455)) ** 6, "too large"),
     (lambda: PLANE.periods, "sparse grid has no `periods`"),
     (lambda: cl.transform(PLANE, ZERO.coefficients, method="hfft"), "sparse grid"),
     (lambda: cl.lebesgue_constant(PLANE), "`lebesgue_constant` does not take a sparse"),

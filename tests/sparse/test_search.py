@@ -108,6 +108,18 @@ def test_noise(rng):
     assert error_of(caught.value.best, f) < 1e-4
 
 
+def test_more_runs_of_a_noisy_function_give_a_smaller_error():
+    def f(x):
+        return np.exp(x @ 0.6 ** np.arange(10))
+
+    options = {"batched": True, "throw": False, "tol": 1e-6}
+    few, many = (
+        error_of(cl.approximate(lambda x: f(x).round(2), cube(10), max_points=n, **options), f)
+        for n in (1000, 10_000)
+    )
+    assert many < few / 2
+
+
 def test_a_jump_is_refused_with_its_place():
     with pytest.raises(cl.ConvergenceError, match="axis 4 needs a higher degree") as caught:
         cl.approximate(lambda x: np.sign(x[:, 4] - 0.3), cube(9), batched=True, tol=1e-3)

@@ -15,7 +15,6 @@ from .. import _tolerances as tolerances
 from .._space.basis import Field
 from .._space.forms import Coefficients, own_orders
 from .._space.galerkin import Galerkin
-from .._space.interval import lobatto
 from .._space.linearity import anywhere
 from .._tracing.equation import Equation
 from .._tracing.terms import Term, term_along
@@ -63,9 +62,9 @@ def _can_vanish(space: Galerkin, terms: Coefficients, i: int, axis: int, side: i
     A mode can vanish only if a root is positive. Any other term counts as a c that helps it to.
     """
     dim = len(space.grid)
-    x = lobatto(space.grid[axis])[0]
-    nodes = np.arange(1, min(1 + _LIMIT_NODES, len(x) - 1))
-    distances = 1 + x[nodes]
+    x = space.bases[i][axis].interval.nodes
+    nodes = np.arange(1, min(1 + _LIMIT_NODES, space.layout.counts[axis]))
+    distances = 1 - x[len(x) - 1 - nodes] if side else 1 + x[nodes]
     weights = np.linalg.inv(np.vander(distances, increasing=True))[0]
 
     def limit(field: Field, power: int) -> Array:

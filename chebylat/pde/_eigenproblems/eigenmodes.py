@@ -10,14 +10,14 @@ from jaxtyping import Array, Inexact
 
 from ..._kernels.inputs import as_inexact
 from ..._lattice.arguments import integer
+from ..._lattice.breaks import Breaks
 from ..._lattice.lattice import Lattice, check_not_sparse
-from ..._series.series import Series
 from .._compiling import compiled
 from .._failures import Failure, Outcome, checked
 from .._space.forms import Strong
-from .._space.layout import Layout, with_odd_degrees
-from .._space.posedness import check_orders
-from .._space.setting import Setting, dtype_of, setting_of, with_multipliers
+from .._space.layout import Layout, cuts_of, function_of, with_odd_degrees
+from .._space.posedness import check_fluxes, check_orders
+from .._space.setting import Setting, dtype_of, setting_of, with_laws_for, with_multipliers
 from .._tracing.boundary import Boundary
 from .._tracing.mass import constraints_of, mass_function, trace_together
 from .lowest import find_lowest
@@ -28,12 +28,14 @@ _find_lowest = compiled(find_lowest, static_argnums=2)
 _find_nearest = compiled(find_nearest, static_argnums=3)
 
 
-def _trace(setting: Setting, operator: Callable[..., Any], mass: Any) -> Eigenproblem:
+def _trace(setting: Setting, operator: Callable[..., Any], mass: Any, flux: Any) -> Eigenproblem:
     layout = setting.layout
     functions = {"operator": operator}
     if mass is not None:
         functions["mass"] = mass_function(mass, layout.shape)
-    traced = trace_together(functions, layout.shape, layout.cell.dim, dtype_of(setting.faces))
+    traced = trace_together(
+        functions, layout.shape, layout.cell.dim, dtype_of(setting.faces), flux=flux
+    )
     return Eigenproblem(
         Strong(traced["operator"]), None if mass is None else Strong(traced["mass"])
     )
@@ -69,11 +71,17 @@ def attempt(
     count: int,
     mass: Any = None,
     near: Any = None,
+    flux: Callable[..., Any] | None = None,
+    breaks: Breaks = None,
 ) -> Outcome:
     """`eigenmodes`, with the iteration count, and a status in place of the solver's errors."""
-    setting = setting_of(check_not_sparse(lattice, "`eigenmodes`"), boundary, constrained=False)
+    setting = setting_of(
+        check_not_sparse(lattice, "`eigenmodes`"), boundary, breaks, constrained=False
+    )
     count = integer(count, "count", 1)
-    problem = _trace(setting, operator, mass)
+    problem = _trace(setting, operator, mass, flux)
+    setting = with_laws_for(setting, boundary, problem.dtype)
+    check_fluxes(setting.faces, problem.outline, lattice.dim)
     constraints = [] if problem.mass is None else constraints_of(problem.mass.equation)
     if near is None:
         if constraints:
@@ -99,7 +107,9 @@ def eigenmodes(
     mass: ArrayLike | Sequence[ArrayLike] | Callable[..., Any] | None = None,
     near: ArrayLike | None = None,
     throw: bool = True,
-) -> tuple[Inexact[Array, " count"], Series]:
+    flux: Callable[..., Any] | None = None,
+    breaks: Breaks = None,
+) -> tuple[Inexact[Array, " count"], Any]:
     """Eigenvalues and modes of `operator(u) = λ mass(u)`: the lowest, or those nearest a number.
 
     Each pair is checked by its residual in the operator and the mass as they are written.
@@ -119,6 +129,10 @@ def eigenmodes(
             Without it, both must be self-adjoint, and the mass positive. It uses JAX's `eig`,
             which runs on CPUs and GPUs, but not on TPUs.
         throw: If False, a failure gives NaN, and the program holds no host callback.
+        flux: A function `(x, u, grad)` with the shape of `grad`. Its divergence is added to the
+            operator, in the weak sense, so it may jump. For −∇·(k∇u), it is `-k * grad`.
+        breaks: For each axis, the coordinates at which to cut the box, as where a material changes.
+            Each block gets the lattice's modes, and the result is a `Piecewise`.
 
     Returns:
         `(values, modes)`, where the modes are one series with the parts `modes[i]`. Without
@@ -140,6 +154,6 @@ def eigenmodes(
         >>> print(values.round(3))
         [1. 4. 9.]
     """
-    outcome = attempt(lattice, operator, boundary, count, mass, near)
+    outcome = attempt(lattice, operator, boundary, count, mass, near, flux, breaks)
     values, coefficients = checked(outcome, throw)
-    return values, Series(lattice, coefficients)
+    return values, function_of(lattice, cuts_of(lattice, breaks), coefficients)

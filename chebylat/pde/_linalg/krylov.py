@@ -215,6 +215,7 @@ def solve_krylov(
     tolerance: Callable[[Scalar], Scalar],
     cycle: int,
     budget: Int[Array, ""] | int = MOST_ITERATIONS,
+    known: Vector | None = None,
 ) -> tuple[Approximation, Vector]:
     """An approximate solution, and P b.
 
@@ -225,11 +226,13 @@ def solve_krylov(
         tolerance: The reduction to reach, as a function of |P b|.
         cycle: The length of GMRES's cycle, or 0 for conjugate gradients.
         budget: The most iterations.
+        known: P b, if the caller has it.
     """
     # At size 1, the residuals of a solution that has all but decayed do not underflow.
     load_size = norm(load)
-    load = load / jnp.where(load_size > 0, load_size, 1)
-    first = precondition(load)
+    unit = jnp.where(load_size > 0, load_size, 1)
+    load = load / unit
+    first = precondition(load) if known is None else known / unit
     first_size = norm(first)
     divisor = jnp.where(first_size > 0, first_size, 1)
     size = first_size * load_size

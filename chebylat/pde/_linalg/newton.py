@@ -188,12 +188,14 @@ class _BlockSizes(NamedTuple):
     Attributes:
         own: The block's size.
         with_rounding: The same, with a share of what the others drive, whose rounding it inherits.
+        corrected: P F there, if a system needed it for its units.
     """
 
     largest: PerBlock
     own: PerBlock
     with_rounding: PerBlock
     units: Units
+    corrected: Vector | None = None
 
 
 @dataclass(frozen=True)
@@ -236,10 +238,11 @@ class _Newton(abc.ABC):
         if local.coupling is None:
             one = jnp.ones_like(own)
             return _BlockSizes(largest, own, own, Units(one, one, one))
-        expected = block_norms(self.precondition(local.preconditioner, local.residual), self.blocks)
+        corrected = self.precondition(local.preconditioner, local.residual)
+        expected = block_norms(corrected, self.blocks)
         units = units_for(local.coupling, jnp.maximum(own, expected))
         inherited = tolerances.inherited_size(self.dtype) * units.driven
-        return _BlockSizes(largest, own, own + inherited, units)
+        return _BlockSizes(largest, own, own + inherited, units, corrected)
 
     @abc.abstractmethod
     def accept(
@@ -282,6 +285,7 @@ class _Newton(abc.ABC):
         reduction: Callable[[Scalar], Scalar],
         units: Units,
         budget: Int[Array, ""] | int,
+        corrected: Vector | None,
     ) -> tuple[Approximation, PerBlock]:
         """The linear solve, done in the blocks' units, and the norms of the preconditioned load."""
         cycle = self.options.cycle
@@ -297,6 +301,7 @@ class _Newton(abc.ABC):
             reduction,
             cycle,
             budget,
+            None if corrected is None else corrected / columns,
         )
         residual_norms = block_norms(first, self.blocks) * units.unknowns
         return found._replace(solution=found.solution * columns), residual_norms
@@ -367,8 +372,9 @@ class _Newton(abc.ABC):
             random = like(np.random.default_rng(0).normal(size=len(y)), y)
             load = jnp.where(probing, random * self.entries(units.rows), load)
         inverse = self.inverse(lu, local.preconditioner)
+        corrected = sizes.corrected if lu is None and not options.probe else None
         found, residual_norms = self.solve(
-            local.jacobian, inverse, load, reduction, units, self.budget(state)
+            local.jacobian, inverse, load, reduction, units, self.budget(state), corrected
         )
         solved = found.reduction <= reduction(self.weighted(residual_norms, units.unknowns))
         step = block_norms(found.solution, self.blocks)

@@ -7,6 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._jax.arrays import take
+
 Scalar = Float[Array, ""]
 Vector = Float[Array, " unknowns"]
 Operator = Callable[[Vector], Vector]
@@ -40,10 +42,15 @@ def norm(rows: Float[Array, "*rows n"]) -> Float[Array, "*rows"]:
 
 def block_norms(vector: Vector, blocks: Blocks) -> PerBlock:
     """As rows of one length, the blocks share a kernel."""
-    parts = jnp.split(vector, np.cumsum(blocks)[:-1])
-    return norm(jnp.stack([jnp.pad(part, (0, max(blocks) - len(part))) for part in parts]))
+    if len(blocks) == 1:
+        return norm(vector[None])
+    is_used = np.arange(max(blocks)) < np.array(blocks)[:, None]
+    places = (is_used.cumsum() - 1).reshape(is_used.shape)
+    return norm(jnp.where(is_used, take(vector, places), 0))
 
 
 def spread(values: PerBlock, blocks: Blocks) -> Vector:
     """Each block's number, at every entry of that block."""
-    return jnp.concatenate([jnp.full(size, values[i]) for i, size in enumerate(blocks)])
+    if len(blocks) == 1:
+        return jnp.broadcast_to(values, blocks)
+    return take(values, np.repeat(np.arange(len(blocks)), blocks))

@@ -2,17 +2,18 @@
 
 import functools
 import operator
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Shaped
 
-from ..._jax.arrays import PRECISION, like, matmul, times_transposed
-from .interval import Interval, interval
+from ..._jax.arrays import PRECISION, along, like, matmul, times_transposed
+from .interval import Interval
 
 # How often a partial derivative is taken along each axis.
 MultiIndex = tuple[int, ...]
@@ -50,6 +51,35 @@ def along_axis(matrix: Matrix, array: Field, axis: int) -> Field:
 def total(arrays: Iterable[Array]) -> Array:
     """A sum that, unlike Python's, does not start by adding zero."""
     return functools.reduce(operator.add, arrays)
+
+
+def weighted_total(weights: Sequence[Any], field: Field) -> Inexact[Array, ""]:
+    """The sum with a vector of weights along each axis. Unlike products, it is one kernel."""
+    factors = (along(own, axis, field.ndim) for axis, own in enumerate(weights))
+    return functools.reduce(
+        lambda product, own: product * own.astype(field.dtype), factors, field
+    ).sum()
+
+
+def map_alike(function: Callable, *arguments: Sequence[Any]) -> list[Any]:
+    """`map`, with one batch for all entries of one structure and shape, which compiles sooner."""
+    entries = list(zip(*arguments, strict=True))
+    batches: dict[Any, list[int]] = {}
+    for place, entry in enumerate(entries):
+        leaves, structure = jax.tree.flatten(entry)
+        batches.setdefault((structure, *map(np.shape, leaves)) if leaves else place, []).append(
+            place
+        )
+    results = {}
+    for places in batches.values():
+        if len(places) == 1:
+            results[places[0]] = function(*entries[places[0]])
+            continue
+        stacked = jax.tree.map(lambda *own: jnp.stack(own), *(entries[i] for i in places))
+        leaves, structure = jax.tree.flatten(jax.vmap(function)(*stacked))
+        for rank, place in enumerate(places):
+            results[place] = structure.unflatten([leaf[rank] for leaf in leaves])
+    return [results[place] for place in range(len(entries))]
 
 
 class Basis(eqx.Module):
@@ -96,7 +126,7 @@ class Basis(eqx.Module):
     @property
     def orthonormal(self) -> Interval:
         """The graded basis whose mass matrix is the identity."""
-        return interval(self.interval.count, self.interval.ends, 0)
+        return self.interval.orthonormal
 
     def reading(self, static: Float[np.ndarray, "count n"]) -> Float[Array, "count n"]:
         """A matrix that gives coefficients in the static basis, made to give these."""
@@ -133,11 +163,13 @@ def weighted_sum(
     return total(_to_front(tables[0][first], total(arrays)) for first, arrays in parts.items())
 
 
-def analyse(bases: Sequence[Basis], fields: Mapping[MultiIndex, Field]) -> Inexact[Array, "*box"]:
-    """The sum of each field's means against that derivative of the products of `bases`."""
-    for basis in reversed(bases):
+def analyse(
+    tests: Sequence[Mapping[int, Array]], fields: Mapping[MultiIndex, Field]
+) -> Inexact[Array, "*box"]:
+    """The sum of each field's means against a derivative, from each axis's `Basis.test` of it."""
+    for own in reversed(tests):
         parts: dict[MultiIndex, list[Array]] = {}
         for orders, field in fields.items():
-            parts.setdefault(orders[:-1], []).append(_to_front(basis.test(orders[-1]), field))
+            parts.setdefault(orders[:-1], []).append(_to_front(own[orders[-1]], field))
         fields = {orders: total(arrays) for orders, arrays in parts.items()}
     return fields[()]

@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Inexact
 from .. import _tolerances as tolerances
 from .._linalg.units import driven_sizes
 from .._linalg.vectors import PerBlock, block_norms
-from .._tracing.terms import term_along
+from .._tracing.terms import Term, term_along
 from .basis import Field
 from .coupling import coupling_of
 from .discretisation import Unknowns
 from .forms import Coefficients, Form
-from .galerkin import Galerkin
+from .galerkin import FACE_TERM, Galerkin
 from .truncation import quadrature_error, tails
 
 
@@ -67,12 +67,14 @@ def is_incompatible(
         value = term_along(i, layout.cell.dim)
         loads = [sources[value], *_fluxes(space, terms, i, y.dtype)]
         loads = [jnp.where(jnp.isfinite(load), load, 0) for load in loads]
-        parts = [c * jet[term] for (test, term), c in linear.factors.items() if test == value]
+        tests = value, Term(i, FACE_TERM)
+        parts = [c * jet[term] for (test, term), c in linear.factors.items() if test in tests]
+        parts += [jnp.nan_to_num(field) for test, field in sources.items() if test == tests[1]]
         size = sum(space.mean(abs(part)) for part in loads + parts)
         # Each term of a constraint can vanish, though the components in it are large.
         size += _size_from_others(space, terms, i, amplitudes)
         # Rough data are integrated far less accurately than the solution's own tail suggests.
-        quadrature = sum(map(quadrature_error, loads))
+        quadrature = sum(quadrature_error(layout, load) for load in loads)
         quadrature = jnp.minimum(quadrature, tolerances.MOST_QUADRATURE_ERROR * size)
         flags.append(abs(imbalance) > truncation * size + quadrature)
     return jnp.stack(flags).any()

@@ -66,10 +66,10 @@ class _PaddedBasis(NamedTuple):
 
     Attributes:
         values: The free functions at the nodes.
-        slopes: Their d-th derivatives, over `count`ᵈ so that they are of about the same size.
+        slopes: Their d-th derivatives, over `wave_unit`ᵈ so that they are of about the same size.
         ends: Their values at the two ends.
         fixed: The identity on the functions that are not free, and on the padding.
-        count: The number of functions before padding.
+        wave_unit: That of the interval.
         order: The order of the operator, 2d.
     """
 
@@ -78,24 +78,26 @@ class _PaddedBasis(NamedTuple):
     ends: Any
     weights: Any
     fixed: Any
-    count: Any
+    wave_unit: Any
     order: Any
 
 
-def _tables(interval: Interval, longest: int) -> _PaddedBasis:
-    padding = (0, longest - interval.count)
+def _tables(interval: Interval, nodes: int, count: int) -> _PaddedBasis:
+    more_nodes = 0, nodes - len(interval.weights)
+    more_functions = 0, count - interval.count
 
     def derivative(order: int) -> np.ndarray:
-        return np.pad(interval.table(order) * interval.free / interval.count**order, padding)
+        table = interval.table(order) * interval.free / interval.wave_unit**order
+        return np.pad(table, [more_nodes, more_functions])
 
     values = derivative(0)
     return _PaddedBasis(
         values=values,
         slopes=derivative(interval.stiffness),
-        ends=values[[0, interval.count]],
-        weights=np.pad(interval.weights, padding),
-        fixed=np.diag(np.pad(~interval.free, padding, constant_values=True)),
-        count=np.array(interval.count),
+        ends=values[[0, len(interval.weights) - 1]],
+        weights=np.pad(interval.weights, more_nodes),
+        fixed=np.diag(np.pad(~interval.free, more_functions, constant_values=True)),
+        wave_unit=np.array(interval.wave_unit),
         order=np.array(2 * interval.stiffness),
     )
 
@@ -104,7 +106,7 @@ def _diagonalise(
     rebase: bool, tables: _PaddedBasis, medium: Medium
 ) -> tuple[Eigenbasis, AxisMatrix, AxisMatrix]:
     """One axis's eigenbasis, and the change from the new graded basis to the static, and back."""
-    wave_unit = tables.count / medium.half_width
+    wave_unit = tables.wave_unit / medium.half_width
     mass_weights = tables.weights * medium.density
     mass = matmul(tables.values.T * mass_weights, tables.values)
     # The energy is a weighted sum of squares: of the slopes, and of the values at the ends.
@@ -151,14 +153,15 @@ def diagonalise(
     """
     # As one padded batch, all the axes and components are compiled once.
     longest = max(basis.interval.count for basis in bases)
+    nodes = max(len(basis.interval.weights) for basis in bases)
 
     def padded(medium: Medium) -> Medium:
         return medium._replace(
-            stiffness=pad_to(medium.stiffness, [longest + 1]),
-            density=pad_to(medium.density, [longest + 1]),
+            stiffness=pad_to(medium.stiffness, [nodes]),
+            density=pad_to(medium.density, [nodes]),
         )
 
-    each = [_tables(basis.interval, longest) for basis in bases]
+    each = [_tables(basis.interval, nodes, longest) for basis in bases]
     tables = jax.tree.map(lambda *parts: like(np.stack(parts), media[0].half_width), *each)
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *map(padded, media))
     # XLA would fold the products of constant media, far more slowly than it runs them.
@@ -175,7 +178,7 @@ def diagonalise(
             Eigenbasis(
                 vectors=found.vectors[i, :count, :free],
                 waves=found.waves[i, :free],
-                lowest=found.lowest[i, : count + 1],
+                lowest=found.lowest[i, : len(basis.interval.weights)],
                 stiffness=found.stiffness[i],
             )
         )

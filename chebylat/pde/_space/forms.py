@@ -4,7 +4,8 @@ A form gives the fields Fₐ of  mean(Σₐ Fₐ(x, u, ∇u, …) ∂ᵃv),  for
 """
 
 import abc
-from collections.abc import Container, Iterable, Mapping
+import itertools
+from collections.abc import Callable, Container, Iterable, Mapping
 
 import equinox as eqx
 import jax
@@ -19,11 +20,11 @@ from .._tracing.equation import Equation
 from .._tracing.terms import Term, term_along
 from .basis import Field
 from .discretisation import Discretisation, Fields, Grid, Unknowns
+from .fluxes import Pair, divergence_pairs, given_fluxes, given_pairs, weak_divergence
 from .galerkin import FACE_TERM, Galerkin
 from .interval import HIGHEST_ORDER
+from .setting import laws_of
 
-# A derivative of a test function, and one of u.
-Pair = tuple[Term, Term]
 # The coefficient of each derivative of u in each row of a linear equation.
 Coefficients = Mapping[tuple[int, Term], Field]
 
@@ -78,7 +79,18 @@ def summed(terms: Iterable[tuple]) -> dict:
 
 def _strong(test: Term, term: Term) -> tuple[int, Term]:
     """The row, and the derivative of u, once those of v are moved over by parts."""
-    return test.component, Term(term.component, tuple(np.add(term.orders, test.orders).tolist()))
+    orders = np.add(term.orders, test.orders or 0)
+    return test.component, Term(term.component, tuple(orders.tolist()))
+
+
+def _has_strong_form(test: Term, term: Term) -> bool:
+    """A face's term in u itself acts as a reaction does. Its others belong to the derivatives."""
+    return term.orders != FACE_TERM and (test.orders != FACE_TERM or not any(term.orders))
+
+
+def _with_faces(space: Grid) -> Galerkin:
+    assert isinstance(space, Galerkin)
+    return space
 
 
 class Linear(Form):
@@ -98,7 +110,7 @@ class Linear(Form):
 
     @property
     def terms(self) -> list[tuple[int, Term]]:
-        return [_strong(*pair) for pair in self.factors if pair[1].orders != FACE_TERM]
+        return [_strong(*pair) for pair in self.factors if _has_strong_form(*pair)]
 
     def __call__(self, space: Grid, jet: Fields) -> dict[Term, Field]:
         plain = [(test, factor * jet[term]) for (test, term), factor in self.factors.items()]
@@ -128,19 +140,56 @@ class Linear(Form):
         return summed(
             (_strong(test, term), negated[id(factor)] if sum(test.orders) % 2 else factor)
             for (test, term), factor in self.factors.items()
-            if term.orders != FACE_TERM
+            if _has_strong_form(test, term)
         )
 
 
+def _derivative_of(
+    function: Callable[[Fields], dict[Term, Field]], jet: Fields, pairs: list[Pair], dtype: np.dtype
+) -> Linear:
+    """For a function that acts point by point, and has no slope but on these `pairs`."""
+    reads = sorted({term for _, term in pairs})
+    if not reads:
+        return Linear({}, {})
+    moving = {term: jet[term] for term in reads}
+    directions = np.eye(len(reads), dtype=dtype)
+    if dtype.kind == "c":
+        directions = np.concatenate([directions, 1j * directions]).astype(dtype)
+
+    def slope(direction: Array) -> dict[Term, Field]:
+        tangents = {t: jnp.full_like(jet[t], direction[i]) for i, t in enumerate(reads)}
+        return jax.jvp(lambda own: function({**jet, **own}), (moving,), (tangents,))[1]
+
+    slopes = jax.vmap(slope)(jnp.asarray(directions))
+    factors = {}
+    mirrored = {}
+    for test, term in dict.fromkeys(pairs):
+        along_real = slopes[test][reads.index(term)]
+        if dtype.kind == "c":
+            # Wirtinger's derivatives, in u and in its conjugate.
+            along_imaginary = slopes[test][len(reads) + reads.index(term)]
+            factors[test, term] = (along_real - 1j * along_imaginary) / 2
+            mirrored[test, term] = (along_real + 1j * along_imaginary) / 2
+        else:
+            factors[test, term] = along_real
+    return Linear(factors, mirrored)
+
+
 class Strong(Form):
-    """A user's equation, against the test functions themselves, at a `time` if it takes one."""
+    """A user's equation, at a `time` if it takes one. Only its flux is moved over by parts."""
 
     equation: Equation
     time: tuple[Float[Array, ""], ...] = ()
 
     @property
     def reads(self) -> list[Term]:
-        return self.equation.reads
+        equation = self.equation
+        if equation.flux is None:
+            return equation.reads
+        dim = len(equation.flux.couplings) // len(equation.couplings)
+        # A condition may read any component.
+        values = [term_along(i, dim) for i in range(len(equation.couplings))]
+        return sorted({*itertools.chain(*equation.pointwise), *equation.flux.reads, *values})
 
     @property
     def terms(self) -> list[tuple[int, Term]]:
@@ -151,45 +200,30 @@ class Strong(Form):
         flat = {term: jnp.broadcast_to(jet[term], grid).ravel() for term in self.reads}
         values = self.equation(space.points, flat, *self.time).astype(self.equation.dtype)
         rows = jnp.unstack(values.reshape(*grid, -1), axis=-1)
-        return {term_along(i, len(grid)): row for i, row in enumerate(rows)}
+        parts = [(term_along(i, len(grid)), row) for i, row in enumerate(rows)]
+        if (flux := self.equation.flux) is not None:
+            parts += weak_divergence(_with_faces(space), flux, jet, self.time)
+            parts += given_fluxes(_with_faces(space), jet, self.equation.dtype)
+        return summed(parts)
 
     def linearised(self, space: Grid, jet: Fields) -> Linear:
-        reads = self.reads
-        if not reads:
-            return Linear({}, {})
-        dtype = self.equation.dtype
-        jet = {term: jet[term] for term in reads}
-        directions = np.eye(len(reads), dtype=dtype)
-        if dtype.kind == "c":
-            directions = np.concatenate([directions, 1j * directions]).astype(dtype)
-
-        def slope(direction: Array) -> dict[Term, Field]:
-            tangents = {t: jnp.full_like(jet[t], direction[i]) for i, t in enumerate(reads)}
-            return jax.jvp(lambda jet: self(space, jet), (jet,), (tangents,))[1]
-
-        slopes = jax.vmap(slope)(jnp.asarray(directions))
-        factors = {}
-        mirrored = {}
-        for row, terms in enumerate(self.equation.couplings):
-            test = term_along(row, len(space.grid))
-            for term in terms:
-                along_real = slopes[test][reads.index(term)]
-                if dtype.kind == "c":
-                    # Wirtinger's derivatives, in u and in its conjugate.
-                    along_imaginary = slopes[test][len(reads) + reads.index(term)]
-                    factors[test, term] = (along_real - 1j * along_imaginary) / 2
-                    mirrored[test, term] = (along_real + 1j * along_imaginary) / 2
-                else:
-                    factors[test, term] = along_real
-        return Linear(factors, mirrored)
+        equation = self.equation
+        rows = enumerate(equation.pointwise or equation.couplings)
+        pairs = [(term_along(row, len(space.grid)), term) for row, own in rows for term in own]
+        if equation.flux is not None:
+            pairs += divergence_pairs(_with_faces(space), equation.flux)
+            pairs += given_pairs(_with_faces(space))
+        return _derivative_of(lambda own: self(space, own), jet, pairs, equation.dtype)
 
     def is_affine(self, space: Grid) -> Bool[Array, ""]:
         """Whether it has no jump, and equals its tangent at zero at random states, even huge ones.
 
         Each coefficient is compared with itself, so the answer does not depend on the units.
         """
-        if self.equation.jumps or not self.reads:
-            return jnp.bool_(not self.equation.jumps)
+        laws = laws_of(_with_faces(space).faces) if self.equation.flux else []
+        jumps = any(own.jumps for own in (self.equation, *laws))
+        if jumps or not self.equation.reads:
+            return jnp.bool_(not jumps)
         dtype = self.equation.dtype
         precision = np.finfo(dtype)
         huge = float(precision.max) ** 0.5
@@ -224,6 +258,7 @@ class Elliptic(Form):
 
     Attributes:
         natural: Whether any face has a Neumann or Robin condition.
+        has_laws: Whether any `Flux` condition reads u.
     """
 
     source: Samples
@@ -232,6 +267,7 @@ class Elliptic(Form):
     reaction: Samples | None
     nonlinearity: Strong | None
     natural: bool = eqx.field(static=True)
+    has_laws: bool = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
 
     @property
@@ -253,30 +289,44 @@ class Elliptic(Form):
 
     @property
     def reads(self) -> list[Term]:
-        return sorted({*self.linear.reads, *(self.nonlinearity.reads if self.nonlinearity else ())})
+        more = self.nonlinearity.reads if self.nonlinearity else []
+        return sorted(
+            {*self.linear.reads, *more, *[term_along(0, self.source.dim)] * self.has_laws}
+        )
+
+    @property
+    def is_linear(self) -> bool:
+        return self.nonlinearity is None and not self.has_laws
+
+    def _on_faces(self, space: Grid, jet: Fields) -> dict[Term, Field]:
+        given = given_fluxes(_with_faces(space), jet, self.dtype)
+        return summed((test, -field) for test, field in given)
 
     @property
     def terms(self) -> list[tuple[int, Term]]:
         return self.linear.terms
 
     def is_affine(self, space: Grid) -> Bool[Array, ""]:
-        return jnp.bool_(self.nonlinearity is None)
+        return jnp.bool_(self.is_linear)
 
     def moments(self, space: Discretisation, y: Unknowns) -> Unknowns:
-        if self.nonlinearity is not None:
+        if not self.is_linear:
             return super().moments(space, y)
-        load = {term_along(0, self.source.dim): self.source.field(self.dtype)}
-        return self.linear.moments(space, y) - space.moments(load)
+        load = {term_along(0, self.source.dim): -self.source.field(self.dtype)}
+        return self.linear.moments(space, y) + space.moments(load | self._on_faces(space, {}))
 
     def __call__(self, space: Grid, jet: Fields) -> dict[Term, Field]:
         parts = [
             self.linear(space, jet),
             {term_along(0, self.source.dim): -self.source.field(self.dtype)},
+            self._on_faces(space, jet),
         ]
         parts += [self.nonlinearity(space, jet)] if self.nonlinearity else []
         return summed(item for part in parts for item in part.items())
 
     def linearised(self, space: Grid, jet: Fields) -> Linear:
-        if self.nonlinearity is None:
-            return self.linear
-        return self.linear + self.nonlinearity.linearised(space, jet)
+        linear = self.linear
+        if self.has_laws:
+            pairs = given_pairs(_with_faces(space))
+            linear += _derivative_of(lambda own: self._on_faces(space, own), jet, pairs, self.dtype)
+        return linear + self.nonlinearity.linearised(space, jet) if self.nonlinearity else linear

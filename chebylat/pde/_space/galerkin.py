@@ -10,6 +10,7 @@ Methods: Fundamentals in Single Domains* (2006).
 import dataclasses
 import functools
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,18 +19,30 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
-from ..._jax.arrays import PyTreeT, along, grid_points, like, matmul
-from .._tracing.boundary import Face
+from ..._jax.arrays import PyTreeT, along, grid_points, like, matmul, working_dtype
+from .._tracing.boundary import Face, FluxFace
 from .._tracing.data import Samples
+from .._tracing.equation import is_equation
 from .._tracing.terms import Term, highest_order, term_along
-from .basis import Basis, Field, along_axis, analyse, contract, synthesise, weighted_sum
+from .basis import (
+    Basis,
+    Field,
+    along_axis,
+    analyse,
+    contract,
+    map_alike,
+    synthesise,
+    weighted_sum,
+    weighted_total,
+)
 from .discretisation import Fields, Unknowns
-from .interval import Ends, discrete_delta, interval, nodal_derivative
+from .interval import Ends, nodal_derivative
 from .layout import Layout
 from .lift import lift
 from .setting import Setting
 
 # In place of a term's orders: alpha u − g on the natural faces, times a discrete delta across them.
+# For a test function, it is the value, against a field that has such a delta.
 FACE_TERM = ()
 
 
@@ -69,7 +82,7 @@ class Galerkin(eqx.Module):
         # Components with the same conditions share their tables.
         @functools.cache
         def scaled(axis: int, ends: Ends, energy_order: int) -> Basis:
-            static = interval(layout.box[axis], ends, energy_order)
+            static = layout.interval(axis, ends, energy_order)
             return Basis.scaled(static, half_widths[axis], max(order, energy_order, 1))
 
         bases = [
@@ -77,6 +90,8 @@ class Galerkin(eqx.Module):
             for ends, own in zip(layout.ends, stiffness, strict=True)
         ]
         axes = [jnp.asarray(x).astype(real) for x in setting.axes]
+        if layout.cuts and real != working_dtype():
+            axes = [x + like(layout.shifts(axis, real), x) for axis, x in enumerate(axes)]
         return Galerkin(layout, axes, half_widths, bases, setting.faces, [None] * len(bases))
 
     @staticmethod
@@ -123,15 +138,22 @@ class Galerkin(eqx.Module):
     def mean(self, field: Field) -> Inexact[Array, ""]:
         """The mean of a field whose constant axes may have length 1."""
         weights = (basis.interval.weights for basis in self.bases[0])
-        rows = [
-            w[None] if n > 1 else np.ones((1, 1)) for w, n in zip(weights, field.shape, strict=True)
-        ]
-        return contract(rows, field).reshape(())
+        rows = [w if n > 1 else np.ones(1) for w, n in zip(weights, field.shape, strict=True)]
+        return weighted_total(rows, field)
 
     def natural_faces(self, component: int) -> list[Face]:
         """The Neumann and Robin conditions that hold weakly."""
         ends = self.layout.ends[component]
-        return [face for face in self.faces[component] if ends[face.axis].natural[face.side]]
+        weak = (face for face in self.faces[component] if ends[face.axis].natural[face.side])
+        return [face for face in weak if not isinstance(face, FluxFace)]
+
+    def flux_faces(self, component: int) -> list[FluxFace]:
+        return [face for face in self.faces[component] if isinstance(face, FluxFace)]
+
+    def delta(self, axis: int, side: int) -> Field:
+        """The field whose integral against v is that of v over a face."""
+        profile = along(self.bases[0][axis].interval.delta(side), axis, len(self.axes))
+        return like(profile, self.half_widths) / self.half_widths[axis]
 
     def expanded(self, y: Unknowns) -> list[Inexact[Array, "*box"]]:
         """All coefficients of each component."""
@@ -157,12 +179,10 @@ class Galerkin(eqx.Module):
         nodes = self.layout.grid
         widths = self.half_widths.astype(defect.dtype)
         for axis, order in enumerate(orders):
-            matrix = np.linalg.matrix_power(nodal_derivative(nodes[axis]), order)
             if axis == face.axis:
-                delta = matrix @ discrete_delta(nodes[axis], face.side)
-                profile = along(delta, axis, len(nodes))
-                defect = defect * like(profile, defect) / widths[axis] ** (order + 1)
-            elif order:
+                defect = defect * self.delta(axis, face.side).astype(defect.dtype)
+            if order:
+                matrix = np.linalg.matrix_power(nodal_derivative(nodes[axis]), order)
                 defect = along_axis(matrix, defect, axis) / widths[axis] ** order
         return defect
 
@@ -170,10 +190,13 @@ class Galerkin(eqx.Module):
         """Derivatives of the function with unknowns `y`, on the grid."""
         terms = list(terms)
         fields = {}
-        for i, box in enumerate(self.expanded(y)):
+        boxes = self.expanded(y)
+        each = [{k: None for j, k in terms if j == i and k != FACE_TERM} for i in range(len(boxes))]
+        tables = [[basis.tables for basis in bases] for bases in self.bases]
+        for i, own in enumerate(map_alike(synthesise, tables, boxes, each)):
+            box = boxes[i]
             wanted = [orders for component, orders in terms if component == i]
-            derivatives = [orders for orders in wanted if orders != FACE_TERM]
-            own = synthesise([basis.tables for basis in self.bases[i]], box, derivatives)
+            derivatives = list(each[i])
             for face in self.natural_faces(i):
                 if FACE_TERM in wanted:
                     defect = self._defect(i, box, face, slope=False)
@@ -191,11 +214,16 @@ class Galerkin(eqx.Module):
         """For each free function, the sum of its derivatives' means against these fields."""
         grid = self.layout.grid
         zero = jnp.zeros(self.layout.box, jnp.result_type(self.half_widths, *fields.values()))
-        boxes = []
-        for i, bases in enumerate(self.bases):
-            own = {k: jnp.broadcast_to(f, grid) for (j, k), f in fields.items() if j == i}
-            boxes.append(analyse(bases, own) if own else zero)
-        return self.layout.pack(boxes)
+        each: list[dict] = [{} for _ in self.bases]
+        for (i, orders), field in fields.items():
+            key = orders or (0,) * len(grid)
+            field = jnp.broadcast_to(field, grid)
+            each[i][key] = each[i][key] + field if key in each[i] else field
+        tests = [
+            [{k[axis]: basis.test(k[axis]) for k in own} for axis, basis in enumerate(bases)]
+            for bases, own in zip(self.bases, each, strict=True)
+        ]
+        return self.layout.pack(map_alike(lambda t, f: analyse(t, f) if f else zero, tests, each))
 
     def uniform_moments(self, factors: Mapping[tuple[Term, Term], Field], y: Unknowns) -> Unknowns:
         """The moments of a scalar form whose coefficients are numbers, without the grid.
@@ -245,7 +273,9 @@ def in_precision(tree: PyTreeT, dtype: DTypeLike) -> PyTreeT:
     """Every inexact leaf in the precision of `dtype`, and real or complex as before."""
     real = np.finfo(dtype).dtype
 
-    def cast(leaf: Array) -> Array:
+    def cast(leaf: Any) -> Any:
+        if is_equation(leaf):
+            return leaf
         return leaf.astype(np.result_type(real, np.complex64) if jnp.iscomplexobj(leaf) else real)
 
-    return jax.tree.map(cast, tree)
+    return jax.tree.map(cast, tree, is_leaf=is_equation)

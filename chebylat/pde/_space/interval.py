@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from numpy.polynomial import chebyshev, legendre, polynomial
 
 NodeTable = Float[np.ndarray, "nodes count"]
@@ -46,11 +46,6 @@ def nodal_derivative(count: int) -> Square:
     matrix = barycentric / barycentric[:, None] / (x[:, None] - x + identity) * (1 - identity)
     # A constant has no slope, which gives the diagonal.
     return matrix - np.diag(matrix.sum(axis=1))
-
-
-def discrete_delta(count: int, side: int) -> Float[np.ndarray, " count"]:
-    """The values at the Lobatto nodes whose integral against any v is v at one end."""
-    return (np.arange(count) == side * (count - 1)) / (2 * lobatto(count)[1])
 
 
 @dataclass(frozen=True)
@@ -129,6 +124,30 @@ class Interval:
     stiffness: int
 
     @property
+    def orthonormal(self) -> "Interval":
+        """The basis for the same ends whose mass matrix is the identity."""
+        return interval(self.count, self.ends, 0)
+
+    @property
+    def nodes(self) -> Float[np.ndarray, " nodes"]:
+        return lobatto(self.count + 1)[0]
+
+    @property
+    def degrees(self) -> Int[np.ndarray, " count"]:
+        """That of each function."""
+        return np.arange(self.count)
+
+    @property
+    def wave_unit(self) -> float:
+        """About the size of a function's slope over its own."""
+        return self.count
+
+    def delta(self, side: int) -> Float[np.ndarray, " nodes"]:
+        """The values at the nodes whose integral against any v is v at one end."""
+        weights = self.weights
+        return (np.arange(len(weights)) == side * (len(weights) - 1)) / (2 * weights)
+
+    @property
     def weights(self) -> Float[np.ndarray, " nodes"]:
         return lobatto(self.count + 1)[1]
 
@@ -152,7 +171,7 @@ class Interval:
         if self.ends.periodic:
             # A jump in a lower derivative counts as a discrete delta, shared by the two ends.
             nodes = self.count + 1
-            delta = (discrete_delta(nodes, 0) + discrete_delta(nodes, 1)) / 2
+            delta = (self.delta(0) + self.delta(1)) / 2
             slope = nodal_derivative(nodes) - np.outer(delta, np.eye(nodes)[-1] - np.eye(nodes)[0])
             for lower in reversed(range(1, order)):
                 jump = np.diff(self._raw[lower, [0, -1], : self.count], axis=0)[0]
@@ -166,7 +185,7 @@ class Interval:
         root = np.sqrt(self.weights)[:, None]
         parts = [root * self._derivative(0)]
         if self.stiffness:
-            parts.append(root * self._derivative(self.stiffness) / self.count**self.stiffness)
+            parts.append(root * self._derivative(self.stiffness) / self.wave_unit**self.stiffness)
         factor = np.eye(self.count)
         upper = np.linalg.qr(np.concatenate(parts)[:, self.free], mode="r")
         factor[np.ix_(self.free, self.free)] = upper * np.sign(np.diag(upper))[:, None]
@@ -199,4 +218,109 @@ class Interval:
         return self._factor @ matrix[: self.count]
 
 
-interval = functools.lru_cache(maxsize=32)(Interval)
+@dataclass(frozen=True)
+class BrokenInterval(Interval):
+    """Continuous functions that are polynomials of one degree between breaks.
+
+    After the two linear ones come a hat at each break, and then the polynomials that vanish outside
+    one block, by degree. So the degrees still never fall. Each block has its own Lobatto nodes. See
+    Szabó and Babuška, *Finite Element Analysis* (1991), on such hierarchical bases.
+
+    Attributes:
+        shares: Each block's part of the length.
+    """
+
+    shares: tuple[float, ...]
+
+    @property
+    def orthonormal(self) -> Interval:
+        return interval(self.count, self.ends, 0, self.shares)
+
+    @property
+    def _degree(self) -> int:
+        return (self.count - 1) // len(self.shares)
+
+    @property
+    def nodes(self) -> Float[np.ndarray, " nodes"]:
+        starts = np.cumsum([0, *self.shares[:-1]])[:, None]
+        return (2 * starts - 1 + np.outer(self.shares, lobatto(self._degree + 2)[0] + 1)).ravel()
+
+    @property
+    def weights(self) -> Float[np.ndarray, " nodes"]:
+        return np.outer(self.shares, lobatto(self._degree + 2)[1]).ravel()
+
+    @property
+    def degrees(self) -> Int[np.ndarray, " count"]:
+        return -(-np.arange(self.count) // len(self.shares))
+
+    @property
+    def wave_unit(self) -> float:
+        """Halfway between the widest waves and the thinnest block's, so that both keep digits."""
+        return (self._degree + 1) / min(self.shares) ** 0.5
+
+    @cached_property
+    def _raw(self) -> Float[np.ndarray, "orders nodes more"]:
+        """Up to the second derivative, with one more degree, so that they interpolate the nodes."""
+        blocks = len(self.shares)
+        local = lobatto(self._degree + 2)[0]
+        halves = np.stack([1 - local, 1 + local], axis=1) / 2
+        hats = np.stack([halves, np.broadcast_to([-0.5, 0.5], halves.shape), 0 * halves])
+        bubbles = _jacobi(local, (1, 1), self._degree)[:3]
+        table = np.zeros((3, blocks, len(local), blocks + 1 + blocks * self._degree))
+        for block, share in enumerate(self.shares):
+            scales = share ** -np.arange(3.0)[:, None, None]
+            table[:, block, :, block : block + 2] = scales * hats
+            table[:, block, :, blocks + 1 + block :: blocks] = scales * bubbles
+        table = table.reshape(3, blocks * len(local), -1)
+        zeros = (1, 1) if self.ends.periodic else self.ends.essential
+        x = np.append(self.nodes[:-1], 1)
+        whole = np.concatenate([_jacobi(x, (0, 0), sum(zeros)), _jacobi(x, zeros, 2)], axis=2)
+        return np.concatenate([whole[:3, :, :2], np.delete(table, [0, blocks], axis=2)], axis=2)
+
+    @property
+    def _sides(self) -> tuple[Int[np.ndarray, " breaks"], Int[np.ndarray, " breaks"]]:
+        """The node just below each break, and that just above."""
+        above = np.arange(1, len(self.shares)) * (self._degree + 2)
+        return above - 1, above
+
+    def _derivative(self, order: int) -> NodeTable:
+        """A jump in the slope counts in the second as a discrete delta, shared by its two sides."""
+        table = self._raw[min(order, 2), :, : self.count] * (order <= 2)
+        below, above = self._sides
+        if self.ends.periodic:
+            below, above = np.append(below, -1), np.append(above, 0)
+        if order == 2:
+            jumps = (self._raw[1, above] - self._raw[1, below])[:, : self.count]
+            for side in (below, above):
+                table[side] += jumps / (4 * self.weights[side, None])
+        return table
+
+    @cached_property
+    def to_chebyshev(self) -> Float[np.ndarray, "blocks*degrees count"]:
+        """To the coefficients on each block in turn."""
+        nodes = self._degree + 2
+        vandermonde = chebyshev.chebvander(lobatto(nodes)[0], nodes - 1)
+        each = np.linalg.solve(vandermonde, self.table(0).reshape(-1, nodes, self.count))
+        return each[:, :-1].reshape(-1, self.count)
+
+    @cached_property
+    def expand(self) -> Float[np.ndarray, "count nodes"]:
+        """From the values at the nodes to coefficients. At a break, the two sides are averaged."""
+        below, above = self._sides
+        means = np.eye(len(self.weights))
+        means[below] = (means[below] + means[above]) / 2
+        matrix = np.linalg.solve(*(np.delete(own, above, axis=0) for own in (self._raw[0], means)))
+        if self.ends.periodic:
+            matrix[:, [0, -1]] = matrix[:, [0, -1]].mean(axis=1, keepdims=True)
+        return self._factor @ matrix[: self.count]
+
+
+def interval(count: int, ends: Ends, stiffness: int, shares: tuple[float, ...] = (1,)) -> Interval:
+    whole = Interval(count, ends, stiffness)
+    return _kept(whole if len(shares) == 1 else BrokenInterval(count, ends, stiffness, shares))
+
+
+@functools.lru_cache(maxsize=32)
+def _kept(made: Interval) -> Interval:
+    """The first of its equals, which has its tables already."""
+    return made

@@ -75,4 +75,8 @@ def lift(
     count = total(marks)
     data = jnp.broadcast_to(total(parts) / jnp.where(count == 0, 1, count), shape)
     coefficients = contract([basis.reading(basis.interval.expand) for basis in bases], data)
-    return jnp.where(reproduced(layout.cell) & ~layout.free_products(component), coefficients, 0)
+    return jnp.where(
+        layout.by_function(reproduced(layout.cell)) & ~layout.free_products(component),
+        coefficients,
+        0,
+    )

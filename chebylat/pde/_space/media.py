@@ -70,9 +70,16 @@ def _robin_weights(
 
 
 def fit_media(
-    space: Galerkin, component: int, orders: Sequence[int], leading: Sequence[Field | None]
+    space: Galerkin,
+    component: int,
+    orders: Sequence[int],
+    leading: Sequence[Field | None],
+    mass: Field | None,
 ) -> list[Medium]:
-    """A component's medium on each axis, from the coefficient of its highest derivative there."""
+    """A component's medium on each axis, from the coefficient of its highest derivative there.
+
+    A line has no other axis to give it a density, so there any `mass` does.
+    """
     dim = len(orders)
     real = space.half_widths.dtype
     # Axes that share a coefficient share its fit.
@@ -83,8 +90,8 @@ def fit_media(
     # An axis without a derivative gets the eigenfunctions of the second.
     powers = [order or 2 for order in orders]
     edges = [
-        (count**3 / _EDGE_DIVISOR) ** 0.5 / space.half_widths[axis]
-        for axis, count in enumerate(space.layout.box)
+        (count**3 / _EDGE_DIVISOR) ** 0.5 * space.layout.blocks[axis] / space.half_widths[axis]
+        for axis, count in enumerate(space.layout.counts)
     ]
     log_symbols = [fits[axis].mean + powers[axis] * jnp.log(edges[axis]) for axis in range(dim)]
 
@@ -93,6 +100,8 @@ def fit_media(
         zeros = jnp.zeros(space.layout.grid[axis], real)
         stiffness = jnp.exp(zeros + fits[axis].profiles[axis])
         density = jnp.exp(zeros + sum(fits[other].profiles[axis] for other in others) / len(others))
+        if dim == 1 and mass is not None:
+            density = jnp.exp(zeros + _fit_logarithm(space, mass).profiles[0])
         robin = jnp.zeros(2, real)
         if orders[axis] <= 2:
             robin = _robin_weights(space, component, axis, stiffness)

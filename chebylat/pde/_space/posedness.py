@@ -8,12 +8,13 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .. import _tolerances as tolerances
+from .._tracing.boundary import Face, FluxFace
 from .._tracing.equation import Equation
 from .._tracing.terms import term_along
 from .discretisation import Discretisation
 from .forms import Coefficients, Form, own_orders
 from .galerkin import Galerkin
-from .layout import Layout
+from .layout import TOO_HIGH_FOR_BREAKS, Layout
 
 
 def _is_coupled(equation: Equation, i: int, axis: int) -> bool:
@@ -93,9 +94,25 @@ def check_orders(layout: Layout, equation: Equation, *, strict: bool) -> None:
 
     Unless `strict`, they may hold along an axis on which the equation has no derivative.
     """
+    if layout.cuts and any(sum(term.orders) > 2 for term in equation.reads):
+        raise ValueError(TOO_HIGH_FOR_BREAKS)
     for i, axis in itertools.product(range(len(layout.ends)), range(layout.cell.dim)):
         if not layout.ends[i][axis].periodic:
             _check_axis(layout, equation, i, axis, strict)
+
+
+def check_fluxes(faces: list[list[Face]], equation: Equation, dim: int) -> None:
+    """Refuse a `Flux` condition on a flux that u has no part in."""
+    for i, face in ((i, face) for i, own in enumerate(faces) for face in own):
+        if not isinstance(face, FluxFace):
+            continue
+        if equation.flux is None or not equation.flux.couplings[i * dim + face.axis]:
+            whose = f" of component {i}" if equation.shape else ""
+            raise ValueError(
+                f"The face {face.axis, face.side}{whose} has a `Flux` condition, but there is no "
+                "`flux` across it that depends on u. Pass the equation's `flux=`, whose divergence "
+                "is added to it, or give the slope by `Neumann` or `Robin`."
+            )
 
 
 def _needs_condition(

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Inexact
 
 from ..._jax.arrays import along, like, matmul
 from .._tracing.terms import term_along
-from .basis import Basis, Field, contract, total
+from .basis import Basis, Field, contract, map_alike, total, weighted_total
 from .eigenbases import Eigenbasis, diagonalise
 from .forms import Coefficients, own_orders
 from .galerkin import Galerkin
@@ -49,6 +49,7 @@ class Separable(eqx.Module):
         orders: Sequence[Sequence[int]],
         coefficients: Coefficients,
         rebase: bool = True,
+        mass: Coefficients | None = None,
     ) -> tuple["Separable", Galerkin]:
         """Eigenbases that follow the leading coefficients, and the space in bases to suit them."""
         dim = space.layout.cell.dim
@@ -56,7 +57,9 @@ class Separable(eqx.Module):
         for i, own in enumerate(orders):
             terms = [term_along(i, dim, axis, order) for axis, order in enumerate(own)]
             leading = [coefficients.get((i, term)) if any(term.orders) else None for term in terms]
-            media += fit_media(space, i, own, leading)
+            one = jnp.ones((1,) * dim, space.half_widths.dtype)
+            density = None if mass is None else mass.get((i, term_along(i, dim)), one)
+            media += fit_media(space, i, own, leading, density)
         static = [basis for own in space.bases for basis in own]
         lines, bases = diagonalise(static, media, rebase and not space.layout.is_tensor)
 
@@ -71,6 +74,7 @@ class Separable(eqx.Module):
         orders: Sequence[Sequence[int]],
         coefficients: Coefficients,
         dtype: DTypeLike,
+        mass: Coefficients | None = None,
     ) -> "Separable":
         """Eigenbases whose vectors are in the bases that are orthonormal in L².
 
@@ -82,7 +86,7 @@ class Separable(eqx.Module):
             matrix = like(basis.orthonormal.convert_from(basis.interval), line.vectors)
             return dataclasses.replace(line, vectors=matmul(matrix, line.vectors))
 
-        fitted, _ = Separable.fit(space, orders, coefficients, rebase=False)
+        fitted, _ = Separable.fit(space, orders, coefficients, rebase=False, mass=mass)
         pairs = zip(fitted.lines, space.bases, strict=True)
         return Separable([list(map(converted, lines, bases)) for lines, bases in pairs])
 
@@ -103,9 +107,7 @@ class Separable(eqx.Module):
         if field.size == 1:
             mean = field.reshape(())
         else:
-            grid = [len(line.lowest) for line in lines]
-            rows = [line.lowest[None] for line in lines]
-            mean = contract(rows, jnp.broadcast_to(field, grid)).reshape(())
+            mean = weighted_total([line.lowest for line in lines], field)
         return mean if axis is None else mean / lines[axis].stiffness
 
     def symbol(self, coefficients: Coefficients, i: int, j: int) -> Inexact[Array, "..."] | None:
@@ -144,7 +146,10 @@ class Separable(eqx.Module):
 
     def apply(self, diagonals: Sequence[Array], boxes: Sequence[Array]) -> list[Array]:
         """V diag(diagonal) Vᵀ for each component, from moments to coefficients."""
-        return [
-            self.synthesise(i, diagonal.astype(box.dtype) * self.analyse(i, box))
-            for i, (diagonal, box) in enumerate(zip(diagonals, boxes, strict=True))
-        ]
+
+        def one(vectors: list[Array], diagonal: Array, box: Array) -> Array:
+            shares = contract([own.T for own in vectors], box)
+            return contract(vectors, diagonal.astype(box.dtype) * shares)
+
+        vectors = [[line.vectors for line in lines] for lines in self.lines]
+        return map_alike(one, vectors, diagonals, boxes)

@@ -11,11 +11,12 @@ import numpy as np
 
 from ..._jax.arrays import working_dtype
 from ..._lattice.box import Box
+from ..._lattice.breaks import Breaks
 from ..._lattice.lattice import Lattice, box_of
-from .._tracing.boundary import Boundary, Conditions, Face, check_boundary, sample_faces
+from .._tracing.boundary import Boundary, Conditions, Face, FluxFace, check_boundary, sample_faces
 from .._tracing.data import Axes, Data, Samples, sample_on_grid
-from .._tracing.equation import Equation
-from .layout import Layout, layout_of, quadrature_axes
+from .._tracing.equation import Equation, is_equation
+from .layout import Layout, cuts_of, layout_of
 
 
 class Setting(eqx.Module):
@@ -32,19 +33,39 @@ class Setting(eqx.Module):
 
 
 def sample_boundary(
-    system: list[Conditions], axes: Axes, shape: tuple[int, ...]
+    system: list[Conditions], axes: Axes, shape: tuple[int, ...], dtype: np.dtype
 ) -> list[list[Face]]:
+    """`dtype` is that of u, for the conditions that read it."""
     names = [f"boundary[{i}]" if shape else "boundary" for i in range(math.prod(shape))]
-    return [sample_faces(own, axes, name) for own, name in zip(system, names, strict=True)]
+    u = jax.ShapeDtypeStruct(shape, dtype)
+    return [sample_faces(own, axes, name, (), u) for own, name in zip(system, names, strict=True)]
 
 
-def setting_of(lattice: Lattice, boundary: Boundary, *, constrained: bool) -> Setting:
+def setting_of(
+    lattice: Lattice, boundary: Boundary, breaks: Breaks = None, *, constrained: bool
+) -> Setting:
     """`constrained` says whether the system may hold constraints, such as incompressibility."""
-    axes = quadrature_axes(lattice)
     system = check_boundary(boundary, lattice.dim)
     shape = (len(system),) if isinstance(boundary, list) else ()
-    layout = layout_of(lattice, system, shape, () if constrained else None)
-    return Setting(layout, box_of(lattice), axes, sample_boundary(system, axes, shape))
+    layout = layout_of(
+        lattice, system, shape, () if constrained else None, cuts_of(lattice, breaks)
+    )
+    axes = layout.axes(lattice.domain)
+    faces = sample_boundary(system, axes, shape, working_dtype())
+    return Setting(layout, box_of(lattice), axes, faces)
+
+
+def laws_of(faces: list[list[Face]]) -> list[Equation]:
+    return [face.law for own in faces for face in own if isinstance(face, FluxFace) and face.law]
+
+
+def with_laws_for(setting: Setting, boundary: Boundary, dtype: np.dtype) -> Setting:
+    """The setting whose conditions read a u of this type."""
+    if all(law.dtype == dtype for law in laws_of(setting.faces)):
+        return setting
+    system = check_boundary(boundary, len(setting.axes))
+    faces = sample_boundary(system, setting.axes, setting.layout.shape, dtype)
+    return dataclasses.replace(setting, faces=faces)
 
 
 def with_multipliers(
@@ -56,10 +77,16 @@ def with_multipliers(
     """
     multipliers = [i for i in rows if all(term.component != i for term in equation.couplings[i])]
     system = check_boundary(boundary, lattice.dim)
-    layout = layout_of(lattice, system, setting.layout.shape, multipliers)
+    layout = layout_of(lattice, system, setting.layout.shape, multipliers, setting.layout.cuts)
     return dataclasses.replace(setting, layout=layout)
+
+
+def samples_in(data: Any) -> list[Any]:
+    """The arrays. A law stands as a Python number, which leaves the precision to the others."""
+    leaves = jax.tree.leaves(data, is_leaf=is_equation)
+    return [np.zeros((), leaf.dtype).item() if is_equation(leaf) else leaf for leaf in leaves]
 
 
 def dtype_of(*data: Any) -> np.dtype:
     """The type that holds all the samples."""
-    return working_dtype(*jax.tree.leaves(data))
+    return working_dtype(*samples_in(data))

@@ -122,12 +122,12 @@ def coarse_unknowns(layout: Layout, most: int) -> Int[np.ndarray, " coarse"]:
     """
     modes = np.pad(reproduced(layout.cell), (0, 1))
     pairs = zip(layout.masks, layout.trims, strict=True)
-    degrees = np.concatenate([np.argwhere(mask) + trims for mask, trims in pairs])
-    highest = max(layout.box)
+    degrees = np.concatenate([-(-np.argwhere(mask) // layout.blocks) + own for mask, own in pairs])
+    highest = max(layout.counts)
 
     def kept_at(degree: int) -> np.ndarray:
-        stretched = np.minimum(degrees * highest // degree, layout.box)
+        stretched = np.minimum(degrees * highest // degree, layout.counts)
         return np.flatnonzero(modes[tuple(stretched.T)])
 
     degree = bisect.bisect(range(1, highest + 1), most, key=lambda own: len(kept_at(own)))
-    return kept_at(degree)
+    return kept_at(max(degree, 1))[:most]

@@ -13,13 +13,15 @@ from .interval import lobatto
 from .layout import Layout
 
 
-def quadrature_error(field: Field) -> Float[Array, ""]:
+def quadrature_error(layout: Layout, field: Field) -> Float[Array, ""]:
     """About the error in a field's mean, from two last Chebyshev coefficients along each axis."""
     error = jnp.zeros((), field.real.dtype)
     for axis, nodes in enumerate(field.shape):
         if nodes > 1:
             # Two, since a field that is even or odd has every other one zero.
-            rows = np.linalg.inv(chebyshev.chebvander(lobatto(nodes)[0], nodes - 1))[-3:-1]
+            count = layout.counts[axis]
+            rows = np.linalg.inv(chebyshev.chebvander(lobatto(count + 1)[0], count))[-3:-1]
+            rows = np.kron(np.eye(layout.blocks[axis]), rows)
             error += TAIL_FACTOR * abs(along_axis(rows, field, axis)).mean()
     return error
 

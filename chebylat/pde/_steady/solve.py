@@ -10,17 +10,18 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._jax.arrays import is_concrete
+from ..._lattice.breaks import Breaks
 from ..._lattice.lattice import Lattice, check_not_sparse
-from ..._series.series import Series
 from .._compiling import compiled
 from .._failures import Failure, Outcome, checked
 from .._linalg.newton import Method, NewtonOptions
 from .._space.forms import Elliptic, Strong
-from .._space.setting import Setting, dtype_of, setting_of
-from .._tracing.boundary import Boundary, check_boundary
-from .._tracing.data import Data, Samples, sample_on_grid
+from .._space.layout import cuts_of, function_of
+from .._space.setting import Setting, dtype_of, laws_of, samples_in, setting_of, with_laws_for
+from .._tracing.boundary import Boundary, FluxFace, check_boundary
+from .._tracing.data import Data, sample_on_grid
 from .._tracing.equation import trace_square
-from .solver import choose_options, solve_steady
+from .solver import Guess, choose_options, solve_steady
 
 Nonlinearity = Callable[[Array, Array, Array], Any]
 
@@ -50,16 +51,16 @@ def _check_diffusion(diffusion: Array) -> None:
 def _is_definite(form: Elliptic, setting: Setting) -> bool:
     """Whether the equation is known, before running, to be linear, symmetric and positive."""
     fields = jax.tree.leaves([form.reaction, *(face.alpha for face in setting.faces[0])])
-    symmetric = form.advection is None and form.nonlinearity is None and form.dtype.kind == "f"
+    symmetric = form.advection is None and form.is_linear and form.dtype.kind == "f"
     return symmetric and is_concrete(fields) and all(np.asarray(f).min() >= 0 for f in fields)
 
 
 @functools.partial(compiled, static_argnums=3)
 def _solve(
-    setting: Setting, form: Elliptic, guess: Samples | None, options: NewtonOptions
+    setting: Setting, form: Elliptic, guess: Guess | None, options: NewtonOptions
 ) -> Outcome:
     data = form.source, form.diffusion, form.advection, form.reaction, guess, setting.faces
-    finite = [jnp.isfinite(field).all() for field in jax.tree.leaves(data)]
+    finite = [jnp.isfinite(field).all() for field in samples_in(data)]
     a = form.diffusion.field(form.dtype)
     eps = float(np.finfo(form.dtype).eps)
     failed = {
@@ -67,8 +68,7 @@ def _solve(
         Failure.DIFFUSION: jnp.any((a.real <= 0) | (a.imag != 0)),
         Failure.CONTRAST: a.real.min() < eps * a.real.max(),
     }
-    start = None if options.method is Method.REFINEMENT else guess
-    return solve_steady(setting, form, start, options, form.dtype, lambda *_: failed)
+    return solve_steady(setting, form, guess, options, form.dtype, lambda *_: failed)
 
 
 def attempt(
@@ -80,11 +80,12 @@ def attempt(
     reaction: Data = 0.0,
     nonlinearity: Nonlinearity | None = None,
     guess: Data | None = None,
+    breaks: Breaks = None,
 ) -> Outcome:
     """`solve`, with the iteration count, and a status in place of the solver's errors."""
     dim = check_not_sparse(lattice, "`solve`").dim
     _check_one_condition_each(boundary, dim)
-    setting = setting_of(lattice, boundary, constrained=False)
+    setting = setting_of(lattice, boundary, breaks, constrained=False)
     f = setting.sample(source, "source")
     a = setting.sample(diffusion, "diffusion")
     b = None if advection is None else sample_on_grid(advection, setting.axes, "advection", (dim,))
@@ -97,13 +98,15 @@ def attempt(
     if nonlinearity is not None:
         extra = Strong(trace_square(nonlinearity, "nonlinearity", (), dim, dtype, depths=(2,)))
         dtype = extra.equation.dtype
-    natural = any(any(ends.natural) for ends in setting.layout.ends[0])
-    form = Elliptic(f, a, b, c, extra, natural, dtype)
+    setting = with_laws_for(setting, boundary, dtype)
+    natural = any(face.slope and not isinstance(face, FluxFace) for face in setting.faces[0])
+    form = Elliptic(f, a, b, c, extra, natural, bool(laws_of(setting.faces)), dtype)
     if _is_definite(form, setting):
         options = NewtonOptions(cycle=0, method=Method.REFINEMENT)
     else:
-        options = choose_options(setting.layout, dtype, elliptic=True, linear=extra is None)
-    return _solve(setting, form, start, options)
+        options = choose_options(setting.layout, dtype, elliptic=True, linear=form.is_linear)
+    first = None if form.is_linear else Guess.of(setting.layout, start, dtype)
+    return _solve(setting, form, first, options)
 
 
 def solve(
@@ -117,7 +120,8 @@ def solve(
     nonlinearity: Nonlinearity | None = None,
     guess: Data | None = None,
     throw: bool = True,
-) -> Series:
+    breaks: Breaks = None,
+) -> Any:
     """The u with −∇·(a∇u) + b·∇u + c u + nonlinearity(x, u, ∇u) = source, by Galerkin's method.
 
     All data are constants, functions of one point, or series, and all but the diffusion may be
@@ -129,13 +133,15 @@ def solve(
         lattice: The lattice of the result, whose domain is the box.
         source: The right-hand side.
         boundary: One condition for all faces, or a dict from every `(axis, side)` to one.
-        diffusion: The positive scalar a.
+        diffusion: The positive scalar a. It may jump at `breaks`.
         advection: The vector b, of shape `(dim,)`.
         reaction: The scalar c, of either sign.
         nonlinearity: A scalar function of a point, and of the value and the gradient there.
         guess: Where Newton's method starts; the default extends the Dirichlet data into the box.
             A linear equation has no use for it.
         throw: If False, a failure gives NaN, and the program holds no host callback.
+        breaks: For each axis, the coordinates at which to cut the box, as where a material changes.
+            Each block gets the lattice's modes, and the result is a `Piecewise`.
 
     Raises:
         ValueError: If a face is missing, data are not finite, the diffusion is not positive, the
@@ -149,6 +155,6 @@ def solve(
         0.0737
     """
     outcome = attempt(
-        lattice, source, boundary, diffusion, advection, reaction, nonlinearity, guess
+        lattice, source, boundary, diffusion, advection, reaction, nonlinearity, guess, breaks
     )
-    return Series(lattice, checked(outcome, throw))
+    return function_of(lattice, cuts_of(lattice, breaks), checked(outcome, throw))

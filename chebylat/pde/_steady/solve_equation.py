@@ -8,26 +8,30 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._lattice.breaks import Breaks
 from ..._lattice.lattice import Lattice, check_not_sparse
-from ..._series.series import Series
 from .._compiling import compiled
 from .._failures import Failure, Outcome, checked
 from .._linalg.newton import NewtonOptions
 from .._space.forms import Coefficients, Strong
 from .._space.galerkin import Fields, Galerkin
-from .._space.layout import with_odd_degrees
-from .._space.posedness import check_orders, is_underdetermined, looks_elliptic, pinned
-from .._space.setting import Setting, dtype_of, setting_of, with_multipliers
+from .._space.layout import cuts_of, function_of, with_odd_degrees
+from .._space.posedness import (
+    check_fluxes,
+    check_orders,
+    is_underdetermined,
+    looks_elliptic,
+    pinned,
+)
+from .._space.setting import Setting, dtype_of, setting_of, with_laws_for, with_multipliers
 from .._tracing.boundary import Boundary
-from .._tracing.data import Data, Samples
+from .._tracing.data import Data
 from .._tracing.equation import trace_square
-from .solver import choose_options, solve_steady
+from .solver import Guess, choose_options, solve_steady
 
 
 @functools.partial(compiled, static_argnums=3)
-def _solve(
-    setting: Setting, form: Strong, guess: Samples | None, options: NewtonOptions
-) -> Outcome:
+def _solve(setting: Setting, form: Strong, guess: Guess, options: NewtonOptions) -> Outcome:
     def faults(space: Galerkin, jet: Fields, terms: Coefficients) -> dict[Failure, Array]:
         finite = [jnp.isfinite(field).all() for field in form(space, jet).values()]
         return {
@@ -39,13 +43,24 @@ def _solve(
 
 
 def attempt(
-    lattice: Lattice, equation: Callable[..., Any], boundary: Boundary, guess: Data | None = None
+    lattice: Lattice,
+    equation: Callable[..., Any],
+    boundary: Boundary,
+    guess: Data | None = None,
+    flux: Callable[..., Any] | None = None,
+    breaks: Breaks = None,
 ) -> Outcome:
     """`solve_equation`, with the iteration count, and a status in place of the solver's errors."""
-    setting = setting_of(check_not_sparse(lattice, "`solve_equation`"), boundary, constrained=True)
+    setting = setting_of(
+        check_not_sparse(lattice, "`solve_equation`"), boundary, breaks, constrained=True
+    )
     start = None if guess is None else setting.sample(guess, "guess")
     shape = setting.layout.shape
-    traced = trace_square(equation, "equation", shape, lattice.dim, dtype_of(setting.faces, start))
+    traced = trace_square(
+        equation, "equation", shape, lattice.dim, dtype_of(setting.faces, start), flux
+    )
+    setting = with_laws_for(setting, boundary, traced.dtype)
+    check_fluxes(setting.faces, traced, lattice.dim)
     check_orders(setting.layout, traced, strict=True)
     setting = with_multipliers(setting, lattice, boundary, traced, range(len(traced.couplings)))
     # Only where a constant is free could a second such function be.
@@ -55,7 +70,7 @@ def attempt(
     form = Strong(traced)
     elliptic = looks_elliptic(layout, form)
     options = choose_options(layout, traced.dtype, elliptic=elliptic, linear=False)
-    return _solve(setting, form, start, options)
+    return _solve(setting, form, Guess.of(layout, start, traced.dtype), options)
 
 
 def solve_equation(
@@ -65,7 +80,9 @@ def solve_equation(
     *,
     guess: Data | None = None,
     throw: bool = True,
-) -> Series:
+    flux: Callable[..., Any] | None = None,
+    breaks: Breaks = None,
+) -> Any:
     """The u that makes `equation` zero, by Galerkin's and Newton's methods.
 
     The equation is a scalar or a system, linear or not, real or complex, up to fourth order. A
@@ -84,6 +101,10 @@ def solve_equation(
         guess: Where Newton's method starts: a number, a function of a point or a series. The
             default extends the Dirichlet data into the box.
         throw: If False, a failure gives NaN, and the program holds no host callback.
+        flux: A function `(x, u, grad)` with the shape of `grad`. Its divergence is added to the
+            equation, in the weak sense, so it may jump.
+        breaks: For each axis, the coordinates at which to cut the box, as where a material changes.
+            Each block gets the lattice's modes, and the result is a `Piecewise`.
 
     Raises:
         ValueError: If the conditions do not fit the equation, or the problem is singular or
@@ -98,4 +119,5 @@ def solve_equation(
         >>> print(f"{cl.pde.solve_equation(line, bratu, cl.pde.Dirichlet(0.0))([0.5]):.4f}")
         0.1405
     """
-    return Series(lattice, checked(attempt(lattice, equation, boundary, guess), throw))
+    outcome = attempt(lattice, equation, boundary, guess, flux, breaks)
+    return function_of(lattice, cuts_of(lattice, breaks), checked(outcome, throw))

@@ -75,6 +75,23 @@ def choose_options(
     return NewtonOptions(cycle, blocks, dense, coarse, probe=True, method=method)
 
 
+class Guess(NamedTuple):
+    """A start in one form, whether it is a number, a function or none: a continuation has all."""
+
+    samples: Samples
+    is_given: np.bool_
+
+    @staticmethod
+    def of(layout: Layout, given: Samples | None, dtype: np.dtype) -> "Guess":
+        dim = layout.cell.dim
+        values = np.zeros((), dtype) if given is None else given.values
+        backend = jnp if isinstance(values, Array) else np
+        if given is not None and not given.constant and np.ndim(values) == dim and layout.shape:
+            values = values[..., None]
+        values = backend.broadcast_to(backend.asarray(values, dtype), layout.grid + layout.shape)
+        return Guess(Samples(values, dim, False), np.bool_(given is not None))
+
+
 class _Steady(Problem):
     """A form's Galerkin residual, with its mean penalties."""
 
@@ -122,7 +139,7 @@ class _Steady(Problem):
 def solve_steady(
     setting: Setting,
     form: Form,
-    guess: Samples | None,
+    guess: Guess | None,
     options: NewtonOptions,
     dtype: np.dtype,
     faults: Callable[[Galerkin, Fields, Coefficients], dict[Failure, Array]],
@@ -133,8 +150,9 @@ def solve_steady(
     static = Galerkin.bare(setting, stiffness_for(orders), highest_order(form.reads), dtype)
 
     def start_in(space: Galerkin) -> Unknowns:
-        start = jnp.zeros(layout.size, dtype) if guess is None else space.project(guess, dtype)
-        return lax.stop_gradient(start)
+        if guess is None:
+            return jnp.zeros(layout.size, dtype)
+        return lax.stop_gradient(jnp.where(guess.is_given, space.project(guess.samples, dtype), 0))
 
     # The bases and the preconditioner do not change the solution, so they need no derivatives.
     frozen_space = lax.stop_gradient(static.with_data(setting.faces, dtype))
@@ -170,5 +188,5 @@ def solve_steady(
         means = jnp.where(free, space.means(y), 0)
         solution = lax.stop_gradient((space, form, y, penalties * means))
         failed[Failure.INCOMPATIBLE] = is_incompatible(*solution)
-        coefficients = coefficients.at[0].add(-means.reshape(layout.shape))
+        coefficients = coefficients.at[:: layout.cell.size].add(-means.reshape(layout.shape))
     return Outcome(coefficients, status_of(failed), root.iterations)

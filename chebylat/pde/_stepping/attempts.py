@@ -9,9 +9,10 @@ tighter step tolerance. A state that has been confirmed is kept, so none depends
 `control.py` defines the peak and the expected size.
 """
 
-import functools
+import dataclasses
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._failures import SUCCESS, Failure, Status, earliest, status_for, status_of
 from .._linalg.vectors import Scalar
 from .._tolerances import CONFIRMING_DIFFERENCE
-from .control import CONTROL, Accuracy, History, IntervalState, Limits, step_through
+from .control import CONTROL, Accuracy, History, IntervalState, Limits, start_of_interval, step_on
 from .dynamics import COARSE, FINE, Dynamics
 from .tangents import Levels
 from .trial import AugmentedSystem, Diagnostics, Sizes, Solutions, spread_by
@@ -145,28 +146,74 @@ def _first_progress(system: AugmentedSystem, limits: Limits) -> _Progress:
     )
 
 
-def _attempt(system: AugmentedSystem, limits: Limits, first: _Progress, last: Attempt) -> Attempt:
-    dynamics = system.dynamics
-    step_tolerance = last.step_tolerance / _tightening(dynamics)
-    loose_tolerance = _RESTARTS.first_loose_tolerance * step_tolerance / limits.tol
-    loose_tolerance = jnp.maximum(loose_tolerance, step_tolerance)
+class Attempts(eqx.Module):
+    """An attempt in parts, for a loop in a compiled program or on the host.
 
-    def advance(progress: _Progress, index: Array) -> tuple[_Progress, Any]:
+    Attributes:
+        first: Where each attempt begins.
+        last: The attempt before.
+    """
+
+    system: AugmentedSystem
+    limits: Limits
+    first: _Progress
+    last: Attempt
+
+    @staticmethod
+    def none_yet(dynamics: Dynamics, limits: Limits, levels: Levels) -> "Attempts":
+        system = AugmentedSystem.of(dynamics, levels, limits.tol)
+        first = _first_progress(system, limits)
+        count = len(dynamics.spans.start)
+        last = Attempt(
+            step_tolerance=_tightening(dynamics) * _RESTARTS.first_share * limits.tol,
+            gave_up=jnp.bool_(False),
+            states=lax.broadcast(dynamics.initial, (count,)),
+            peaks=lax.broadcast(jnp.full_like(first.history.peak, np.inf), (count,)),
+            meshes=jnp.zeros((count, limits.most_steps + 1), first.y.dtype) if levels else None,
+            steps=jnp.zeros(count, jnp.int32),
+            confirmed=jnp.int32(0),
+            status=status_for(Failure.UNCONFIRMED),
+            time=first.time,
+            trials=jnp.int32(0),
+        )
+        return Attempts(system, limits, first, last)
+
+    def after(self, last: Attempt) -> "Attempts":
+        return dataclasses.replace(self, last=last)
+
+    @property
+    def step_tolerance(self) -> Scalar:
+        return self.last.step_tolerance / _tightening(self.system.dynamics)
+
+    def begin(self, progress: _Progress, index: Array) -> IntervalState:
+        system = self.system
+        running = progress.status == SUCCESS
+        expected = jnp.zeros_like(progress.history.peak)
+        if system.dynamics.reads_time:
+            expected = system.forcing_ahead(index, progress.y, running & progress.lacks_a_scale)
+        history = progress.history._replace(expected=expected)
+        first_step = progress.next_step / system.dynamics.span(index).length
+        return start_of_interval(
+            system, index, progress.y, history, first_step, self.limits, running
+        )
+
+    def step(self, state: IntervalState, index: Array, most_trials: Array | int) -> IntervalState:
+        tight = self.step_tolerance
+        loose = jnp.maximum(_RESTARTS.first_loose_tolerance * tight / self.limits.tol, tight)
+        accuracy = Accuracy(tight, loose, self.last.peaks[index])
+        return step_on(self.system, index, state, accuracy, self.limits, most_trials)
+
+    def finish(
+        self, progress: _Progress, index: Array, end: IntervalState
+    ) -> tuple[_Progress, Any]:
+        """The check at an interval's end, and what the attempt keeps of that interval."""
+        dynamics = self.system.dynamics
         span = dynamics.span(index)
         running = progress.status == SUCCESS
         peak_before = progress.history.peak
-        expected = jnp.zeros_like(peak_before)
-        if dynamics.reads_time:
-            expected = system.forcing_ahead(index, progress.y, running & progress.lacks_a_scale)
-        history = progress.history._replace(expected=expected)
-        accuracy = Accuracy(step_tolerance, loose_tolerance, last.peaks[index])
-        first_step = progress.next_step / span.length
-        end = step_through(
-            system, index, progress.y, history, first_step, accuracy, limits, running
-        )
-
-        was_confirmed = index < last.confirmed
-        agree = was_confirmed | _agree(system, end, limits.tol, dynamics.elapsed(span, 1.0))
+        was_confirmed = index < self.last.confirmed
+        elapsed = dynamics.elapsed(span, 1.0)
+        agree = was_confirmed | _agree(self.system, end, self.limits.tol, elapsed)
         status = jnp.where(running, _status(end, agree, peak_before), progress.status)
         after = _Progress(
             y=end.state.y,
@@ -178,51 +225,47 @@ def _attempt(system: AugmentedSystem, limits: Limits, first: _Progress, last: At
             time=jnp.where(running, span.time(end.position), progress.time),
             trials=progress.trials + end.counts.trials,
         )
-        state = jnp.where(was_confirmed, last.states[index], end.state.y[0, FINE])
+        state = jnp.where(was_confirmed, self.last.states[index], end.state.y[0, FINE])
         peak = jnp.where(end.arrived, end.history.peak, np.inf)
         return after, (state, peak, end.mesh, end.counts.accepted)
 
-    end, (states, peaks, meshes, steps) = lax.scan(advance, first, jnp.arange(len(last.states)))
-    # If tighter steps run out, the cause is still the state that was left unconfirmed.
-    gave_up = (last.trials > 0) & (end.status == status_for(Failure.STEP_LIMIT))
-    return Attempt(
-        step_tolerance=step_tolerance,
-        gave_up=gave_up,
-        states=states,
-        peaks=peaks,
-        meshes=meshes,
-        steps=steps,
-        confirmed=end.confirmed,
-        status=jnp.where(gave_up, last.status, end.status),
-        time=jnp.where(gave_up, last.time, end.time),
-        trials=last.trials + end.trials,
-    )
+    def result(self, end: _Progress, kept: Any) -> Attempt:
+        last = self.last
+        states, peaks, meshes, steps = kept
+        # If tighter steps run out, the cause is still the state that was left unconfirmed.
+        gave_up = (last.trials > 0) & (end.status == status_for(Failure.STEP_LIMIT))
+        return Attempt(
+            step_tolerance=self.step_tolerance,
+            gave_up=gave_up,
+            states=states,
+            peaks=peaks,
+            meshes=meshes,
+            steps=steps,
+            confirmed=end.confirmed,
+            status=jnp.where(gave_up, last.status, end.status),
+            time=jnp.where(gave_up, last.time, end.time),
+            trials=last.trials + end.trials,
+        )
+
+
+def is_worth_another(last: Attempt) -> Bool[Array, ""]:
+    # Below eps, only rounding decides the steps.
+    is_above_rounding = last.step_tolerance > float(np.finfo(last.step_tolerance.dtype).eps)
+    return (last.status == status_for(Failure.UNCONFIRMED)) & ~last.gave_up & is_above_rounding
 
 
 def attempt_until_confirmed(dynamics: Dynamics, limits: Limits, levels: Levels) -> Attempt:
     """The last attempt, without its peaks, whose shape depends on the levels."""
     dynamics, limits = lax.stop_gradient((dynamics, limits))
-    system = AugmentedSystem.of(dynamics, levels, limits.tol)
-    first = _first_progress(system, limits)
-    unconfirmed = status_for(Failure.UNCONFIRMED)
-    eps = float(np.finfo(limits.tol.dtype).eps)
-    count = len(dynamics.spans.start)
+    attempts = Attempts.none_yet(dynamics, limits, levels)
 
-    def is_worth_another(last: Attempt) -> Array:
-        # Below eps, only rounding decides the steps.
-        return (last.status == unconfirmed) & ~last.gave_up & (last.step_tolerance > eps)
+    def another(last: Attempt) -> Attempt:
+        own = attempts.after(last)
 
-    none_yet = Attempt(
-        step_tolerance=_tightening(dynamics) * _RESTARTS.first_share * limits.tol,
-        gave_up=jnp.bool_(False),
-        states=lax.broadcast(dynamics.initial, (count,)),
-        peaks=lax.broadcast(jnp.full_like(first.history.peak, np.inf), (count,)),
-        meshes=jnp.zeros((count, limits.most_steps + 1), first.y.dtype) if levels else None,
-        steps=jnp.zeros(count, jnp.int32),
-        confirmed=jnp.int32(0),
-        status=unconfirmed,
-        time=first.time,
-        trials=jnp.int32(0),
-    )
-    another = functools.partial(_attempt, system, limits, first)
-    return lax.while_loop(is_worth_another, another, none_yet)._replace(peaks=None)
+        def advance(progress: _Progress, index: Array) -> tuple[_Progress, Any]:
+            end = own.step(own.begin(progress, index), index, limits.most_steps)
+            return own.finish(progress, index, end)
+
+        return own.result(*lax.scan(advance, own.first, jnp.arange(len(last.states))))
+
+    return lax.while_loop(is_worth_another, another, attempts.last)._replace(peaks=None)

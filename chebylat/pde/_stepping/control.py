@@ -25,7 +25,7 @@ from ..._jax.arrays import select
 from .._failures import SUCCESS, Status
 from .._linalg.vectors import Scalar
 from .._space.coupling import Couplings
-from .dynamics import State
+from .dynamics import Dynamics, State
 from .trial import AugmentedSystem, Diagnostics, Sizes, Solutions, TrialStep
 
 
@@ -174,20 +174,44 @@ def _step_factor(error: Scalar, order: int) -> Scalar:
     return jnp.clip(CONTROL.safety * error ** (-1 / order), least, CONTROL.most_factor)
 
 
-def step_through(
+def _longest(dynamics: Dynamics, index: Int[Array, ""], limits: Limits) -> Scalar:
+    span = dynamics.span(index)
+    return jnp.minimum(limits.max_step, dynamics.longest_step(span)) / span.length
+
+
+def start_of_interval(
     system: AugmentedSystem,
     index: Int[Array, ""],
     y: Solutions,
     history: History,
     first_step: Scalar,
-    accuracy: Accuracy,
     limits: Limits,
     wanted: Bool[Array, ""],
 ) -> IntervalState:
-    """Step through an interval, if that is `wanted`. With tangents, the mesh is kept."""
+    """The state before any step, which is stopped unless `wanted`. Tangents need the mesh."""
+    return IntervalState(
+        position=jnp.zeros_like(first_step),
+        next_step=jnp.minimum(first_step, _longest(system.dynamics, index, limits)),
+        state=system.state(index, y),
+        history=history,
+        diagnostics=Diagnostics.none_yet(history.size),
+        counts=StepCounts(*[jnp.int32(0)] * len(StepCounts._fields)),
+        mesh=jnp.zeros(limits.most_steps + 1, y.dtype) if system.levels else None,
+        stopped=~wanted,
+    )
+
+
+def step_on(
+    system: AugmentedSystem,
+    index: Int[Array, ""],
+    state: IntervalState,
+    accuracy: Accuracy,
+    limits: Limits,
+    most_trials: Int[Array, ""] | int,
+) -> IntervalState:
+    """Step to the end of an interval, or until it has had so many trials."""
     dynamics = system.dynamics
-    span = dynamics.span(index)
-    longest = jnp.minimum(limits.max_step, dynamics.longest_step(span)) / span.length
+    longest = _longest(dynamics, index, limits)
     eps = float(np.finfo(longest.dtype).eps)
 
     def try_step(now: IntervalState) -> IntervalState:
@@ -240,16 +264,6 @@ def step_through(
         )
 
     def goes_on(now: IntervalState) -> Bool[Array, ""]:
-        return (now.position < 1) & ~now.stopped & (now.counts.trials < limits.most_steps)
+        return (now.position < 1) & ~now.stopped & (now.counts.trials < most_trials)
 
-    first = IntervalState(
-        position=jnp.zeros_like(longest),
-        next_step=jnp.minimum(first_step, longest),
-        state=system.state(index, y),
-        history=history,
-        diagnostics=Diagnostics.none_yet(history.size),
-        counts=StepCounts(*[jnp.int32(0)] * len(StepCounts._fields)),
-        mesh=jnp.zeros(limits.most_steps + 1, y.dtype) if system.levels else None,
-        stopped=~wanted,
-    )
-    return lax.while_loop(goes_on, try_step, first)
+    return lax.while_loop(goes_on, try_step, state)

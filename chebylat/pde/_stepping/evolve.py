@@ -1,6 +1,5 @@
 """From a rate of change and an initial state to the states at later times."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,27 +7,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ..._jax.arrays import working_dtype
+from ..._jax.arrays import is_concrete, is_outermost, working_dtype
+from ..._lattice.breaks import Breaks
 from ..._lattice.lattice import Lattice, check_not_sparse
 from ..._series.interpolate import tracing
-from ..._series.series import Series
-from .._compiling import compiled
 from .._failures import Outcome, checked
-from .._space.setting import dtype_of, sample_boundary, setting_of
+from .._space.layout import cuts_of, function_of
+from .._space.setting import dtype_of, sample_boundary, setting_of, with_laws_for
 from .._tracing.boundary import Boundary, check_boundary
 from .._tracing.data import Data
 from .._tracing.dependence import reads_time
 from .._tracing.program import check_callable, trace
 from .problem import Evolution, checked_problem, trace_operators
-from .schedule import Schedule, check_schedule, check_times
-
-
-@functools.partial(compiled, static_argnums=2)
-def _evolve(problem: Evolution, schedule: Schedule, most_steps: int) -> Outcome:
-    # Diffrax takes a while to import, and nothing else needs it.
-    from .solver import step_in_time
-
-    return step_in_time(problem, schedule, most_steps)
+from .schedule import check_schedule, check_times
 
 
 def attempt(
@@ -41,6 +32,9 @@ def attempt(
     max_step: Any = None,
     linear: Callable[..., Any] | None = None,
     mass: Any = None,
+    progress: bool = False,
+    flux: Callable[..., Any] | None = None,
+    breaks: Breaks = None,
 ) -> Outcome:
     """`evolve`, with the number of trial steps, and a status in place of the solver's errors."""
     dim = check_not_sparse(lattice, "`evolve`").dim
@@ -49,23 +43,29 @@ def attempt(
         check_callable(boundary, "boundary", ["t"])
         with tracing("`boundary`"):
             first = boundary(check_times(times)[0].astype(working_dtype()))
-    setting = setting_of(lattice, first, constrained=False)
+    setting = setting_of(lattice, first, breaks, constrained=False)
     shape = setting.layout.shape
     start = setting.sample(initial, "initial")
-    operators = trace_operators(setting, dtype_of(setting.faces, start), rate, linear, mass)
+    operators = trace_operators(setting, dtype_of(setting.faces, start), rate, linear, mass, flux)
+    dtype = operators[0].dtype
+    setting = with_laws_for(setting, first, dtype)
 
-    real = np.finfo(operators[0].dtype).dtype
+    real = np.finfo(dtype).dtype
     moving = None
     if callable(boundary):
         moving = trace(
-            lambda t: sample_boundary(check_boundary(boundary(t), dim), setting.axes, shape),
+            lambda t: sample_boundary(check_boundary(boundary(t), dim), setting.axes, shape, dtype),
             "boundary",
             jax.ShapeDtypeStruct((), real),
         )
         moving = moving if reads_time(moving) else None
     problem = checked_problem(Evolution(setting, moving, start, *operators), lattice, first)
     schedule, most_steps = check_schedule(times, tol, max_step, real)
-    return _evolve(problem, schedule, most_steps)
+    # Diffrax takes a while to import, and nothing else needs it.
+    from .solver import step_and_report, step_in_time
+
+    reports = progress and is_concrete((problem, schedule)) and is_outermost()
+    return (step_and_report if reports else step_in_time)(problem, schedule, most_steps)
 
 
 def evolve(
@@ -80,7 +80,10 @@ def evolve(
     max_step: Any = None,
     tol: Any = None,
     throw: bool = True,
-) -> Series:
+    progress: bool = False,
+    flux: Callable[..., Any] | None = None,
+    breaks: Breaks = None,
+) -> Any:
     """The solution of mass(∂u/∂t) = linear(u) + rate(t, u), by adaptive steps.
 
     Each state is confirmed by a second solution, in steps of twice the length. The result is
@@ -99,7 +102,8 @@ def evolve(
         linear: The stiff part, as a function `(x, u, grad, hess)`, or with two more arguments. It
             is linear in u, with constant coefficients, and is integrated exactly. `rate` then holds
             only what is mild, and the steps are many times quicker. Along a periodic axis, all data
-            must be smooth across the seam. Beside a `mass`, it is only added to `rate`.
+            must be smooth across the seam. With `mass`, `flux` or `breaks`, it is only added to
+            `rate`.
         mass: One number for each component, or a linear function like `linear`, whose coefficients
             may vary in x. Where it is zero the equation is a constraint, as with `[1, 1, 0]` for
             incompressible flow, and the component's initial value is only a guess.
@@ -108,6 +112,12 @@ def evolve(
         tol: About the error of the time steps in each component, relative to the largest size that
             the component has had so far. The default is 1e-8, or 1e-4 in float32.
         throw: If False, a failure gives NaN, and the program holds no host callback.
+        progress: Report the time reached on standard error, at each of `times` and about once a
+            second. Under `jit`, `vmap` or `grad` there is no report.
+        flux: A function `(t, x, u, grad)` with the shape of `grad`. Its divergence is added to the
+            rate, in the weak sense, so it may jump.
+        breaks: For each axis, the coordinates at which to cut the box, as where a material changes.
+            Each block gets the lattice's modes, and the result is a `Piecewise`.
 
     Returns:
         One series whose first value axis is time, so that `u[-1]` is the last state.
@@ -127,5 +137,7 @@ def evolve(
         >>> print(f"{u[-1]([np.pi / 2]):.3f}")
         0.368
     """
-    outcome = attempt(lattice, rate, boundary, initial, times, tol, max_step, linear, mass)
-    return Series(lattice, checked(outcome, throw))
+    outcome = attempt(
+        lattice, rate, boundary, initial, times, tol, max_step, linear, mass, progress, flux, breaks
+    )
+    return function_of(lattice, cuts_of(lattice, breaks), checked(outcome, throw))

@@ -12,7 +12,7 @@ from jax import lax
 from ..._lattice.lattice import Lattice
 from .._space.discretisation import PointGrid
 from .._space.galerkin import Galerkin
-from .._space.posedness import check_orders
+from .._space.posedness import check_fluxes, check_orders
 from .._space.setting import Setting, with_multipliers
 from .._tracing.boundary import Boundary
 from .._tracing.data import Samples
@@ -74,20 +74,20 @@ def _sum_of(rate: Callable, linear: Callable, depths: tuple[int, int]) -> Callab
 
 
 def trace_operators(
-    setting: Setting, dtype: np.dtype, rate: Callable, linear: Callable | None, mass: Any
+    setting: Setting, dtype: np.dtype, rate: Callable, linear: Callable | None, mass: Any, flux: Any
 ) -> tuple[Equation, Equation | None, Equation | None]:
-    """The three, in one type. Beside a mass, `linear` is added to the rate."""
+    """The three, in one type. With a mass, a flux or breaks, `linear` is added to the rate."""
     shape = setting.layout.shape
     functions = {"rate": rate}
     if linear is not None:
         functions["linear"] = linear
     if mass is not None:
         functions["mass"] = mass_function(mass, shape)
-    traced = trace_together(functions, shape, setting.layout.cell.dim, dtype, timed={"rate"})
-    if linear is None or mass is None:
+    traced = trace_together(functions, shape, setting.layout.cell.dim, dtype, {"rate"}, flux)
+    if linear is None or (mass is None and flux is None and not setting.layout.cuts):
         return traced["rate"], traced.get("linear"), traced.get("mass")
     whole = _sum_of(rate, linear, (traced["rate"].depth, traced["linear"].depth))
-    return trace_operators(setting, dtype, whole, None, mass)
+    return trace_operators(setting, dtype, whole, None, mass, flux)
 
 
 def checked_problem(problem: Evolution, lattice: Lattice, boundary: Boundary) -> Evolution:
@@ -96,6 +96,7 @@ def checked_problem(problem: Evolution, lattice: Lattice, boundary: Boundary) ->
     if problem.mass is not None:
         constraints = constraints_in(setting, problem.mass, problem.rate)
         problem = dataclasses.replace(problem, constraints=constraints)
+    check_fluxes(setting.faces, problem.rate, lattice.dim)
     check_orders(setting.layout, problem.joint, strict=False)
     if multipliers := problem.constraints.multipliers:
         setting = with_multipliers(setting, lattice, boundary, problem.rate, multipliers)

@@ -1,20 +1,26 @@
 """The compiled program that steps an equation in time."""
 
 import dataclasses
+import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
 from .. import _tolerances as tolerances
-from .._failures import SUCCESS, Failure, Outcome, earliest, status_of
+from .._compiling import compiled
+from .._failures import SUCCESS, Failure, Outcome, Status, earliest, status_of
 from .._space.posedness import is_underdetermined
+from .attempts import Attempt
 from .control import Limits
 from .derivatives import integrate
 from .dynamics import Dynamics, Faults, Span
 from .exponential.setup import exponential_dynamics
 from .implicit.setup import implicit_dynamics
 from .problem import Evolution
+from .progress import attempt_and_report
 from .schedule import Schedule
 from .switches import last_times
 
@@ -36,8 +42,21 @@ def _faults(problem: Evolution, dynamics: Dynamics, schedule: Schedule) -> Fault
     }
 
 
-def step_in_time(problem: Evolution, schedule: Schedule, most_steps: int) -> Outcome:
-    """The coefficients at each time."""
+class _Start(NamedTuple):
+    """An evolution before its first step.
+
+    Attributes:
+        times: Those at which the results take their data.
+        status: What is wrong with it already.
+    """
+
+    dynamics: Dynamics
+    limits: Limits
+    times: Float[Array, " times"]
+    status: Status
+
+
+def _set_up(problem: Evolution, schedule: Schedule, most_steps: int) -> _Start:
     dtype = problem.rate.dtype
     schedule = schedule.in_precision(np.finfo(dtype).dtype)
     times = schedule.times
@@ -48,20 +67,41 @@ def step_in_time(problem: Evolution, schedule: Schedule, most_steps: int) -> Out
     faults |= _faults(problem, *lax.stop_gradient((dynamics, schedule)))
     first, of_first = dynamics.consistent(dynamics.initial)
     dynamics = dataclasses.replace(dynamics, initial=first)
-
     status = status_of(faults | of_first)
-    states = first[None]
+    if len(times) > 1 and dynamics.reads_time:
+        last = last_times(lax.stop_gradient(dynamics))
+        dynamics = dataclasses.replace(dynamics, spans=spans._replace(end=last))
+        times = times.at[1:].add(last - spans.end)
+    limits = Limits(tol, schedule.max_step, status != SUCCESS, most_steps)
+    return _Start(dynamics, limits, times, status)
+
+
+def _outcome(start: _Start, attempt: Attempt | None) -> Outcome:
+    """The coefficients at each time. With one time, there is no attempt."""
+    dynamics, _, times, status = start
+    states = dynamics.initial[None]
     reached = times[0]
     trials = jnp.int32(0)
-    if len(times) > 1:
-        if dynamics.reads_time:
-            last = last_times(lax.stop_gradient(dynamics))
-            dynamics = dataclasses.replace(dynamics, spans=spans._replace(end=last))
-            times = times.at[1:].add(last - spans.end)
-        attempt = integrate(dynamics, Limits(tol, schedule.max_step, status != SUCCESS, most_steps))
+    if attempt is not None:
         status = jnp.where(status != SUCCESS, status, attempt.status)
         states = jnp.concatenate([states, attempt.states])
         reached = attempt.time
         trials = attempt.trials
     history, faults = dynamics.results(times, states)
     return Outcome(history, earliest(status, status_of(faults)), trials, reached)
+
+
+@functools.partial(compiled, static_argnums=2)
+def step_in_time(problem: Evolution, schedule: Schedule, most_steps: int) -> Outcome:
+    start = _set_up(problem, schedule, most_steps)
+    return _outcome(start, integrate(*start[:2]) if len(start.times) > 1 else None)
+
+
+_set_up_alone = compiled(_set_up, static_argnums=2)
+_outcome_alone = compiled(_outcome)
+
+
+def step_and_report(problem: Evolution, schedule: Schedule, most_steps: int) -> Outcome:
+    """The same in several programs, for a call that is not traced."""
+    start = _set_up_alone(problem, schedule, most_steps)
+    return _outcome_alone(start, attempt_and_report(*start[:2]) if len(start.times) > 1 else None)

@@ -1,13 +1,16 @@
 """Boundary conditions, and their data on the faces of a grid."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import numpy as np
 
+from ..._series.interpolate import accepts
 from .data import Axes, Data, Samples, sample_on_grid
+from .equation import Equation, trace_law
 
 
 @final
@@ -64,6 +67,23 @@ class Robin(eqx.Module):
 
 
 @final
+class Flux(eqx.Module):
+    """The condition n·flux = g, with n the outward normal. In `solve`, the flux is a ∇u.
+
+    Attributes:
+        g: A number, a series, or a function `(x, u)` that gets the whole of u and gives one number.
+
+    Examples:
+        >>> line = cl.cartesian(4, 1, domain=[(0, 1)])
+        >>> faces = {(0, 0): cl.pde.Dirichlet(3.0), (0, 1): cl.pde.Flux(lambda x, u: -u**2)}
+        >>> print(f"{cl.pde.solve(line, 0.0, faces, diffusion=4.0)([1.0]):.4f}")
+        2.0000
+    """
+
+    g: Data | Callable[[Any, Any], Any]
+
+
+@final
 class Periodic(eqx.Module):
     """On both faces of an axis: u and its derivatives below the equation's order agree there.
 
@@ -75,7 +95,7 @@ class Periodic(eqx.Module):
     """
 
 
-Condition = Dirichlet | Neumann | Robin | Periodic
+Condition = Dirichlet | Neumann | Robin | Flux | Periodic
 _OnFace = Condition | tuple[Condition, ...] | None
 _OnComponent = _OnFace | Mapping[tuple[int, int], _OnFace]
 Boundary = _OnComponent | list[_OnComponent]
@@ -98,12 +118,22 @@ class Face(eqx.Module):
     g: Samples
 
 
+class FluxFace(Face):
+    """A `Flux` condition, whose right side is g plus any `law(x, u)`."""
+
+    law: Equation | None
+
+
+def _reads_u(data: Any) -> bool:
+    return callable(data) and accepts(data, 2) and not accepts(data, 1)
+
+
 def _check_face(given: Any, name: str) -> tuple[Condition, ...]:
     conditions = () if given is None else given if isinstance(given, tuple) else (given,)
     for entry in conditions:
         if not isinstance(entry, Condition):
             raise TypeError(
-                f"`{name}` must be a Dirichlet, Neumann, Robin or Periodic condition, such as "
+                f"`{name}` must be a Dirichlet, Neumann, Robin, Flux or Periodic condition, as "
                 f"`Dirichlet(0.0)`, a tuple of two, or None; got {type(entry).__name__}. A dict "
                 "names the faces by (axis, side), and a list gives each component its boundary."
             )
@@ -165,10 +195,29 @@ def check_boundary(given: Any, dim: int, name: str = "boundary") -> list[Conditi
     return [conditions if any(conditions.values()) else shared for conditions in system]
 
 
+def _flux_face(
+    entry: Flux, axis: int, side: int, grid: Axes, name: str, u: jax.ShapeDtypeStruct | None
+) -> FluxFace:
+    if u is None:
+        raise ValueError(
+            "`residual` takes no `Flux`, which holds only in the weak sense. Use `Space.residual`."
+        )
+    given: Any = entry.g
+    law = trace_law(given, name, u.shape, len(grid), u.dtype) if _reads_u(given) else None
+    return FluxFace(axis, side, True, None, sample_on_grid(0.0 if law else given, grid, name), law)
+
+
 def sample_faces(
-    conditions: Conditions, axes: Axes, name: str, value_shape: tuple[int, ...] = ()
+    conditions: Conditions,
+    axes: Axes,
+    name: str,
+    value_shape: tuple[int, ...] = (),
+    u: jax.ShapeDtypeStruct | None = None,
 ) -> list[Face]:
-    """Each condition's data on a grid whose axes end on the faces. A scalar suits any shape."""
+    """Each condition's data on a grid whose axes end on the faces. A scalar suits any shape.
+
+    A `Flux` needs the shape and the type of `u`.
+    """
     faces = []
     for (axis, side), entries in conditions.items():
         bound = np.sort(axes[axis])[[-side]]
@@ -177,6 +226,15 @@ def sample_faces(
         for entry in entries:
             if isinstance(entry, Periodic):
                 continue
+            if isinstance(entry, Flux):
+                faces.append(_flux_face(entry, axis, side, grid, f"{label}.g", u))
+                continue
+            if any(map(_reads_u, (entry.g, getattr(entry, "alpha", None)))):
+                raise TypeError(
+                    f"The data of `{label}` must be a function of the point alone. For a condition "
+                    "that depends on u, write `Flux(lambda x, u: ...)`, and give the equation's "
+                    "`flux` unless the call is `solve`."
+                )
             g = sample_on_grid(entry.g, grid, f"{label}.g", value_shape, ())
             alpha = None
             if isinstance(entry, Robin):

@@ -15,11 +15,12 @@ from ..._jax.programs import jit_bounded
 from ..._jax.sharding import jit_anywhere
 from ..._kernels.inputs import as_inexact, as_numbers
 from ..._series.interpolate import check_finite, map_points
+from ..._series.piecewise import Piecewise
 from ..._series.series import Series, check_series
 from .program import Program, trace
 from .translation import compares_by_value
 
-Data = ArrayLike | Sequence[Any] | Callable[[Array], Any] | Series
+Data = ArrayLike | Sequence[Any] | Callable[[Array], Any] | Series | Piecewise
 Axes = Sequence[Float[np.ndarray, " n"]]
 
 
@@ -73,8 +74,8 @@ def _function_on_grid(f: Callable, axes: Axes, name: str) -> Inexact[Array, "m *
     return map_points(f, _device_points(list(axes)), f"`{name}`", remedy)
 
 
-def _series_on_grid(p: Series, axes: Axes, name: str) -> Inexact[Array, "..."]:
-    domain = check_series(p, name).lattice.domain
+def _series_on_grid(p: Series | Piecewise, axes: Axes, name: str) -> Inexact[Array, "..."]:
+    domain = (p if isinstance(p, Piecewise) else check_series(p, name)).domain
     needed = tuple((float(x.min()), float(x.max())) for x in axes)
     if len(domain) != len(axes) or any(
         x.min() < low or x.max() > high for x, (low, high) in zip(axes, domain, strict=True)
@@ -93,7 +94,7 @@ def sample_on_grid(data: Data, axes: Axes, name: str, *value_shapes: tuple[int, 
     `value_shapes`; the default is a scalar.
     """
     grid = tuple(map(len, axes))
-    if isinstance(data, Series):
+    if isinstance(data, Series | Piecewise):
         values = _series_on_grid(data, axes, name)
     elif callable(data):
         values = _function_on_grid(data, axes, name)

@@ -33,6 +33,8 @@ class Equation(eqx.Module):
         reads_point: Whether it can depend on x, other than through u.
         jumps: Whether u or its derivatives pass through a step function, such as a comparison.
         sums: Where it only adds terms.
+        flux: A function whose divergence is added. The fields above then speak of the whole.
+        pointwise: With a flux, the `couplings` of the function alone.
     """
 
     program: Program
@@ -44,6 +46,8 @@ class Equation(eqx.Module):
     reads_point: bool = eqx.field(static=True)
     jumps: bool = eqx.field(static=True)
     sums: Sums = eqx.field(static=True)
+    flux: "Equation | None" = None
+    pointwise: tuple[tuple[Term, ...], ...] = eqx.field(static=True, default=())
 
     @property
     def reads(self) -> list[Term]:
@@ -66,6 +70,23 @@ class Equation(eqx.Module):
         couplings = tuple(tuple(sorted({*own, *more})) for own, more in pairs)
         return dataclasses.replace(self, couplings=couplings)
 
+    def with_flux(self, flux: "Equation", dim: int) -> "Equation":
+        def in_divergence(row: int) -> set[Term]:
+            pairs = [(axis, t) for axis in range(dim) for t in flux.couplings[row * dim + axis]]
+            raised = {Term(j, (*k[:a], k[a] + 1, *k[a + 1 :])) for a, (j, k) in pairs}
+            return raised | {term for _, term in pairs if not any(term.orders)}
+
+        rows = enumerate(self.couplings)
+        return dataclasses.replace(
+            self,
+            couplings=tuple(tuple(sorted({*own, *in_divergence(row)})) for row, own in rows),
+            reads_time=self.reads_time or flux.reads_time,
+            reads_point=self.reads_point or flux.reads_point,
+            jumps=self.jumps or flux.jumps,
+            flux=flux,
+            pointwise=self.couplings,
+        )
+
     def __call__(
         self, x: Float[Array, "m dim"], jet: Mapping[Term, Inexact[Array, " m"]], *time: Array
     ) -> Inexact[Array, "m ..."]:
@@ -78,6 +99,10 @@ class Equation(eqx.Module):
 
         read = {term: jet[term].astype(self.dtype) for term in self.reads if term in jet}
         return jax.vmap(at_point)(x.astype(np.finfo(self.dtype).dtype), read)
+
+
+def is_equation(node: Any) -> bool:
+    return isinstance(node, Equation)
 
 
 def _analysed(
@@ -143,23 +168,50 @@ def trace_equation(
 
 
 def trace_square(
-    function: Callable, name: str, shape: tuple[int, ...], dim: int, dtype: np.dtype, **options: Any
+    function: Callable,
+    name: str,
+    shape: tuple[int, ...],
+    dim: int,
+    dtype: np.dtype,
+    flux: Callable | None = None,
+    **options: Any,
 ) -> Equation:
-    """An equation that returns u's shape. Its result may widen u's type, as to complex."""
+    """An equation that returns u's shape, with any flux. They may widen u's type, as to complex."""
     advice = (
         f"As `boundary` is a list of {shape[0]}, u has {shape[0]} components."
         if shape
         else "A system needs a list of boundaries, one for each component; otherwise u is a scalar."
     )
-    try:
-        equation = trace_equation(function, name, shape, dim, dtype, **options)
-    except (IndexError, TypeError, ValueError) as error:
-        error.add_note(f"`{name}` was called with u of shape {shape}. {advice}")
-        raise
-    (result,) = equation.program.results
-    if result.shape != shape:
-        raise ValueError(f"`{name}` must return u's shape, {shape}; got {result.shape}. {advice}")
-    wider = working_dtype(dtype, result.dtype)
-    if wider == dtype:
+
+    def traced(function: Callable, name: str, owner: str, wanted: tuple, options: dict) -> Equation:
+        try:
+            equation = trace_equation(function, name, shape, dim, dtype, **options)
+        except (IndexError, TypeError, ValueError) as error:
+            error.add_note(f"`{name}` was called with u of shape {shape}. {advice}")
+            raise
+        if (found := equation.program.results[0].shape) != wanted:
+            raise ValueError(f"`{name}` must return {owner} shape, {wanted}; got {found}. {advice}")
         return equation
-    return trace_square(function, name, shape, dim, wider, **options)
+
+    parts = [traced(function, name, "u's", shape, options)]
+    if flux is not None:
+        parts.append(traced(flux, "flux", "grad's", (*shape, dim), options | {"depths": (2,)}))
+    wider = working_dtype(dtype, *(part.program.results[0].dtype for part in parts))
+    if wider != dtype:
+        return trace_square(function, name, shape, dim, wider, flux, **options)
+    return parts[0] if flux is None else parts[0].with_flux(parts[1], dim)
+
+
+def trace_law(
+    function: Callable, name: str, shape: tuple[int, ...], dim: int, dtype: np.dtype
+) -> Equation:
+    """A function `(x, u)` that gives one number."""
+    law = trace_equation(function, name, shape, dim, dtype, depths=(1,))
+    (result,) = law.program.results
+    if result.shape:
+        raise ValueError(
+            f"`{name}` must return one number, the flux of its own component; got shape "
+            f"{result.shape}. It gets the whole of u, so pick a component, as in `u[0]`."
+        )
+    wider = working_dtype(dtype, result.dtype)
+    return law if wider == dtype else trace_law(function, name, shape, dim, wider)

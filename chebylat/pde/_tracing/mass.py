@@ -38,16 +38,17 @@ def trace_together(
     dim: int,
     dtype: np.dtype,
     timed: Container[str] = (),
+    flux: Callable | None = None,
 ) -> dict[str, Equation]:
-    """Functions by their names, in the widest type that any of them needs."""
+    """Functions by their names, in the widest type that any needs. The first has the flux."""
     equations = {
-        name: trace_square(function, name, shape, dim, dtype, timed=name in timed)
-        for name, function in functions.items()
+        name: trace_square(own, name, shape, dim, dtype, None if i else flux, timed=name in timed)
+        for i, (name, own) in enumerate(functions.items())
     }
     dtypes = {equation.dtype for equation in equations.values()}
     if len(dtypes) == 1:
         return equations
-    return trace_together(functions, shape, dim, working_dtype(*dtypes), timed)
+    return trace_together(functions, shape, dim, working_dtype(*dtypes), timed, flux)
 
 
 def constraints_of(mass: Equation) -> list[int]:

@@ -12,18 +12,18 @@ from jaxtyping import Array, ArrayLike, Inexact
 
 from ..._jax.arrays import working_dtype
 from ..._kernels.inputs import as_inexact
+from ..._lattice.breaks import Breaks
 from ..._lattice.lattice import Lattice, check_not_sparse
-from ..._series.series import Series
 from .._compiling import compiled
 from .._linalg.newton import NewtonOptions
 from .._linalg.roots import solve_linear
 from .._space.forms import Strong, own_orders
 from .._space.galerkin import Galerkin, in_precision
 from .._space.interval import HIGHEST_ORDER
-from .._space.layout import from_real, quadrature_axes, to_real
-from .._space.posedness import check_orders
+from .._space.layout import from_real, function_of, to_real
+from .._space.posedness import check_fluxes, check_orders
 from .._space.separable import Separable, stiffness_for
-from .._space.setting import Setting, dtype_of, setting_of
+from .._space.setting import Setting, dtype_of, laws_of, samples_in, setting_of
 from .._tracing.boundary import Boundary
 from .._tracing.data import Data, Samples, sample_on_grid
 from .._tracing.equation import trace_square
@@ -78,6 +78,8 @@ class Space(eqx.Module):
         lattice: The lattice of the functions, whose domain is the box.
         boundary: What each face takes, or a dict from every `(axis, side)` to that. A list of such
             boundaries makes u a vector, with one component for each.
+        breaks: For each axis, the coordinates at which to cut the box, as where a material changes.
+            Each block gets the lattice's modes, and `series` gives a `Piecewise`.
 
     Examples:
         >>> space = cl.pde.Space(cl.cartesian(4, 1), cl.pde.Dirichlet(0.0))
@@ -93,13 +95,15 @@ class Space(eqx.Module):
     # The data's own type. Python numbers have none, and leave the precision to the parameters.
     _dtypes: tuple[np.dtype | type, ...] = eqx.field(static=True, repr=False)
 
-    def __init__(self, lattice: Lattice, boundary: Boundary) -> None:
-        setting = setting_of(check_not_sparse(lattice, "`Space`"), boundary, constrained=True)
+    def __init__(self, lattice: Lattice, boundary: Boundary, *, breaks: Breaks = None) -> None:
+        setting = setting_of(
+            check_not_sparse(lattice, "`Space`"), boundary, breaks, constrained=True
+        )
         self.lattice = lattice
         self._galerkin, self._scaling = _build(setting, dtype_of(setting.faces))
         self._dtypes = tuple(
             (complex if leaf.dtype.kind == "c" else float) if leaf.weak_type else leaf.dtype
-            for leaf in map(jax.typeof, jax.tree.leaves(setting.faces))
+            for leaf in map(jax.typeof, samples_in(setting.faces))
         )
 
     def _parameters(self, given: ArrayLike) -> Inexact[Array, " size"]:
@@ -122,25 +126,38 @@ class Space(eqx.Module):
     def project(self, f: Data) -> Inexact[Array, " size"]:
         """The parameters of the function nearest in L² to a number, a function or a series."""
         shape = self._galerkin.layout.shape
-        samples = sample_on_grid(f, quadrature_axes(self.lattice), "f", shape, ())
+        samples = sample_on_grid(f, self._galerkin.layout.axes(self.lattice.domain), "f", shape, ())
         dtype = working_dtype(samples.values, *self._dtypes)
         return _project(self._galerkin, self._scaling, samples, dtype)
 
-    def series(self, y: ArrayLike) -> Series:
+    def series(self, y: ArrayLike) -> Any:
         """The function of the parameters. It meets the Dirichlet conditions for every `y`."""
         y = self._parameters(y)
-        return Series(self.lattice, _coefficients(self._galerkin, self._scaling, y))
+        return function_of(
+            self.lattice,
+            self._galerkin.layout.cuts,
+            _coefficients(self._galerkin, self._scaling, y),
+        )
 
-    def residual(self, equation: Callable[..., Any], y: ArrayLike) -> Inexact[Array, " size"]:
+    def residual(
+        self, equation: Callable[..., Any], y: ArrayLike, *, flux: Callable[..., Any] | None = None
+    ) -> Inexact[Array, " size"]:
         """The equation's scaled Galerkin residual, which has the shape of `y`.
 
         Args:
             equation: As for `solve_equation`. Training is fastest if the coefficients of its
                 highest derivatives are about 1.
             y: The parameters.
+            flux: As for `solve_equation`.
         """
         y = self._parameters(y)
         layout = self._galerkin.layout
-        traced = trace_square(equation, "equation", layout.shape, self.lattice.dim, y.dtype)
+        traced = trace_square(equation, "equation", layout.shape, self.lattice.dim, y.dtype, flux)
+        check_fluxes(self._galerkin.faces, traced, self.lattice.dim)
+        if any(law.dtype.kind != traced.dtype.kind for law in laws_of(self._galerkin.faces)):
+            raise TypeError(
+                "u is complex, but a `Flux` function of this space was read for a real one. Add "
+                "`0j` to its result."
+            )
         check_orders(layout, traced, strict=False)
         return _residual(self._galerkin, self._scaling, Strong(traced), y)

@@ -21,7 +21,7 @@ from ...._jax.arrays import along, grid_points, like
 from ..._space.basis import Field, MultiIndex, along_axis, contract, synthesise
 from ..._space.discretisation import Fields, Unknowns
 from ..._space.galerkin import Galerkin
-from ..._space.interval import HIGHEST_ORDER, discrete_delta
+from ..._space.interval import HIGHEST_ORDER, Ends, interval
 from ..._space.layout import Layout
 from ..._tracing.boundary import Face
 from ..._tracing.data import Samples
@@ -251,7 +251,8 @@ class Eigenspace(eqx.Module):
 
     def on_face(self, field: Field, face: Face) -> Field:
         """The field on a face, times a discrete delta across it."""
-        delta = along(discrete_delta(self.grid[face.axis], face.side), face.axis, field.ndim)
+        line = interval(self.layout.box[face.axis], Ends(), 0)
+        delta = along(line.delta(face.side), face.axis, field.ndim)
         values = lax.index_in_dim(field, -face.side if field.shape[face.axis] > 1 else 0, face.axis)
         return values * like(delta, self.half_widths) / self.half_widths[face.axis]
 

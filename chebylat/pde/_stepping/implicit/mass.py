@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._space.forms import Coefficients, Linear, summed
-from ..._space.setting import Setting
+from ..._space.setting import Setting, laws_of
 from ..._tracing.equation import Equation
 from ..._tracing.mass import constraints_of
 from ..._tracing.terms import term_along
@@ -96,6 +96,7 @@ def constraints_in(setting: Setting, mass: Equation, rate: Equation) -> Constrai
         layout = setting.layout
         held = any(any(ends.essential) for ends in layout.ends[i])
         held |= any(face.alpha is not None for face in setting.faces[i])
+        held |= bool(laws_of(setting.faces))
         return not held and term_along(i, layout.cell.dim) not in rate.with_terms_of(mass).reads
 
     multipliers = [i for i in rows if not reads[i, i]]

@@ -15,6 +15,7 @@ Cahouet and Chabard, *Some fast 3D finite element solvers for the generalized St
 
 import itertools
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -25,7 +26,7 @@ from jaxtyping import Array, Inexact
 
 from ...._jax.arrays import along
 from ..._linalg.vectors import PerBlock, Scalar, Vector
-from ..._space.basis import total
+from ..._space.basis import map_alike, total
 from ..._space.discretisation import Unknowns
 from ..._space.forms import Coefficients, Linear
 from ..._space.galerkin import Galerkin
@@ -48,9 +49,16 @@ def groups_of(layout: Layout, multipliers: Sequence[int] = ()) -> list[list[int]
 
 
 def shared_eigenbases(
-    setting: Setting, equation: Equation, multipliers: Sequence[int]
+    setting: Setting,
+    equation: Equation,
+    multipliers: Sequence[int],
+    terms: Coefficients,
+    mass: Coefficients | None,
 ) -> Separable:
-    """For each group, the eigenbases of the highest derivatives that act on any of its members."""
+    """For each group, the eigenbases of the highest derivatives that act on any of its members.
+
+    They follow the `terms` and the `mass` of its first member, if those are given.
+    """
     layout = setting.layout
     setting = lax.stop_gradient(setting)
     group_of = {i: group for group in groups_of(layout, multipliers) for i in group}
@@ -62,7 +70,7 @@ def shared_eigenbases(
         ]
         for i in components
     ]
-    fitted = Separable.for_orthonormal(setting, orders, {}, equation.dtype)
+    fitted = Separable.for_orthonormal(setting, orders, terms, equation.dtype, mass)
     half_widths = setting.box.half_widths(np.finfo(equation.dtype).dtype)
     return Separable(
         [
@@ -201,9 +209,11 @@ class Resolvent(eqx.Module):
         loads = layout.unpack(moments)
         boxes = [jnp.zeros_like(load) for load in loads]
         for group, inverse in zip(groups_of(layout, list(self.schur)), self.inverses, strict=True):
-            shares = [self.separable.analyse(i, loads[i]) for i in group]
-            for i, row in zip(group, inverse, strict=True):
-                boxes[i] = self.separable.synthesise(i, total(map(jnp.multiply, row, shares)))
+            shares = map_alike(partial(self.separable.analyse, group[0]), [loads[i] for i in group])
+            mixed = [total(map(jnp.multiply, row, shares)) for row in inverse]
+            solved = map_alike(partial(self.separable.synthesise, group[0]), mixed)
+            for i, box in zip(group, solved, strict=True):
+                boxes[i] = box
         return layout.pack(boxes)
 
     def _multipliers(self, moments: Unknowns) -> Unknowns:

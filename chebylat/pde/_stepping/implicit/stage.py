@@ -29,6 +29,7 @@ from ..._space.discretisation import Fields
 from ..._space.forms import Form, Linear, Strong, summed
 from ..._space.galerkin import Galerkin
 from ..._space.layout import from_real, to_real
+from ..._tracing.terms import term_along
 from .mass import Mass
 from .resolvent import Resolvent
 
@@ -143,6 +144,26 @@ class Preconditioned(Problem):
 class Stage(Preconditioned):
     form: Strong
     base: Vector
+
+    def balanced(self, y: Vector, conserved: tuple[int, ...]) -> Vector:
+        """With the constants of these components set to keep their totals, to rounding.
+
+        A constant makes no flux in such a row, so only the mass acts on it.
+        """
+        if not conserved:
+            return y
+        operator = self.operator
+        space = operator.space
+        residual = from_real(operator.apply(space, self.form, y) - self.base, space.size)
+        unknowns = from_real(y, space.size)
+        for i in conserved:
+            value = term_along(i, len(space.grid))
+            mass = (
+                1 if operator.mass is None else space.mean(operator.mass.form.factors[value, value])
+            )
+            constant = sum(space.layout.sizes[:i])
+            unknowns = unknowns.at[constant].add(-residual[constant] / mass)
+        return to_real(unknowns)
 
     def linearise(self, y: Vector) -> Linearisation:
         operator = self.operator

@@ -43,6 +43,7 @@ class ImplicitDynamics(Dynamics):
     Attributes:
         may_factorise: Whether a step may fall back on the factors of its Jacobian.
         dispersive_axes: Those along which short waves can oscillate as fast as they would diffuse.
+        conserved: The components whose totals change only by what the data bring.
     """
 
     order: ClassVar[int] = runge_kutta.ORDER
@@ -53,6 +54,7 @@ class ImplicitDynamics(Dynamics):
     options: NewtonOptions = eqx.field(static=True)
     may_factorise: bool = eqx.field(static=True)
     dispersive_axes: tuple[int, ...] = eqx.field(static=True)
+    conserved: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def bare(self) -> Galerkin:
@@ -126,7 +128,7 @@ class ImplicitDynamics(Dynamics):
             stage = Stage(self.options, None, operator, inverse, form, base[-size:])
             root = find_root(stage, guess[:size], tolerance)
             convergence = Convergence(root.converged, ~root.solved, root.stalled_error)
-            return self._state_of(t, root.value), convergence
+            return self._state_of(t, stage.balanced(root.value, self.conserved)), convergence
 
         return runge_kutta.step(solve, step, state, filtered)
 
