@@ -18,6 +18,8 @@ NAMES = [
     "first_calls",
     "pde",
     "pde_first_calls",
+    "resolution",
+    "materials",
     "flows",
     "eigenmodes",
     "stepping",

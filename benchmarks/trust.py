@@ -8,12 +8,15 @@ import argparse
 import importlib
 import itertools
 import sys
+import warnings
 import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import jax
 import numpy as np
+
+from chebylat import AccuracyWarning
 
 from .families import Family
 from .harness import table
@@ -28,6 +31,8 @@ MODULES = [
     "steady",
     "modes",
     "pencils",
+    "materials",
+    "resolution",
 ]
 # For each call: the number of cases, and the error in units of `tol` beyond which one is wrong.
 CALLS = {
@@ -42,7 +47,14 @@ CALLS = {
     "mass": (120, 10),
     "solve_equation": (200, 3),
     "eigenmodes": (228, 3),
+    # Any solver with that keyword.
+    "breaks": (120, 3),
+    # Any solver on a lattice that may be too coarse, with 1% for `tol`.
+    "coarse": (300, 1),
+    "refine": (108, 3),
 }
+# In those units, the error below which a warning is a false alarm.
+HARMLESS_ERROR = 0.01
 PRECISIONS = (np.float64, np.float32)
 # `ConvergenceError` is a `RuntimeError`, as is a failure in a compiled solver.
 REFUSALS = (RuntimeError, ValueError)
@@ -52,7 +64,7 @@ CASES_PER_CLEARING = 25
 
 @dataclass(frozen=True)
 class Outcome:
-    """The result of one case. `error` is in units of `tol`, and `None` after a refusal."""
+    """The result of one case. `error` is in units of `tol`, or `None`. A warning is a refusal."""
 
     family: Family
     precision: type
@@ -60,8 +72,15 @@ class Outcome:
     refusal: str = ""
 
     @property
+    def is_easy(self) -> bool:
+        """Whether a refusal counts against the call."""
+        if self.family.call == "coarse":
+            return self.error is not None and self.error < HARMLESS_ERROR
+        return self.family.smooth
+
+    @property
     def verdict(self) -> str:
-        if self.error is None:
+        if self.error is None or self.refusal:
             return "refused"
         # A NaN fails the comparison, and so is wrong.
         return "right" if self.error <= CALLS[self.family.call][1] else "wrong"
@@ -79,26 +98,30 @@ def run_case(families: list[Family], number: int) -> Outcome:
     family = families[index]
     precision = PRECISIONS[turn % len(PRECISIONS)]
     rng = np.random.default_rng([zlib.crc32(family.call.encode()), number])
-    with jax.enable_x64(precision is np.float64):
+    with jax.enable_x64(precision is np.float64), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
         try:
-            return Outcome(family, precision, float(family.run(rng, precision)))
+            error = float(family.run(rng, precision))
         except REFUSALS as refusal:
             return Outcome(family, precision, None, f"{type(refusal).__name__}: {refusal}")
+    warned = (str(each.message) for each in caught if each.category is AccuracyWarning)
+    return Outcome(family, precision, error, next(warned, ""))
 
 
 def run_cases(families: list[Family], numbers: Iterable[int], verbose: bool) -> Iterator[Outcome]:
     """It reports each wrong case and each refusal of a smooth one, or else every case."""
-    for number in numbers:
+    for count, number in enumerate(numbers, 1):
         outcome = run_case(families, number)
         family, verdict = outcome.family, outcome.verdict
-        if verbose or verdict == "wrong" or (verdict == "refused" and family.smooth):
+        if verbose or verdict == "wrong" or (verdict == "refused" and outcome.is_easy):
             case = f"{family.call} {number}, {family.name}, {outcome.precision.__name__}"
-            detail = outcome.refusal[:200] or f"{outcome.error:.2g} tol"
+            error = "" if outcome.error is None else f"{outcome.error:.2g} tol "
+            detail = error + outcome.refusal[:200]
             print(f"{case}: {verdict}, {detail}", file=sys.stderr, flush=True)
-        # The PDE families reuse a few programs, which take seconds to compile.
+        # The other families reuse a few programs, which take seconds to compile.
         if (
-            family.call in ("approximate", "sparse", "cubature", "piecewise")
-            and (number + 1) % CASES_PER_CLEARING == 0
+            family.call in ("approximate", "sparse", "cubature", "piecewise", "refine")
+            and count % CASES_PER_CLEARING == 0
         ):
             jax.clear_caches()
         yield outcome
@@ -107,9 +130,9 @@ def run_cases(families: list[Family], numbers: Iterable[int], verbose: bool) -> 
 def row_of(call: str, precision: type, outcomes: list[Outcome]) -> list:
     verdicts = [outcome.verdict for outcome in outcomes]
     counts = [verdicts.count(verdict) for verdict in ("right", "refused", "wrong")]
-    smooth = [outcome.verdict for outcome in outcomes if outcome.family.smooth]
+    smooth = [outcome.verdict for outcome in outcomes if outcome.is_easy]
     refused = f"{smooth.count('refused')} of {len(smooth)}"
-    errors = [outcome.error for outcome in outcomes if outcome.error is not None]
+    errors = [outcome.error for outcome in outcomes if not outcome.refusal]
     worst = f"{np.max(errors, initial=0):.2g}"
     return [f"`{call}`", precision.__name__, len(outcomes), *counts, refused, worst]
 
@@ -121,6 +144,8 @@ def rows(options: argparse.Namespace) -> Iterator[list]:
             continue
         numbers = range(options.first, options.first + (options.cases or CALLS[call][0]))
         numbers = [n for n in numbers if options.family in families[n % len(families)].name]
+        # Cases that share a compiled program run together.
+        numbers.sort(key=lambda n: n % (len(families) * len(PRECISIONS)))
         outcomes = list(run_cases(families, numbers, options.verbose))
         for precision in PRECISIONS:
             yield row_of(call, precision, [o for o in outcomes if o.precision is precision])

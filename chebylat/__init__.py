@@ -29,8 +29,10 @@ from ._series.piecewise import Piecewise
 from ._series.resample import apply, resample
 from ._series.series import Series
 from ._table import Table, tabulate
+from ._warnings import AccuracyWarning
 
 __all__ = [
+    "AccuracyWarning",
     "ConvergenceError",
     "Lattice",
     "Piecewise",

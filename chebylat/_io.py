@@ -27,6 +27,7 @@ from ._lattice.partition import Partition
 from ._lattice.periods import count_nodes
 from ._series.piecewise import Piecewise, parts_of
 from ._series.series import Series, check_series
+from ._warnings import AccuracyWarning
 
 _SERIES = "chebylat.Series"
 _PIECEWISE = "chebylat.Piecewise"
@@ -180,7 +181,7 @@ def load(path: str | os.PathLike) -> Any:
         ValueError: If the file is truncated, damaged, foreign or from a newer release.
 
     Warns:
-        UserWarning: If double precision is rounded because x64 is off.
+        AccuracyWarning: If double precision is rounded because x64 is off.
 
     Examples:
         >>> cl.save("p.npz", cl.Series(cl.cartesian(1, 1), [1.0, 2.0]))
@@ -214,6 +215,7 @@ def load(path: str | os.PathLike) -> Any:
         warnings.warn(
             f"{path} holds {coefficients.dtype}, which is rounded to single precision as x64 is "
             'off. To keep every digit, call `jax.config.update("jax_enable_x64", True)` first.',
+            AccuracyWarning,
             stacklevel=2,
         )
     if isinstance(layout, Partition):

@@ -162,6 +162,9 @@ EAGER = {
     "approximate": lambda: cl.approximate(cube, UNIT, tol=1e-10),
     "piecewise Piecewise": lambda: cl.piecewise(lambda x: cube(x) + (x[0] > 0.8), UNIT, tol=1e-10),
     "regress Regression": regression,
+    "pde.refine": lambda: cl.pde.refine(
+        lambda own: cl.interpolate(cube, own), cl.cartesian(4, len(UNIT), domain=UNIT), tol=1e-10
+    ),
     "save load": reloaded,
     "tabulate Table": lambda: cl.tabulate(cl.interpolate(cube, LINE), 1e-12),
     "truncate": lambda: cl.truncate(cl.interpolate(cube, LINE), 1e-10),
@@ -183,6 +186,7 @@ def location_of_a_jump():
 
 NUMBERS = {
     "ConvergenceError": (location_of_a_jump, 0.3),
+    "AccuracyWarning": (lambda: issubclass(cl.AccuracyWarning, UserWarning) * 1, 1),
     "cubature": (lambda: cl.cubature(lambda x: x[:, 0] ** 3, UNIT, batched=True)[0], 1 / 4),
     "lebesgue_constant": (lambda: round(float(cl.lebesgue_constant(cl.cartesian(2, 1))), 2), 1.25),
     "roots": (lambda: cl.roots(parabola(1.0) - 3 / 16).ravel(), [1 / 4, 3 / 4]),

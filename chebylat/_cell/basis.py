@@ -46,7 +46,7 @@ def lines_of(cell: Cell, axis: int) -> Staircase:
 
 
 @functools.lru_cache(maxsize=32)
-def _frontier(cell: Cell) -> Int[np.ndarray, "modes dim"]:
+def frontier(cell: Cell) -> Int[np.ndarray, "modes dim"]:
     """Modes that the cell does not reproduce, among them the least one in any monotone norm."""
     modes = terms_of(cell).pure_modes
     missing = []
@@ -63,7 +63,7 @@ def least_missing(cell: Cell, power: int) -> int:
     """The least Σ k_i^power of a mode that the cell does not reproduce."""
     modes = cell.sparse
     if not modes:
-        return int((_frontier(cell) ** power).sum(axis=1).min())
+        return int((frontier(cell) ** power).sum(axis=1).min())
     # The least missing mode is one above a present one. Counting is quicker than listing those.
     is_pure = (np.count_nonzero(modes.factors, axis=1) == 1)[:, None] & (modes.degrees > 0)
     on_an_axis = (int(np.bincount(modes.axes[is_pure], minlength=cell.dim).min()) + 1) ** power

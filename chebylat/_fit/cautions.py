@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Inexact
 from .._kernels.inputs import X64_REMEDY
 from .._lattice.box import centres, half_widths
 from .._lattice.lattice import Lattice
+from .._warnings import AccuracyWarning
 
 # A choice: detail within so many roundings, of the values or of the points, counts as none.
 HARMLESS_ROUNDINGS = 100
@@ -23,7 +24,7 @@ _PROBES = 512
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)
+    warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 
 def _rank(columns: Float[np.ndarray, "m n"], rounding: float) -> int:

@@ -157,9 +157,9 @@ def regress(
         TypeError: Under a JAX transformation. `Regression.refit` works there.
 
     Warns:
-        UserWarning: If the bands are too narrow, for detail beyond the lattice, correlated noise
-            or a wide gap. If all points lie on a plane or a quadric, or if an offset makes rounding
-            the noise.
+        AccuracyWarning: If the bands are too narrow, for detail beyond the lattice, correlated
+            noise or a wide gap. If all points lie on a plane or a quadric, or if an offset makes
+            rounding the noise.
 
     Examples:
         >>> x = np.linspace(-1, 1, 200)[:, None]

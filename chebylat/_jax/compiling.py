@@ -10,8 +10,14 @@ from .arrays import is_concrete, is_outermost
 from .programs import OPERATORS, ProgramCache, jit_bounded
 from .sharding import jit_anywhere
 
+# On a CPU, JAX 0.10.2 gets some large sums wrong, by fusing them for YNNPACK. A user's function
+# may hold any sum, so only products and convolutions go there.
+_PRODUCTS = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT,LIBRARY_FUSION_TYPE_INDIVIDUAL_CONVOLUTION"
+EXACT_SUMS: dict[str, Any] = (
+    {"xla_cpu_experimental_ynn_fusion_type": _PRODUCTS} if jax.__version__ == "0.10.2" else {}
+)
 # On a CPU, XLA's older emitters compile sooner. JAX 0.11 no longer has them.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 def jit_quickly(
@@ -19,7 +25,7 @@ def jit_quickly(
 ) -> Callable:
     """`jit_anywhere`, for a program whose run time is in matrix products, not in fused loops."""
     nested = jit_anywhere(function, static_argnums, cache)
-    alone = jit_bounded(nested.__wrapped__, static_argnums, cache, _OPTIONS)
+    alone = jit_bounded(nested.__wrapped__, static_argnums, cache, EXACT_SUMS | _OLDER_EMITTERS)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._jax.arrays import is_outermost, working_dtype
+from .._jax.compiling import EXACT_SUMS
 from .._lattice.arguments import MOST_NODES, integer
 from .._series.interpolate import accepts, call_on_batch, sample
 from .cache import Points, Values
@@ -44,7 +45,9 @@ class Caller:
         self.precision = np.dtype(float) if batched else working_dtype()
         self.batch_size = most if batched else min(most, _TRACED_BATCH)
         self._f = f
-        self._compiled: Callable | None = jax.jit(functools.partial(sample, f))
+        self._compiled: Callable | None = jax.jit(
+            functools.partial(sample, f), compiler_options=EXACT_SUMS
+        )
         self.last: Values | None = None
 
     def __call__(self, points: Points) -> Values:

@@ -18,6 +18,7 @@ from .._jax.arrays import is_concrete
 from .._jax.processes import spans_processes
 from .._jax.programs import jit_bounded
 from .._lattice.lattice import cell_of
+from .._warnings import AccuracyWarning
 from .series import Series
 
 # An error on a tenth of the box escapes this many random points once in 850 times.
@@ -85,5 +86,6 @@ def warn_if_aliased(mapped: Callable[..., Array], series: Sequence[Series], resu
             f"them it is off by {np.max(error * aliased):.2g}. Write `chebylat.approximate(lambda "
             "x: fn(p(x)), p.lattice.domain)`, which finds a lattice for the composition, or "
             "`resample` the series to a larger lattice first.",
+            AccuracyWarning,
             stacklevel=3,
         )

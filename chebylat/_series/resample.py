@@ -108,8 +108,8 @@ def apply(fn: Callable, *series: Series) -> Series:
         *series: At least one, all on the same domain.
 
     Warns:
-        UserWarning: If nothing is traced, and between the nodes the result is off by more than 2%
-            of its variation.
+        AccuracyWarning: If nothing is traced, and between the nodes the result is off by more than
+            2% of its variation.
 
     Examples:
         >>> p = cl.interpolate(lambda x: x[0], cl.cartesian(12, 1))

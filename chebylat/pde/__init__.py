@@ -1,11 +1,13 @@
 """Partial differential equations on a lattice's box.
 
 `solve` and `solve_equation` take an equation to its solution, `evolve` steps it in time, and
-`eigenmodes` finds its modes. `Space` makes it a loss for an optimiser, and `residual` measures how
-far any series is from solving it.
+`eigenmodes` finds its modes. `refine` chooses their lattice.
+`Space` makes it a loss for an optimiser, and `residual` measures how far any series is from
+solving it.
 """
 
 from ._eigenproblems.eigenmodes import eigenmodes
+from ._resolution.refine import refine
 from ._steady.solve import solve
 from ._steady.solve_equation import solve_equation
 from ._stepping.evolve import evolve
@@ -22,6 +24,7 @@ __all__ = [
     "Space",
     "eigenmodes",
     "evolve",
+    "refine",
     "residual",
     "solve",
     "solve_equation",

@@ -2,6 +2,8 @@
 
 import enum
 import functools
+import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
 import equinox as eqx
@@ -12,6 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.arrays import is_concrete, nan_unless
+from .._jax.processes import spans_processes
+from .._warnings import AccuracyWarning
 from ._compiling import compiled
 
 
@@ -165,9 +169,9 @@ class Failure(enum.Enum):
         ValueError,
         "The operator or its mass is not self-adjoint with these conditions: the modes found do "
         "not satisfy it as it is written. Pass `near`, which takes any operator. Or keep a density "
-        "out of the operator and pass it as `mass`, and write a variable diffusion as −∇·(a∇u), "
-        "which is −a Δu − ∇a·∇u, for an a without jumps. If it is so already, raise the degree to "
-        "resolve its coefficients, or ask for fewer modes.",
+        "out of the operator and pass it as `mass`, and give a variable diffusion as `flux`, which "
+        "is `-a * grad` for −∇·(a∇u). If it is so already, raise the degree to resolve its "
+        "coefficients, or ask for fewer modes.",
     )
     NEAREST = (
         RuntimeError,
@@ -249,13 +253,51 @@ Status = Int[Array, ""]
 SUCCESS = len(Failure)
 
 
+class Finding(NamedTuple):
+    """What a lattice does not resolve, along which axis, and the relative error of the result.
+
+    Attributes:
+        share: If it is data, how much of them the lattice misses.
+        point: Where that is most.
+        places: Such places on the axis.
+    """
+
+    name: str
+    axis: int
+    error: float
+    share: float | None = None
+    point: np.ndarray | None = None
+    places: tuple[float, ...] = ()
+
+    def words(self) -> str:
+        near = " and ".join(f"{place:.3g}" for place in self.places)
+        where = f", near x[{self.axis}] = {near}" if near else ""
+        return f"The lattice does not resolve {self.name} along axis {self.axis}{where}."
+
+
+_REMEDIES = (
+    "Raise the degree on that axis, put `breaks` at a jump or a thin layer, or let "
+    "`chebylat.pde.refine` choose the lattice."
+)
+
+
+def may_need_more_degrees(error: Exception) -> bool:
+    """By its remedy, since the error of a compiled program keeps only its message."""
+    return "raise the degree" in str(error).lower()
+
+
 class Outcome(NamedTuple):
-    """A result, which means nothing unless the status is success, and the iterations or steps."""
+    """A result, which means nothing unless the status is success, and the iterations or steps.
+
+    Attributes:
+        review: In an eager call, it looks for what the lattice does not resolve.
+    """
 
     result: Any
     status: Status
     work: Int[Array, ""]
     time: Float[Array, ""] | None = None
+    review: Callable[[], Finding | None] | None = None
 
 
 def status_for(failure: Failure) -> Status:
@@ -306,13 +348,39 @@ def _guarded(outcome: Outcome, throw: bool) -> Any:
     return jax.tree.map(lambda a: a * (1 + nan_unless(status == SUCCESS, a.dtype)), outcome.result)
 
 
+def _warn(finding: Finding) -> None:
+    more = " A coefficient that jumps belongs in `flux`, or in `solve`'s `diffusion`."
+    percent = float(f"{100 * finding.error:.1g}")
+    warning = AccuracyWarning(
+        f"{finding.words()} The result may be off by about {percent:g}%. {_REMEDIES}"
+        + more * (finding.name == "a coefficient")
+    )
+    vars(warning)["finding"] = finding
+    warnings.warn(warning, stacklevel=4)
+
+
 def checked(outcome: Outcome, throw: bool) -> Any:
-    """The result. A failure raises, or without `throw` makes it NaN."""
+    """The result. A failure raises, or without `throw` makes it NaN. An eager call may warn."""
     if not isinstance(throw, bool | np.bool_):
         raise TypeError(f"`throw` must be True or False, and static; got {type(throw).__name__}.")
+    review, outcome = outcome.review, outcome._replace(review=None)
+    if not is_concrete(outcome) or any(map(spans_processes, jax.tree.leaves(outcome))):
+        review = None
     if is_concrete(outcome.status):
         if int(outcome.status) == SUCCESS:
+            if review and (finding := review()):
+                _warn(finding)
             return outcome.result
+        if throw and review and _has_stalled(outcome) and (finding := review()):
+            raise RuntimeError(
+                f"{finding.words()} The run then failed at t = {outcome.time:.6g}. {_REMEDIES}"
+            )
         if throw:
             _raise(outcome.status, outcome.time if is_concrete(outcome.time) else np.nan)
     return _guarded(outcome, bool(throw))
+
+
+def _has_stalled(outcome: Outcome) -> bool:
+    """Whether steps in time were taken, and could not go on."""
+    stalls = Failure.STAGES, Failure.BLOW_UP, Failure.STEP_LIMIT, Failure.UNCONFIRMED
+    return list(Failure)[int(outcome.status)] in stalls

@@ -162,3 +162,17 @@ ROUNDINGS_IN_SYMBOL = 2 * CONFIRMING_DIFFERENCE
 ROUNDINGS_IN_BALANCE = 256
 # Times must lie this many roundings after the first. Derived: so a duration has two digits.
 LEAST_ROUNDINGS_ELAPSED = 128
+
+
+# Resolution
+
+
+# The estimated error that gets a warning. Derived: halfway, in digits, between the 1% that must
+# have one and the 0.01% that must not.
+UNRESOLVED_ERROR = 1e-3
+# The share of a leading coefficient that a lattice may miss. Tuned: a jump by a tenth exceeds it.
+ROUGH_COEFFICIENT = 2e-3
+# A run that fails is unresolved if this share of an earlier state lay in its last modes, before
+# that state had grown by this factor. Choices.
+FAILING_TAIL = 2e-3
+FAILING_GROWTH = 4

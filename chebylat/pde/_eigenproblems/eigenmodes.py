@@ -1,6 +1,7 @@
 """From an operator and a mass to eigenvalues and modes: the lowest, or those near a number."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,6 +24,7 @@ from .._tracing.mass import constraints_of, mass_function, trace_together
 from .lowest import find_lowest
 from .nearest import find_nearest
 from .pencil import Eigenproblem
+from .review import review_modes
 
 _find_lowest = compiled(find_lowest, static_argnums=2)
 _find_nearest = compiled(find_nearest, static_argnums=3)
@@ -83,19 +85,24 @@ def attempt(
     setting = with_laws_for(setting, boundary, problem.dtype)
     check_fluxes(setting.faces, problem.outline, lattice.dim)
     constraints = [] if problem.mass is None else constraints_of(problem.mass.equation)
+
+    def reviewed(outcome: Outcome) -> Outcome:
+        parts = lattice, setting, boundary, problem, outcome.result
+        return outcome._replace(review=functools.partial(review_modes, *parts))
+
     if near is None:
         if constraints:
             kind, message = Failure.INDEFINITE_MASS.value
             raise kind(message)
         _check_count(count, setting.layout, constraints)
         check_orders(setting.layout, problem.operator.equation, strict=False)
-        return _find_lowest(setting, problem, count)
+        return reviewed(_find_lowest(setting, problem, count))
     setting = with_multipliers(setting, lattice, boundary, problem.outline, constraints)
     layout = with_odd_degrees(setting.layout, problem.outline, range(len(setting.faces)))
     setting = dataclasses.replace(setting, layout=layout)
     _check_count(count, setting.layout, constraints)
     check_orders(setting.layout, problem.outline, strict=False)
-    return _find_nearest(setting, problem, _check_near(near), count)
+    return reviewed(_find_nearest(setting, problem, _check_near(near), count))
 
 
 def eigenmodes(
@@ -146,6 +153,9 @@ def eigenmodes(
             `near`, if there is no lowest eigenvalue or the problem is not self-adjoint. With it,
             if an eigenvalue is too sensitive to rounding, or its mode is not resolved.
         RuntimeError: If the iteration does not converge.
+
+    Warns:
+        AccuracyWarning: If nothing is traced, and the lattice is too coarse for the problem.
 
     Examples:
         >>> string = cl.cartesian(16, 1, domain=[(0, np.pi)])

@@ -32,7 +32,7 @@ Mask = Bool[np.ndarray, "*box"]
 
 # Derived from memory. An axis has over ten tables of its count squared, which is then 8 GB. A
 # solver holds dozens of fields, each of which is then 1 GB.
-_MOST_FUNCTIONS = 10_001
+MOST_FUNCTIONS = 10_001
 _MOST_GRID_NODES = 2**27
 # Derived: a user's test for a side, such as |x − c| < w, takes a few roundings.
 _ROUNDINGS_INSIDE = 4
@@ -56,10 +56,10 @@ def _check_size(lattice: Lattice, blocks: Sequence[int]) -> None:
     cell = cell_of(lattice)
     what = f"{lattice}" if max(blocks) == 1 else f"{lattice} on {tuple(blocks)} blocks"
     degree = max(count * (n - 1) for count, n in zip(blocks, cell.classes, strict=True))
-    if degree >= _MOST_FUNCTIONS:
+    if degree >= MOST_FUNCTIONS:
         raise ValueError(
             f"{what} is too large for a PDE: it has degree {degree:,} or more along one axis, "
-            f"whose matrices are dense, and the limit is {_MOST_FUNCTIONS - 1:,}. Lower the "
+            f"whose matrices are dense, and the limit is {MOST_FUNCTIONS - 1:,}. Lower the "
             "degree, and resolve a thin layer by a few `breaks`."
         )
     # The grid has about one node for each coordinate that the lattice's nodes have.

@@ -15,11 +15,12 @@ from ..._lattice.lattice import Lattice, check_not_sparse
 from .._compiling import compiled
 from .._failures import Failure, Outcome, checked
 from .._linalg.newton import Method, NewtonOptions
+from .._resolution.review import Solution, review
 from .._space.forms import Elliptic, Strong
 from .._space.layout import cuts_of, function_of
 from .._space.setting import Setting, dtype_of, laws_of, samples_in, setting_of, with_laws_for
 from .._tracing.boundary import Boundary, FluxFace, check_boundary
-from .._tracing.data import Data, sample_on_grid
+from .._tracing.data import Data, Samples, sample_on_grid
 from .._tracing.equation import trace_square
 from .solver import Guess, choose_options, solve_steady
 
@@ -86,27 +87,39 @@ def attempt(
     dim = check_not_sparse(lattice, "`solve`").dim
     _check_one_condition_each(boundary, dim)
     setting = setting_of(lattice, boundary, breaks, constrained=False)
-    f = setting.sample(source, "source")
-    a = setting.sample(diffusion, "diffusion")
-    b = None if advection is None else sample_on_grid(advection, setting.axes, "advection", (dim,))
-    c = setting.sample(reaction, "reaction")
-    start = None if guess is None else setting.sample(guess, "guess")
-    _check_diffusion(a.values)
 
-    dtype = dtype_of(f, a, b, c, start, setting.faces)
+    def data_on(own: Setting) -> tuple[Samples, Samples, Samples | None, Samples]:
+        f = own.sample(source, "source")
+        a = own.sample(diffusion, "diffusion")
+        b = None if advection is None else sample_on_grid(advection, own.axes, "advection", (dim,))
+        return f, a, b, own.sample(reaction, "reaction")
+
+    data = data_on(setting)
+    start = None if guess is None else setting.sample(guess, "guess")
+    _check_diffusion(data[1].values)
+
+    dtype = dtype_of(data, start, setting.faces)
     extra = None
     if nonlinearity is not None:
         extra = Strong(trace_square(nonlinearity, "nonlinearity", (), dim, dtype, depths=(2,)))
         dtype = extra.equation.dtype
     setting = with_laws_for(setting, boundary, dtype)
     natural = any(face.slope and not isinstance(face, FluxFace) for face in setting.faces[0])
-    form = Elliptic(f, a, b, c, extra, natural, bool(laws_of(setting.faces)), dtype)
+    rest = extra, natural, bool(laws_of(setting.faces)), dtype
+    form = Elliptic(*data, *rest)
     if _is_definite(form, setting):
         options = NewtonOptions(cycle=0, method=Method.REFINEMENT)
     else:
         options = choose_options(setting.layout, dtype, elliptic=True, linear=form.is_linear)
     first = None if form.is_linear else Guess.of(setting.layout, start, dtype)
-    return _solve(setting, form, first, options)
+    outcome = _solve(setting, form, first, options)
+    varies = any(own and not own.constant for own in data) or bool(
+        extra and extra.equation.reads_point
+    )
+    solution = Solution(
+        outcome.result, boundary, lambda own: Elliptic(*data_on(own), *rest), reads_point=varies
+    )
+    return outcome._replace(review=functools.partial(review, lattice, setting, solution))
 
 
 def solve(
@@ -148,6 +161,9 @@ def solve(
             reaction is resonant, or pure Neumann data are incompatible.
         RuntimeError: If the iteration does not converge. In compiled code, JAX chooses the type of
             any error that depends on traced values: catch both.
+
+    Warns:
+        AccuracyWarning: If nothing is traced, and the lattice is too coarse for the problem.
 
     Examples:
         >>> square = cl.hexagonal(16, domain=[(0, 1), (0, 1)])

@@ -13,6 +13,7 @@ from ..._lattice.lattice import Lattice, check_not_sparse
 from .._compiling import compiled
 from .._failures import Failure, Outcome, checked
 from .._linalg.newton import NewtonOptions
+from .._resolution.review import Solution, review, traits_of
 from .._space.forms import Coefficients, Strong
 from .._space.galerkin import Fields, Galerkin
 from .._space.layout import cuts_of, function_of, with_odd_degrees
@@ -70,7 +71,9 @@ def attempt(
     form = Strong(traced)
     elliptic = looks_elliptic(layout, form)
     options = choose_options(layout, traced.dtype, elliptic=elliptic, linear=False)
-    return _solve(setting, form, Guess.of(layout, start, traced.dtype), options)
+    outcome = _solve(setting, form, Guess.of(layout, start, traced.dtype), options)
+    solution = Solution(outcome.result, boundary, lambda _: form, **traits_of(traced))
+    return outcome._replace(review=functools.partial(review, lattice, setting, solution))
 
 
 def solve_equation(
@@ -111,6 +114,9 @@ def solve_equation(
             underdetermined, or its data are incompatible.
         RuntimeError: If the iteration does not converge. In compiled code, JAX chooses the type of
             any error that depends on traced values: catch both.
+
+    Warns:
+        AccuracyWarning: If nothing is traced, and the lattice is too coarse for the problem.
 
     Examples:
         >>> def bratu(x, u, grad, hess):

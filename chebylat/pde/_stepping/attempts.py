@@ -21,7 +21,16 @@ from jaxtyping import Array, Bool, Float, Int
 from .._failures import SUCCESS, Failure, Status, earliest, status_for, status_of
 from .._linalg.vectors import Scalar
 from .._tolerances import CONFIRMING_DIFFERENCE
-from .control import CONTROL, Accuracy, History, IntervalState, Limits, start_of_interval, step_on
+from .control import (
+    CONTROL,
+    Accuracy,
+    History,
+    IntervalState,
+    Limits,
+    Snapshots,
+    start_of_interval,
+    step_on,
+)
 from .dynamics import COARSE, FINE, Dynamics
 from .tangents import Levels
 from .trial import AugmentedSystem, Diagnostics, Sizes, Solutions, spread_by
@@ -77,6 +86,7 @@ class Attempt(NamedTuple):
     status: Status
     time: Scalar
     trials: Int[Array, ""]
+    snapshots: Snapshots | None
 
 
 class _Progress(NamedTuple):
@@ -95,6 +105,7 @@ class _Progress(NamedTuple):
     status: Status
     time: Scalar
     trials: Int[Array, ""]
+    snapshots: Snapshots | None
 
 
 def _agree(
@@ -142,6 +153,7 @@ def _first_progress(system: AugmentedSystem, limits: Limits) -> _Progress:
         # The caller knows the cause of a refusal, and any failure stops the steps.
         status=status_of({Failure.UNDEFINED: limits.refused}),
         time=spans.start[0],
+        snapshots=Snapshots.of_start(system.dynamics, limits.snapshots),
         trials=jnp.int32(0),
     )
 
@@ -174,6 +186,7 @@ class Attempts(eqx.Module):
             confirmed=jnp.int32(0),
             status=status_for(Failure.UNCONFIRMED),
             time=first.time,
+            snapshots=first.snapshots,
             trials=jnp.int32(0),
         )
         return Attempts(system, limits, first, last)
@@ -194,7 +207,7 @@ class Attempts(eqx.Module):
         history = progress.history._replace(expected=expected)
         first_step = progress.next_step / system.dynamics.span(index).length
         return start_of_interval(
-            system, index, progress.y, history, first_step, self.limits, running
+            system, index, progress.y, history, first_step, self.limits, running, progress.snapshots
         )
 
     def step(self, state: IntervalState, index: Array, most_trials: Array | int) -> IntervalState:
@@ -224,6 +237,7 @@ class Attempts(eqx.Module):
             status=status,
             time=jnp.where(running, span.time(end.position), progress.time),
             trials=progress.trials + end.counts.trials,
+            snapshots=end.snapshots,
         )
         state = jnp.where(was_confirmed, self.last.states[index], end.state.y[0, FINE])
         peak = jnp.where(end.arrived, end.history.peak, np.inf)
@@ -245,6 +259,7 @@ class Attempts(eqx.Module):
             status=jnp.where(gave_up, last.status, end.status),
             time=jnp.where(gave_up, last.time, end.time),
             trials=last.trials + end.trials,
+            snapshots=end.snapshots,
         )
 
 

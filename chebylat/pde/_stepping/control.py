@@ -13,6 +13,7 @@ With the error e over what is allowed, the next step is h × safety × e^(−1 /
 See Hairer, Nørsett and Wanner, *Solving Ordinary Differential Equations I* (1993), section II.4.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -25,7 +26,7 @@ from ..._jax.arrays import select
 from .._failures import SUCCESS, Status
 from .._linalg.vectors import Scalar
 from .._space.coupling import Couplings
-from .dynamics import Dynamics, State
+from .dynamics import FINE, Dynamics, Span, State
 from .trial import AugmentedSystem, Diagnostics, Sizes, Solutions, TrialStep
 
 
@@ -65,12 +66,32 @@ class Limits(eqx.Module):
         max_step: The longest step, which may be infinite.
         most_steps: The most trial steps in one interval.
         refused: Whether the problem is refused already, so that no step need be taken.
+        snapshots: How many states to keep on the way.
     """
 
     tol: Scalar
     max_step: Scalar
     refused: Bool[Array, ""]
     most_steps: int = eqx.field(static=True)
+    snapshots: int = eqx.field(static=True)
+
+
+class Snapshots(NamedTuple):
+    """The last state in each of some equal parts of the run. A part with no step has the first."""
+
+    times: Float[Array, " snapshots"]
+    states: Float[Array, "snapshots state"]
+
+    @staticmethod
+    def of_start(dynamics: Dynamics, count: int) -> "Snapshots | None":
+        first = lax.broadcast(dynamics.start, (count,)), lax.broadcast(dynamics.initial, (count,))
+        return Snapshots(*first) if count else None
+
+    def after(self, dynamics: Dynamics, span: Span, position: Scalar, y: Array) -> "Snapshots":
+        share = dynamics.elapsed(span, position) / dynamics.spans.length.sum()
+        part = jnp.clip(jnp.ceil(share * len(self.times)) - 1, 0).astype(jnp.int32)
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=part, axis=0)
+        return Snapshots(put(self.times, span.time(position)), put(self.states, y))
 
 
 class Accuracy(NamedTuple):
@@ -147,6 +168,7 @@ class IntervalState(NamedTuple):
     diagnostics: Diagnostics
     counts: StepCounts
     mesh: Float[Array, " most_steps"] | None
+    snapshots: Snapshots | None
     stopped: Bool[Array, ""]
 
     @property
@@ -187,6 +209,7 @@ def start_of_interval(
     first_step: Scalar,
     limits: Limits,
     wanted: Bool[Array, ""],
+    snapshots: Snapshots | None,
 ) -> IntervalState:
     """The state before any step, which is stopped unless `wanted`. Tangents need the mesh."""
     return IntervalState(
@@ -197,6 +220,7 @@ def start_of_interval(
         diagnostics=Diagnostics.none_yet(history.size),
         counts=StepCounts(*[jnp.int32(0)] * len(StepCounts._fields)),
         mesh=jnp.zeros(limits.most_steps + 1, y.dtype) if system.levels else None,
+        snapshots=snapshots,
         stopped=~wanted,
     )
 
@@ -252,10 +276,15 @@ def step_on(
             linear_failures=now.counts.linear_failures + trial.linear_failure.astype(jnp.int32),
             shortest=in_a_row,
         )
+        state = select(accepted, state, now.state)
+        snapshots = now.snapshots
+        if snapshots is not None:
+            snapshots = snapshots.after(dynamics, dynamics.span(index), position, state.y[0, FINE])
         return IntervalState(
             position=position,
             next_step=next_step,
-            state=select(accepted, state, now.state),
+            state=state,
+            snapshots=snapshots,
             history=history,
             diagnostics=select(accepted, trial.diagnostics, now.diagnostics),
             counts=counts,

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -269,7 +270,14 @@ class Dynamics(eqx.Module):
         """The unknowns, with each eigenfunction's share times its weight."""
 
     @abc.abstractmethod
+    def coefficients(self, t: Scalar, state: Vector) -> Inexact[Array, "size ..."]:
+        """Those of a state, on the lattice."""
+
+    def on_lattice(self, times: Array, states: Array) -> Inexact[Array, "size times ..."]:
+        return jax.vmap(self.coefficients, out_axes=1)(times, states)
+
     def results(
         self, times: Float[Array, " times"], states: Float[Array, "times unknowns"]
     ) -> tuple[Inexact[Array, "size times ..."], Faults]:
         """The coefficients on the lattice, and what is wrong with them."""
+        return self.on_lattice(times, states), {}

@@ -19,6 +19,7 @@ from .._tracing.data import Data
 from .._tracing.dependence import reads_time
 from .._tracing.program import check_callable, trace
 from .problem import Evolution, checked_problem, trace_operators
+from .review import SNAPSHOTS, Run
 from .schedule import check_schedule, check_times
 
 
@@ -64,8 +65,13 @@ def attempt(
     # Diffrax takes a while to import, and nothing else needs it.
     from .solver import step_and_report, step_in_time
 
-    reports = progress and is_concrete((problem, schedule)) and is_outermost()
-    return (step_and_report if reports else step_in_time)(problem, schedule, most_steps)
+    if not (is_concrete((problem, schedule)) and is_outermost()):
+        return step_in_time(problem, schedule, most_steps, 0)[0]
+    step = step_and_report if progress else step_in_time
+    outcome, between = step(problem, schedule, most_steps, SNAPSHOTS)
+    at_time = boundary if callable(boundary) else lambda _: boundary
+    run = Run(lattice, problem, at_time, initial, check_times(times), outcome, between)
+    return outcome._replace(review=run.review)
 
 
 def evolve(
@@ -128,6 +134,9 @@ def evolve(
             kind described, the data have a seam, or a constraint determines nothing.
         RuntimeError: If the solution blows up, the steps run out, their solver fails, or a state
             cannot be confirmed, as in a long chaotic run. It tells the time reached.
+
+    Warns:
+        AccuracyWarning: If nothing is traced, and the lattice is too coarse for the problem.
 
     Examples:
         >>> def heat(t, x, u, grad, hess):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +56,7 @@ class _Start(NamedTuple):
     status: Status
 
 
-def _set_up(problem: Evolution, schedule: Schedule, most_steps: int) -> _Start:
+def _set_up(problem: Evolution, schedule: Schedule, most_steps: int, snapshots: int) -> _Start:
     dtype = problem.rate.dtype
     schedule = schedule.in_precision(np.finfo(dtype).dtype)
     times = schedule.times
@@ -72,12 +72,15 @@ def _set_up(problem: Evolution, schedule: Schedule, most_steps: int) -> _Start:
         last = last_times(lax.stop_gradient(dynamics))
         dynamics = dataclasses.replace(dynamics, spans=spans._replace(end=last))
         times = times.at[1:].add(last - spans.end)
-    limits = Limits(tol, schedule.max_step, status != SUCCESS, most_steps)
+    limits = Limits(tol, schedule.max_step, status != SUCCESS, most_steps, snapshots)
     return _Start(dynamics, limits, times, status)
 
 
-def _outcome(start: _Start, attempt: Attempt | None) -> Outcome:
-    """The coefficients at each time. With one time, there is no attempt."""
+def _outcome(start: _Start, attempt: Attempt | None) -> tuple[Outcome, Any]:
+    """The coefficients at each time, and the times and coefficients of any snapshots.
+
+    With one time, there is no attempt.
+    """
     dynamics, _, times, status = start
     states = dynamics.initial[None]
     reached = times[0]
@@ -88,20 +91,27 @@ def _outcome(start: _Start, attempt: Attempt | None) -> Outcome:
         reached = attempt.time
         trials = attempt.trials
     history, faults = dynamics.results(times, states)
-    return Outcome(history, earliest(status, status_of(faults)), trials, reached)
+    between = None
+    if attempt is not None and attempt.snapshots is not None:
+        between = attempt.snapshots.times, dynamics.on_lattice(*attempt.snapshots)
+    return Outcome(history, earliest(status, status_of(faults)), trials, reached), between
 
 
-@functools.partial(compiled, static_argnums=2)
-def step_in_time(problem: Evolution, schedule: Schedule, most_steps: int) -> Outcome:
-    start = _set_up(problem, schedule, most_steps)
+@functools.partial(compiled, static_argnums=(2, 3))
+def step_in_time(
+    problem: Evolution, schedule: Schedule, most_steps: int, snapshots: int
+) -> tuple[Outcome, Any]:
+    start = _set_up(problem, schedule, most_steps, snapshots)
     return _outcome(start, integrate(*start[:2]) if len(start.times) > 1 else None)
 
 
-_set_up_alone = compiled(_set_up, static_argnums=2)
+_set_up_alone = compiled(_set_up, static_argnums=(2, 3))
 _outcome_alone = compiled(_outcome)
 
 
-def step_and_report(problem: Evolution, schedule: Schedule, most_steps: int) -> Outcome:
+def step_and_report(
+    problem: Evolution, schedule: Schedule, most_steps: int, snapshots: int
+) -> tuple[Outcome, Any]:
     """The same in several programs, for a call that is not traced."""
-    start = _set_up_alone(problem, schedule, most_steps)
+    start = _set_up_alone(problem, schedule, most_steps, snapshots)
     return _outcome_alone(start, attempt_and_report(*start[:2]) if len(start.times) > 1 else None)

@@ -11,8 +11,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ..._jax.arrays import grid_points, is_concrete, working_dtype
+from ..._jax.compiling import jit_quickly
 from ..._jax.programs import jit_bounded
-from ..._jax.sharding import jit_anywhere
 from ..._kernels.inputs import as_inexact, as_numbers
 from ..._series.interpolate import check_finite, map_points
 from ..._series.piecewise import Piecewise
@@ -49,7 +49,7 @@ def _device_points(axes: Axes) -> Float[Array, "m dim"]:
     return grid_points(axes, jnp)
 
 
-@jit_anywhere
+@jit_quickly
 def _program_on_grid(program: Program, axes: Axes) -> Inexact[Array, "m *value"]:
     return jax.vmap(program)(grid_points(axes, jnp))
 

@@ -163,14 +163,9 @@ class ExponentialDynamics(Dynamics):
         each = [weights(self.eigenspace.half_waves(i)) for i in range(len(self.blocks))]
         return to_real(jnp.stack(each).ravel() * self.unknowns(state))
 
-    def results(
-        self, times: Float[Array, " times"], states: Float[Array, "times unknowns"]
-    ) -> tuple[Inexact[Array, "size times ..."], Faults]:
-        def coefficients(t: Scalar, state: Vector) -> Array:
-            space = self.space_at(t)
-            values = jnp.stack(list(map(space.on_lobatto, space.values(self.unknowns(state)))), -1)
-            galerkin = self.galerkin_at(t)
-            samples = Samples(values, len(space.grid), False)
-            return galerkin.coefficients(galerkin.project(samples, self.equation.dtype))
-
-        return jax.vmap(coefficients, out_axes=1)(times, states), {}
+    def coefficients(self, t: Scalar, state: Vector) -> Inexact[Array, "size ..."]:
+        space = self.space_at(t)
+        values = jnp.stack(list(map(space.on_lobatto, space.values(self.unknowns(state)))), -1)
+        galerkin = self.galerkin_at(t)
+        samples = Samples(values, len(space.grid), False)
+        return galerkin.coefficients(galerkin.project(samples, self.equation.dtype))

@@ -212,10 +212,5 @@ class ImplicitDynamics(Dynamics):
         boxes = self.separable.apply(diagonals, layout.unpack(self.unknowns(state)))
         return to_real(layout.pack(boxes))
 
-    def results(
-        self, times: Float[Array, " times"], states: Float[Array, "times unknowns"]
-    ) -> tuple[Inexact[Array, "size times ..."], Faults]:
-        def coefficients(t: Scalar, state: Vector) -> Array:
-            return self.space_at(t).coefficients(self.unknowns(state))
-
-        return jax.vmap(coefficients, out_axes=1)(times, states), {}
+    def coefficients(self, t: Scalar, state: Vector) -> Inexact[Array, "size ..."]:
+        return self.space_at(t).coefficients(self.unknowns(state))

@@ -1,0 +1,152 @@
+"""The look that an eager call takes at its result, and what it says if that is unresolved."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..._lattice.box import half_widths
+from ..._lattice.lattice import Lattice
+from .. import _tolerances as tolerances
+from .._failures import Finding
+from .._space.forms import Form, own_orders
+from .._space.layout import Layout
+from .._space.setting import Setting, sample_boundary
+from .._tracing.boundary import Boundary, check_boundary
+from .._tracing.data import Axes, Samples
+from .._tracing.equation import Equation
+from .._tracing.terms import term_along
+from . import spectra
+from .estimate import Residual, error_of, residual_of, richer
+from .spectra import Detail
+
+# A choice: data are the cause if the lattice misses this many times more of them than of u.
+_BLAME = 10
+
+
+class Solution(NamedTuple):
+    """A result to review.
+
+    Attributes:
+        form_on: What it makes zero, with any data sampled on a setting's grid.
+        name: What to call it.
+        sizes: Each component's size, if that is not its own.
+        inertia: In time, the coefficient that the mass adds to each row's own component.
+        reads_point: Whether the form has data, and not only u to vary with.
+        may_lack_a_flux: Whether a leading coefficient is outside any divergence.
+    """
+
+    coefficients: Any
+    boundary: Boundary
+    form_on: Callable[[Setting], Form]
+    name: str = "the solution"
+    sizes: Any = None
+    inertia: Callable[[Setting], Mapping] | None = None
+    reads_point: bool = True
+    may_lack_a_flux: bool = False
+
+
+def traits_of(equation: Equation) -> dict[str, Any]:
+    """The fields of a `Solution` that its equation decides."""
+    rows = equation.pointwise or equation.couplings
+    is_second_order = any(sum(term.orders) >= 2 for row in rows for term in row)
+    return {"reads_point": equation.reads_point, "may_lack_a_flux": is_second_order}
+
+
+def setting_on(
+    layout: Layout, lattice: Lattice, setting: Setting, boundary: Boundary, dtype: Any
+) -> Setting:
+    axes = layout.axes(lattice.domain)
+    faces = sample_boundary(check_boundary(boundary, lattice.dim), axes, layout.shape, dtype)
+    return dataclasses.replace(setting, layout=layout, axes=axes, faces=faces)
+
+
+def _residual(setting: Setting, solution: Solution, values: Any, sizes: Any) -> Any:
+    """A `Residual` of NumPy arrays."""
+    samples = Samples(values, len(setting.axes), False)
+    found = residual_of(
+        setting, solution.form_on(setting), samples, sizes.astype(values.real.dtype)
+    )
+    return jax.tree.map(np.asarray, found)
+
+
+def finding_in(name: str, detail: Detail, axes: Axes, error: float) -> Finding:
+    point = np.array([x[node] for x, node in zip(axes, detail.nodes, strict=True)])
+    nodes = [detail.nodes[detail.axis]] + ([] if detail.other is None else [detail.other])
+    places = sorted(axes[detail.axis][nodes].tolist())
+    return Finding(name, detail.axis, error, detail.share, point, tuple(places))
+
+
+def _data(fine: Setting, residual: Residual, reads_point: bool) -> Iterator[tuple[str, Any]]:
+    if reads_point:
+        yield from (("a coefficient", field) for field in residual.terms.values())
+        yield from (("the source", field) for field in residual.sources)
+    for face in (face for own in fine.faces for face in own):
+        for samples in (face.g, face.alpha):
+            if samples is not None and not samples.constant:
+                yield "the boundary data", np.asarray(samples.values)
+
+
+def _rough_leading_coefficient(layout: Layout, fine: Setting, terms: dict) -> Finding | None:
+    """Written in full, −∇·(a∇u) loses the delta in ∇a. No residual can show that."""
+    dim = layout.cell.dim
+    for i, axis in np.ndindex(len(layout.ends), dim):
+        if (order := own_orders(terms, i, dim)[axis]) >= 2:
+            detail = spectra.detail_of(
+                layout, fine.layout, terms[i, term_along(i, dim, axis, order)]
+            )
+            if detail.share > tolerances.ROUGH_COEFFICIENT:
+                return finding_in("a coefficient", detail, fine.axes, detail.share)
+    return None
+
+
+@np.errstate(all="ignore")
+def review(lattice: Lattice, setting: Setting, solution: Solution) -> Finding | None:
+    """What is unresolved, if the estimated error calls for a warning."""
+    layout = setting.layout
+    solution = solution._replace(coefficients=np.asarray(solution.coefficients))
+    dtype = solution.coefficients.dtype
+    fine = setting_on(richer(layout), lattice, setting, solution.boundary, dtype)
+    values = spectra.on_grid(layout, solution.coefficients, fine.layout)
+    sizes = np.ravel(spectra.root_mean_square(fine.layout, values))
+    sizes = sizes if solution.sizes is None else np.maximum(sizes, solution.sizes)
+    residual = _residual(fine, solution, values, sizes)
+    moments = [box.astype(np.result_type(box, float)) for box in residual.moments]
+    terms = residual.terms
+    if solution.inertia is not None:
+        # The moments on the solver's own grid are not zero, but what moves the state.
+        coarse = setting_on(layout, lattice, setting, solution.boundary, dtype)
+        own = _residual(
+            coarse, solution, spectra.on_grid(layout, solution.coefficients, layout), sizes
+        )
+        for box, moving in zip(moments, own.moments, strict=True):
+            box[tuple(map(slice, layout.box))] -= moving
+        terms = terms | {
+            key: abs(c) + abs(terms.get(key, 0)) for key, c in solution.inertia(fine).items()
+        }
+    widths = half_widths(lattice.domain)
+    errors = [
+        np.hypot(
+            error_of(fine.layout, widths, i, box, terms),
+            spectra.root_mean_square(fine.layout, moved),
+        )
+        for i, (box, moved) in enumerate(zip(moments, residual.moved, strict=True))
+    ]
+    sizes = np.maximum(sizes, residual.least_sizes)
+    shares = np.nan_to_num(errors / sizes, posinf=1)
+    if shares.max() <= tolerances.UNRESOLVED_ERROR:
+        is_suspect = solution.may_lack_a_flux and solution.reads_point
+        return _rough_leading_coefficient(layout, fine, residual.terms) if is_suspect else None
+
+    worst = int(shares.argmax())
+    tails = spectra.last_modes(layout, solution.coefficients).reshape(lattice.dim, -1)[:, worst]
+    error = min(float(shares.max()), 1)
+    data = _data(fine, residual, solution.reads_point)
+    details = [(name, spectra.detail_of(layout, fine.layout, field)) for name, field in data]
+    least = min(_BLAME * np.nan_to_num(tails.max() / sizes[worst]), error)
+    name, detail = max(details, key=lambda pair: pair[1].share, default=(None, None))
+    if name and detail and detail.share > max(least, tolerances.UNRESOLVED_ERROR):
+        return finding_in(name, detail, fine.axes, error)
+    return Finding(solution.name, int(tails.argmax()), error)
