@@ -22,6 +22,8 @@ nav:
       - tables.md
   - Differential equations:
       - pde.md
+      - resolution.md
+      - materials.md
       - equations.md
       - stepping.md
       - eigenmodes.md

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -18,7 +19,7 @@ from .pde_first_calls import cavity, navier_stokes
 ZERO = Dirichlet(0.0)
 
 
-def bump(x):
+def bump(x: jax.Array) -> jax.Array:
     return jnp.exp(-4 * x @ x) * (1 - x**2).prod()
 
 

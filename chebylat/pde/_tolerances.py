@@ -170,6 +170,9 @@ LEAST_ROUNDINGS_ELAPSED = 128
 # The estimated error that gets a warning. Derived: halfway, in digits, between the 1% that must
 # have one and the 0.01% that must not.
 UNRESOLVED_ERROR = 1e-3
+# A choice: if the solution and all data have no more than this in their last modes or beyond, the
+# residual is not worth its compilation.
+AMPLY_RESOLVED = UNRESOLVED_ERROR / 100
 # The share of a leading coefficient that a lattice may miss. Tuned: a jump by a tenth exceeds it.
 ROUGH_COEFFICIENT = 2e-3
 # A run that fails is unresolved if this share of an earlier state lay in its last modes, before

@@ -36,16 +36,18 @@ class _RefineTuning(NamedTuple):
     # Two results must agree within this share of `tol`. The coefficients aim at a smaller one.
     agreement: float = 1 / 2
     aim: float = 1 / 8
-    # Each degree gains so many, and by a factor within these bounds unless it is amply resolved.
+    # Each degree gains so many, and by a factor within these bounds. One that is amply resolved
+    # still grows, since a lattice that is hardly finer repeats the error and confirms nothing.
     more_degrees: int = 2
+    confirming_growth: float = 1.25
     least_growth: float = 1.4
     most_growth: float = 4
     ample: float = 1e-2
     # After so many failures in a row, the cause is taken not to be the lattice.
     most_failures: int = 4
-    # Data jump if the lattice misses under this share of them, and that has twice fallen more
-    # slowly than the degree has grown.
-    mostly_resolved: float = 0.3
+    # Data jump if the last two lattices miss under this share of them, and that has twice fallen
+    # more slowly than the degree has grown.
+    mostly_resolved: float = 0.5
 
 
 _TUNING = _RefineTuning()
@@ -131,7 +133,7 @@ def _growth(trial: _Trial, tol: float) -> Float[np.ndarray, " dim"]:
     functions = [
         p for p in _parts(trial.result) if _is_function(p) and p.domain == trial.lattice.domain
     ]
-    growth = np.full(dim, 1.0 if functions else _TUNING.least_growth)
+    growth = np.full(dim, _TUNING.confirming_growth if functions else _TUNING.least_growth)
     for dense in map(_dense, functions):
         shares = abs(dense) / _scales(_largest_values(dense), dense.dtype)
         level = max(_TUNING.aim * tol, tolerances.least_error(dense.dtype))
@@ -153,7 +155,7 @@ def _has_a_jump(trials: list[_Trial]) -> bool:
         for t in trials[-3:]
         if t.finding and t.finding.share
     ]
-    if len(seen) < 3 or seen[-1][0] > _TUNING.mostly_resolved:
+    if len(seen) < 3 or max(seen[-2:])[0] > _TUNING.mostly_resolved:
         return False
     return bool(np.all(np.diff(np.prod(seen, axis=1)) > 0))
 
@@ -269,7 +271,8 @@ def refine(
             failures, last_failure = 0, None
             trials.append(_Trial(degrees, lattice, result, warning))
             error = _disagreement(trials[-2].result, result) if len(trials) > 1 else math.inf
-            growth, report = _growth(trials[-1], tol), f"differs by {error:.1e} from the last"
+            growth = _growth(trials[-1], tol)
+            report = f"a change of {error:.1e}" if len(trials) > 1 else "a first result"
         if progress:
             print(f"refine: degrees {degrees.tolist()}, {report}", file=sys.stderr, flush=True)
         if (

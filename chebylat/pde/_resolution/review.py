@@ -13,7 +13,7 @@ from .. import _tolerances as tolerances
 from .._failures import Finding
 from .._space.forms import Form, own_orders
 from .._space.layout import Layout
-from .._space.setting import Setting, sample_boundary
+from .._space.setting import Setting, laws_of, sample_boundary
 from .._tracing.boundary import Boundary, check_boundary
 from .._tracing.data import Axes, Samples
 from .._tracing.equation import Equation
@@ -22,7 +22,8 @@ from . import spectra
 from .estimate import Residual, error_of, residual_of, richer
 from .spectra import Detail
 
-# A choice: data are the cause if the lattice misses this many times more of them than of u.
+# A choice: data are the cause if the lattice misses this many times more of them than of u, or
+# half as much as the error.
 _BLAME = 10
 
 
@@ -34,7 +35,7 @@ class Solution(NamedTuple):
         name: What to call it.
         sizes: Each component's size, if that is not its own.
         inertia: In time, the coefficient that the mass adds to each row's own component.
-        reads_point: Whether the form has data, and not only u to vary with.
+        reads_point: Whether the form holds a function of x, other than as `Samples`.
         may_lack_a_flux: Whether a leading coefficient is outside any divergence.
     """
 
@@ -63,12 +64,10 @@ def setting_on(
     return dataclasses.replace(setting, layout=layout, axes=axes, faces=faces)
 
 
-def _residual(setting: Setting, solution: Solution, values: Any, sizes: Any) -> Any:
+def _residual(setting: Setting, form: Form, values: Any, sizes: Any) -> Any:
     """A `Residual` of NumPy arrays."""
     samples = Samples(values, len(setting.axes), False)
-    found = residual_of(
-        setting, solution.form_on(setting), samples, sizes.astype(values.real.dtype)
-    )
+    found = residual_of(setting, form, samples, sizes.astype(values.real.dtype))
     return jax.tree.map(np.asarray, found)
 
 
@@ -83,10 +82,17 @@ def _data(fine: Setting, residual: Residual, reads_point: bool) -> Iterator[tupl
     if reads_point:
         yield from (("a coefficient", field) for field in residual.terms.values())
         yield from (("the source", field) for field in residual.sources)
-    for face in (face for own in fine.faces for face in own):
-        for samples in (face.g, face.alpha):
-            if samples is not None and not samples.constant:
-                yield "the boundary data", np.asarray(samples.values)
+    yield from (("the boundary data", field) for field in _fields_in(fine.faces))
+
+
+def _fields_in(tree: Any) -> list[np.ndarray]:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Samples))
+    return [np.asarray(a.values) for a in leaves if isinstance(a, Samples) and not a.constant]
+
+
+def _has_ample_degrees(layout: Layout, fine: Layout, data: Any) -> bool:
+    details = (spectra.detail_of(layout, fine, field) for field in _fields_in(data))
+    return all(detail.share <= tolerances.AMPLY_RESOLVED for detail in details)
 
 
 def _rough_leading_coefficient(layout: Layout, fine: Setting, terms: dict) -> Finding | None:
@@ -112,15 +118,20 @@ def review(lattice: Lattice, setting: Setting, solution: Solution) -> Finding | 
     values = spectra.on_grid(layout, solution.coefficients, fine.layout)
     sizes = np.ravel(spectra.root_mean_square(fine.layout, values))
     sizes = sizes if solution.sizes is None else np.maximum(sizes, solution.sizes)
-    residual = _residual(fine, solution, values, sizes)
+    tails = spectra.last_modes(layout, solution.coefficients).reshape(lattice.dim, -1)
+    form = solution.form_on(fine)
+    is_sampled = not (solution.reads_point or laws_of(fine.faces))
+    is_smooth = is_sampled and np.all(tails <= tolerances.AMPLY_RESOLVED * sizes)
+    if is_smooth and _has_ample_degrees(layout, fine.layout, (form, fine.faces)):
+        return None
+    residual = _residual(fine, form, values, sizes)
     moments = [box.astype(np.result_type(box, float)) for box in residual.moments]
     terms = residual.terms
     if solution.inertia is not None:
         # The moments on the solver's own grid are not zero, but what moves the state.
         coarse = setting_on(layout, lattice, setting, solution.boundary, dtype)
-        own = _residual(
-            coarse, solution, spectra.on_grid(layout, solution.coefficients, layout), sizes
-        )
+        at_nodes = spectra.on_grid(layout, solution.coefficients, layout)
+        own = _residual(coarse, solution.form_on(coarse), at_nodes, sizes)
         for box, moving in zip(moments, own.moments, strict=True):
             box[tuple(map(slice, layout.box))] -= moving
         terms = terms | {
@@ -141,11 +152,11 @@ def review(lattice: Lattice, setting: Setting, solution: Solution) -> Finding | 
         return _rough_leading_coefficient(layout, fine, residual.terms) if is_suspect else None
 
     worst = int(shares.argmax())
-    tails = spectra.last_modes(layout, solution.coefficients).reshape(lattice.dim, -1)[:, worst]
+    tails = tails[:, worst]
     error = min(float(shares.max()), 1)
-    data = _data(fine, residual, solution.reads_point)
+    data = _data(fine, residual, solution.reads_point or bool(_fields_in(form)))
     details = [(name, spectra.detail_of(layout, fine.layout, field)) for name, field in data]
-    least = min(_BLAME * np.nan_to_num(tails.max() / sizes[worst]), error)
+    least = min(_BLAME * np.nan_to_num(tails.max() / sizes[worst]), error / 2)
     name, detail = max(details, key=lambda pair: pair[1].share, default=(None, None))
     if name and detail and detail.share > max(least, tolerances.UNRESOLVED_ERROR):
         return finding_in(name, detail, fine.axes, error)

@@ -113,9 +113,7 @@ def attempt(
         options = choose_options(setting.layout, dtype, elliptic=True, linear=form.is_linear)
     first = None if form.is_linear else Guess.of(setting.layout, start, dtype)
     outcome = _solve(setting, form, first, options)
-    varies = any(own and not own.constant for own in data) or bool(
-        extra and extra.equation.reads_point
-    )
+    varies = bool(extra and extra.equation.reads_point)
     solution = Solution(
         outcome.result, boundary, lambda own: Elliptic(*data_on(own), *rest), reads_point=varies
     )
