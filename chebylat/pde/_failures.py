@@ -348,13 +348,22 @@ def _guarded(outcome: Outcome, throw: bool) -> Any:
     return jax.tree.map(lambda a: a * (1 + nan_unless(status == SUCCESS, a.dtype)), outcome.result)
 
 
+def _finding_of(review: Callable[[], Finding | None]) -> Finding | None:
+    """A result stands though its data are singular between the nodes, or a finer grid too large."""
+    try:
+        return review()
+    except ValueError as error:
+        message = f"The result could not be checked on a finer grid. {error}"
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        return None
+
+
 def _warn(finding: Finding) -> None:
-    more = " A coefficient that jumps belongs in `flux`, or in `solve`'s `diffusion`."
     percent = float(f"{100 * finding.error:.1g}")
-    warning = AccuracyWarning(
-        f"{finding.words()} The result may be off by about {percent:g}%. {_REMEDIES}"
-        + more * (finding.name == "a coefficient")
-    )
+    message = f"{finding.words()} The result may be off by about {percent:g}%. {_REMEDIES}"
+    if finding.name == "a coefficient":
+        message += " A coefficient that jumps belongs in `flux`, or in `solve`'s `diffusion`."
+    warning = AccuracyWarning(message)
     vars(warning)["finding"] = finding
     warnings.warn(warning, stacklevel=4)
 
@@ -368,10 +377,10 @@ def checked(outcome: Outcome, throw: bool) -> Any:
         review = None
     if is_concrete(outcome.status):
         if int(outcome.status) == SUCCESS:
-            if review and (finding := review()):
+            if review and (finding := _finding_of(review)):
                 _warn(finding)
             return outcome.result
-        if throw and review and _has_stalled(outcome) and (finding := review()):
+        if throw and review and _has_stalled(outcome) and (finding := _finding_of(review)):
             raise RuntimeError(
                 f"{finding.words()} The run then failed at t = {outcome.time:.6g}. {_REMEDIES}"
             )

@@ -36,14 +36,15 @@ def string(x, u, grad, hess):
     return -hess[0, 0]
 
 
-def soliton(lattice, **options):
+def soliton(lattice):
     return pde.evolve(
         lattice,
-        lambda t, x, u, grad, hess: 0.5j * hess[0, 0] + 1j * abs(u) ** 2 * u,
+        lambda t, x, u, grad, hess: 1j * abs(u) ** 2 * u,
         Periodic(),
         lambda x: 2 / jnp.cosh(x[0]) + 0j,
         [0.0, np.pi / 2],
-        **options,
+        linear=lambda x, u, grad, hess: 0.5j * hess[0, 0],
+        tol=1e-4,
     )
 
 
@@ -81,6 +82,14 @@ def test_a_soliton_that_is_narrow_between_the_outputs():
 def test_an_initial_state(degree, initial):
     with warns("the initial state along axis 0"):
         pde.evolve(rod(degree), heat, Neumann(0.0), initial, [0.0, 1.0])
+
+
+def test_a_source_that_is_not_finite_between_the_nodes_only_warns():
+    def source(x):
+        return jnp.where(abs(x[0] - 0.3) < 0.05, jnp.nan, 2.0)
+
+    with warns("could not be checked.*not finite"):
+        assert abs(pde.solve(rod(3), source, ZERO)([0.5]) - 0.25) < 1e-12
 
 
 def test_boundary_data():
@@ -127,6 +136,7 @@ def test_a_shock_is_not_a_blow_up():
             ZERO,
             lambda x: -jnp.sin(np.pi * x[0]),
             [0.0, 1.0],
+            tol=1e-3,
         )
     assert "blow" not in str(caught.value)
 
@@ -188,6 +198,16 @@ def test_refine_points_at_the_edges_of_a_patch():
         pde.refine(lambda lattice: pde.solve(lattice, patch, ZERO), square(8), tol=1e-6)
     assert abs(abs(caught.value.location - PATCH_CENTRE).max() - 0.05) < 0.02
     assert caught.value.best.lattice.size < 2**17
+
+
+def test_refine_does_not_take_a_narrow_source_for_a_jump():
+    def exact(x):
+        return jnp.exp(-(((x[0] - 0.47) / 0.012) ** 2))
+
+    def compute(lattice):
+        return pde.solve(lattice, lambda x: -jax.hessian(exact)(x)[0, 0], ZERO)
+
+    assert abs(pde.refine(compute, rod(8), tol=1e-6)([0.47]) - 1) < 1e-6
 
 
 def test_each_component_has_its_own_scale():
