@@ -212,11 +212,18 @@ def test_refine_does_not_take_a_narrow_source_for_a_jump():
 
 def test_each_component_has_its_own_scale():
     def compute(lattice):
-        return {"u": cl.interpolate(lambda x: jnp.array([1e6 * x[0], jnp.sin(30 * x[0])]), lattice)}
+        return {"u": cl.interpolate(lambda x: jnp.array([1e20 * x[0], jnp.sin(9 * x[0])]), lattice)}
 
     u = pde.refine(compute, rod(8), tol=1e-6)["u"]
     x = np.linspace(0, 1, 100)
-    assert abs(u(x[:, None])[:, 1] - np.sin(30 * x)).max() < 1e-6
+    assert abs(u(x[:, None])[:, 1] - np.sin(9 * x)).max() < 1e-6
+
+
+def test_a_component_that_is_only_rounding_needs_no_degrees():
+    def compute(lattice):
+        return cl.interpolate(lambda x: jnp.array([x[0], 1e-17 * jnp.sin(1e6 * x[0])]), lattice)
+
+    assert len(refined(compute, rod(8), tol=1e-8)[1]) == 2
 
 
 def test_refine_refuses():

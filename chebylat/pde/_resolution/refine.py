@@ -43,6 +43,9 @@ class _RefineTuning(NamedTuple):
     least_growth: float = 1.4
     most_growth: float = 4
     ample: float = 1e-2
+    # Rounding changes by over this share between lattices, and has this much in its last modes.
+    erratic_change: float = 0.1
+    erratic_tail: float = 1e-3
     # After so many failures in a row, the cause is taken not to be the lattice.
     most_failures: int = 4
     # Data jump if the last two lattices miss under this share of them, and that has twice fallen
@@ -92,10 +95,10 @@ def _largest_values(dense: np.ndarray) -> Float[np.ndarray, " components"]:
     return abs(dense).reshape(-1, dense.shape[-1]).max(axis=0)
 
 
-def _scales(sizes: np.ndarray, dtype: Any) -> np.ndarray:
-    """Each component's own, unless it is zero but for the rounding of the others."""
+def _scales(sizes: np.ndarray, is_erratic: np.ndarray, dtype: Any) -> np.ndarray:
+    """Each component's own, unless it is only the rounding of the others: tiny, and erratic."""
     dtype = np.result_type(dtype, np.float32)
-    is_noise = sizes <= tolerances.same_coefficient(dtype) * sizes.max(initial=0)
+    is_noise = is_erratic & (sizes <= tolerances.same_coefficient(dtype) * sizes.max(initial=0))
     scales = np.where(is_noise, sizes.max(initial=0), sizes)
     return np.where(scales > 0, scales, 1)
 
@@ -117,7 +120,8 @@ def _difference(coarse: Any, fine: Any) -> float:
     else:
         second = np.ravel(fine) * 1.0
         differences, sizes = abs(np.ravel(coarse) - second), abs(second)
-    return float((differences / _scales(sizes, second.dtype)).max(initial=0))
+    scales = _scales(sizes, differences > _TUNING.erratic_change * sizes, second.dtype)
+    return float((differences / scales).max(initial=0))
 
 
 def _disagreement(coarse: Any, fine: Any) -> float:
@@ -135,7 +139,11 @@ def _growth(trial: _Trial, tol: float) -> Float[np.ndarray, " dim"]:
     ]
     growth = np.full(dim, _TUNING.confirming_growth if functions else _TUNING.least_growth)
     for dense in map(_dense, functions):
-        shares = abs(dense) / _scales(_largest_values(dense), dense.dtype)
+        largest = _largest_values(dense)
+        upper = abs(dense)
+        upper[tuple(slice(3 * degree // 4 + 1) for degree in trial.degrees)] = 0
+        is_erratic = upper.reshape(-1, len(largest)).max(axis=0) > _TUNING.erratic_tail * largest
+        shares = abs(dense) / _scales(largest, is_erratic, dense.dtype)
         level = max(_TUNING.aim * tol, tolerances.least_error(dense.dtype))
         for axis, count in enumerate(dense.shape[:dim]):
             sizes = np.moveaxis(shares, axis, 0).reshape(count, -1).max(axis=1)
