@@ -38,7 +38,7 @@ MODULES = [
 CALLS = {
     "approximate": (1000, 3),
     # This is `approximate` with that keyword.
-    "sparse": (320, 3),
+    "sparse": (160, 3),
     "cubature": (1000, 3),
     "piecewise": (400, 3),
     "evolve": (200, 10),

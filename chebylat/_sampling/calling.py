@@ -95,4 +95,9 @@ class Caller:
                 if not isinstance(error.__cause__, jax.errors.JAXTypeError):
                     raise
                 self._compiled = None
+            except ValueError as error:
+                # Only an outermost program takes options, which this is not if `f` holds a tracer.
+                if "compiler_options" not in str(error):
+                    raise
+                self._compiled = None
         return np.asarray(sample(self._f, jax.device_put(points)))

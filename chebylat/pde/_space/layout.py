@@ -245,6 +245,9 @@ def _partition(cell: Cell, cuts: tuple) -> Partition:
 
 def cuts_of(lattice: Lattice, breaks: Breaks) -> tuple[tuple[float, ...], ...]:
     """`Layout.cuts` of a user's breaks."""
+    if breaks is None:
+        return ()
+    check_resolved(lattice.domain, working_dtype())
     cuts = tuple(tuple(own.tolist()) for own in check_breaks(breaks, lattice.domain))
     return cuts if max(map(len, cuts)) > 2 else ()
 
