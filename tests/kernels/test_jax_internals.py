@@ -58,5 +58,5 @@ def test_the_package_imports_and_works_without_private_names():
 
 
 def test_a_lost_option_of_the_compiler_costs_only_time(monkeypatch):
-    monkeypatch.setattr(compiling, "_OPTIONS", {"xla_no_longer_here": False})
+    monkeypatch.setattr(compiling, "_OLDER_EMITTERS", {"xla_no_longer_here": False})
     assert_close(compiling.jit_quickly(lambda x: 2 * x)(np.ones(2)), [2, 2])

@@ -108,6 +108,14 @@ def test_only_the_modes_that_are_asked_for_count():
         pde.eigenmodes(rod(24), string, ZERO, 18)
 
 
+def test_a_component_that_a_mode_lacks_is_no_cause():
+    def operator(x, u, grad, hess):
+        return jnp.array([1000.0, 0.0]) * u - hess[:, 0, 0] - hess[:, 1, 1]
+
+    values, _ = pde.eigenmodes(cl.hexagonal(22, domain=UNIT * 2), operator, [ZERO] * 2, 2)
+    np.testing.assert_allclose(values, np.pi**2 * np.array([2, 5]))
+
+
 @pytest.mark.parametrize("length", [1e-6, 1.0, 1e5])
 def test_the_warning_follows_the_error_in_any_units(length):
     def error(degree):

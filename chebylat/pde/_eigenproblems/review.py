@@ -48,13 +48,17 @@ def review_modes(
     lattice: Lattice, setting: Setting, boundary: Boundary, problem: Eigenproblem, result: Any
 ) -> Finding | None:
     values, modes = map(np.asarray, result)
-    tails = spectra.last_modes(setting.layout, modes).reshape(lattice.dim, len(values), -1)
+    layout = setting.layout
+    tails = spectra.last_modes(layout, modes).reshape(lattice.dim, len(values), -1)
     sizes = abs(modes).reshape(len(modes), len(values), -1).max(axis=(0, 2))
     traits = traits_of(problem.operator.equation)
     traits["reads_point"] |= problem.mass is not None and problem.mass.equation.reads_point
     for i in sorted({0, int((tails.max(axis=(0, 2)) / sizes).argmax())}):
         form = _AtValue(problem, values[i])
-        solution = Solution(modes[:, i], boundary, lambda _, form=form: form, f"mode {i}", **traits)
+        # A mode is only accurate as a whole, so a component that it lacks holds noise.
+        whole = spectra.root_mean_square(layout, spectra.on_grid(layout, modes[:, i], layout)).max()
+        parts = modes[:, i], boundary, lambda _, form=form: form, f"mode {i}", whole
+        solution = Solution(*parts, **traits)
         if finding := review(lattice, setting, solution):
             return finding
     return None

@@ -74,7 +74,9 @@ def _residual(setting: Setting, form: Form, values: Any, sizes: Any) -> Any:
 def finding_in(name: str, detail: Detail, axes: Axes, error: float) -> Finding:
     point = np.array([x[node] for x, node in zip(axes, detail.nodes, strict=True)])
     nodes = [detail.nodes[detail.axis]] + ([] if detail.other is None else [detail.other])
-    places = sorted(axes[detail.axis][nodes].tolist())
+    x = axes[detail.axis]
+    is_zero = abs(x[nodes]) < np.finfo(x.dtype).eps * np.ptp(x)
+    places = sorted(np.where(is_zero, 0, x[nodes]).tolist())
     return Finding(name, detail.axis, error, detail.share, point, tuple(places))
 
 
