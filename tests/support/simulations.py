@@ -5,19 +5,7 @@ The first four are from Surjanovic and Bingham's Virtual Library of Simulation E
 
 import numpy as np
 
-
-def otl_circuit(x):
-    rb1, rb2, rf, rc1, rc2, beta = x.T
-    base = 12 * rb2 / (rb1 + rb2)
-    gain = beta * (rc2 + 9)
-    return ((base + 0.74) * gain + 11.35 * rf + 0.74 * rf * gain / rc1) / (gain + rf)
-
-
-def borehole(x):
-    rw, r, tu, hu, tl, hl, length, kw = x.T
-    logarithm = np.log(r / rw)
-    resistance = 1 + 2 * length * tu / (logarithm * rw**2 * kw) + tu / tl
-    return 2 * np.pi * tu * (hu - hl) / (logarithm * resistance)
+from tests.support.models import MODELS
 
 
 def wing_weight(x):
@@ -26,14 +14,6 @@ def wing_weight(x):
     shape = (aspect / cosine**2) ** 0.6 * taper**0.04 * (100 * thickness / cosine) ** -0.3
     loads = fuel**0.0035 * pressure**0.006 * (load * gross) ** 0.49
     return 0.036 * area**0.758 * shape * loads + area * paint
-
-
-def piston(x):
-    mass, area, volume, spring, pressure, ambient, gas = x.T
-    force = pressure * area + 19.62 * mass - spring * volume / area
-    work = pressure * volume / gas * ambient
-    swept = area / (2 * spring) * (np.sqrt(force**2 + 4 * spring * work) - force)
-    return 2 * np.pi * np.sqrt(mass / (spring + area**2 * work / swept**2))
 
 
 def decaying(x):
@@ -58,18 +38,7 @@ def box(lows, highs):
 
 
 PROBLEMS = {
-    "OTL circuit": (otl_circuit, box([50, 25, 0.5, 1.2, 0.25, 50], [150, 70, 3, 2.5, 1.2, 300])),
-    "piston": (
-        piston,
-        box([30, 0.005, 0.002, 1000, 9e4, 290, 340], [60, 0.02, 0.01, 5000, 11e4, 296, 360]),
-    ),
-    "borehole": (
-        borehole,
-        box(
-            [0.05, 100, 63070, 990, 63.1, 700, 1120, 9855],
-            [0.15, 5e4, 115600, 1110, 116, 820, 1680, 12045],
-        ),
-    ),
+    **{name: MODELS[name][:2] for name in ("OTL circuit", "piston", "borehole")},
     "wing weight": (
         wing_weight,
         box(

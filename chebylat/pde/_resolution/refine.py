@@ -26,6 +26,7 @@ from ..._warnings import AccuracyWarning
 from .. import _tolerances as tolerances
 from .._failures import Finding, may_need_more_degrees
 from .._space.layout import MOST_FUNCTIONS
+from .spectra import along
 
 Degrees = Int[np.ndarray, " dim"]
 
@@ -91,7 +92,7 @@ def _largest_values(dense: np.ndarray) -> Float[np.ndarray, " components"]:
     dim = dense.ndim - 2
     for axis, count in enumerate(dense.shape[:dim]):
         waves = np.cos(np.outer(np.linspace(0, np.pi, count + count // dim), np.arange(count)))
-        dense = np.moveaxis(np.tensordot(waves, dense, (1, axis)), 0, axis)
+        dense = along(waves, dense, axis)
     return abs(dense).reshape(-1, dense.shape[-1]).max(axis=0)
 
 
@@ -170,9 +171,7 @@ def _has_a_jump(trials: list[_Trial]) -> bool:
 
 def _run(compute: Callable, lattice: Lattice, previous: Any) -> tuple[Any, Any]:
     """The result and its first `AccuracyWarning`. Other warnings go on to the user."""
-    arguments = (
-        (lattice,) if accepts(compute, 1) and not _wants_two(compute) else (lattice, previous)
-    )
+    arguments = (lattice, previous) if _takes_previous(compute) else (lattice,)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
         result = compute(*arguments)
@@ -193,8 +192,10 @@ def _run(compute: Callable, lattice: Lattice, previous: Any) -> tuple[Any, Any]:
     )
 
 
-def _wants_two(compute: Callable) -> bool:
+def _takes_previous(compute: Callable) -> bool:
     """A second parameter with a default is a captured value, unless that default is None."""
+    if not accepts(compute, 1):
+        return True
     try:
         parameters = list(inspect.signature(compute).parameters.values())
     except ValueError:
